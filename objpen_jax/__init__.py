@@ -1,0 +1,20 @@
+"""Constrained optimisation for JAX, by a smoothed objective penalty."""
+
+from objpen_jax._src.inner.lbfgs import LBFGS
+from objpen_jax._src.inner.newton import Newton
+from objpen_jax._src.inner.newton_cg import NewtonCG
+from objpen_jax._src.minimize import minimize
+from objpen_jax._src.result import Result
+from objpen_jax._src.smoothing import smooth_plus, smoothed_penalty
+from objpen_jax._src.status import Status
+
+__all__ = [
+    "LBFGS",
+    "Newton",
+    "NewtonCG",
+    "Result",
+    "Status",
+    "minimize",
+    "smooth_plus",
+    "smoothed_penalty",
+]

@@ -1,0 +1,81 @@
+"""Small array helpers shared by the whole solver."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+LinearMap = Callable[[Array], Array]
+
+# Below this many entries a fused multiply-and-sum beats a call to a matrix routine.
+_SMALL_MATRIX = 1024
+
+
+def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` over two PyTrees of one structure."""
+    return jax.tree.map(
+        lambda first, second: first if first is second else jnp.where(condition, first, second),
+        chosen,
+        otherwise,
+    )
+
+
+def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`compute()` if the condition holds.
+
+    Under `vmap`, `lax.cond` always runs both branches. A loop of at most one turn is
+    skipped when no member of the batch needs it.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), compute()),
+        (condition, otherwise),
+    )[1]
+
+
+def largest(values: Array) -> Array:
+    """The largest magnitude, which is zero for an empty array."""
+    return jnp.max(jnp.abs(values), initial=0)
+
+
+def dot(first: Array, second: Array) -> Array:
+    return jnp.sum(first * second)
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """The matrix-vector product, at full precision on every device."""
+    if matrix.size <= _SMALL_MATRIX:
+        return jnp.sum(matrix * vector[None, :], axis=1)
+    return jnp.matmul(matrix, vector, precision="highest")
+
+
+def transposed_times(matrix: Array, vector: Array) -> Array:
+    if matrix.size <= _SMALL_MATRIX:
+        return jnp.sum(matrix * vector[:, None], axis=0)
+    return jnp.matmul(vector, matrix, precision="highest")
+
+
+def gram(matrix: Array, weights: Array) -> Array:
+    """The product Aᵀ·diag(weights)·A."""
+    weighted = matrix * weights[:, None]
+    if matrix.size * matrix.shape[1] <= _SMALL_MATRIX:
+        return jnp.sum(weighted[:, :, None] * matrix[:, None, :], axis=0)
+    return jnp.matmul(weighted.T, matrix, precision="highest")
+
+
+def finite_or(values: Array, fallback: Any) -> Array:
+    return jnp.where(jnp.isfinite(values), values, fallback)
+
+
+def probes(count: int, like: Array) -> Array:
+    """Fixed irregular vectors shaped as `like`, with entries of magnitude 0.5 to 1.5.
+
+    They are constants, so a solve needs no random key and repeats exactly. The uneven
+    magnitudes keep a symmetric problem from cancelling them.
+    """
+    uniform = np.random.default_rng(0).uniform(-1, 1, (count, like.size))
+    return jnp.asarray(uniform + np.copysign(0.5, uniform), like.dtype)

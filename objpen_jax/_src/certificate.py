@@ -1,0 +1,219 @@
+"""The KKT test, and the one function that decides a status."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.arrays import dot, largest
+from objpen_jax._src.box import Box
+from objpen_jax._src.linearisation import Linearisation
+from objpen_jax._src.penalty import Duals, Penalty
+from objpen_jax._src.scaling import Scales
+from objpen_jax._src.status import RUNNING, Status
+
+# Multipliers may cancel each other, but beyond this multiple of ∇f that excuses no residual.
+_MOST_CANCELLATION = 1e3
+_ROUNDING_ERRORS = 4
+_PATIENCE = 4
+_MOST_RETREATS = 8
+_MOST_IDLE_LEVELS = 12
+
+
+class Candidate(NamedTuple):
+    """A point with multipliers, and its KKT residuals in the user's units."""
+
+    x: Array
+    value: Array
+    multipliers: Array
+    bound_multipliers: Array
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+
+
+class Check(NamedTuple):
+    """Each KKT residual as a multiple of what is allowed, so that 1 is the pass mark."""
+
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+    rows_ahead: Array
+    """The worse of the last two after the linearised step, which is the smoothing's doing."""
+
+    @property
+    def error(self) -> Array:
+        return jnp.maximum(jnp.maximum(self.stationarity, self.feasibility), self.complementarity)
+
+
+def default_tolerance(rounding: float) -> float:
+    return 1e-8 if rounding < 1e-10 else 1e-4
+
+
+def objective_unit(scales: Scales) -> Array:
+    """Tolerances are absolute, as users expect, but shrink with a small objective."""
+    return jnp.minimum(scales.objective, 1)
+
+
+def allowed_violation(scales: Scales, tolerance: Array, rounding: float) -> Array:
+    """Small for the row's size, and small outright however large the row is."""
+    wanted = tolerance * jnp.minimum(scales.rows, 5)
+    ceiling = jnp.maximum(tolerance, 1e-6 if rounding < 1e-10 else 1e-3)
+    return jnp.minimum(jnp.maximum(wanted, _ROUNDING_ERRORS * rounding * scales.rows), ceiling)
+
+
+def _multipliers(
+    penalty: Penalty, duals: Duals, scales: Scales, tolerance: Array
+) -> tuple[Array, Array, Array]:
+    """Multipliers of the rows and of the bounds, and the gradient of the Lagrangian.
+
+    Any multipliers of the right signs may prove a point, so those that the step predicts
+    are improved where that is cheap.
+    """
+    problem, derivatives = penalty.problem, penalty.derivatives
+    box, gradient, distance = problem.box, derivatives.gradient, penalty.iterate.distance
+    negligible = tolerance * objective_unit(scales)
+    # Where ∇f vanishes zero multipliers do, however degenerate the rows are.
+    needed = (duals.weight > 0) & (largest(gradient * _reach(box, scales)) > negligible / 100)
+    inverse_weight = jnp.where(needed, 1 / duals.weight, 0)
+    multipliers = penalty.multipliers(duals.slopes) * inverse_weight
+    multipliers = jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
+    pull = derivatives.backward(multipliers)
+    forces = jnp.maximum(penalty.net_forces(duals.forces) * inverse_weight, 0)
+
+    # Without a constraint qualification the multipliers keep growing, and lag by a factor.
+    touching = box.present & (distance <= jnp.sqrt(tolerance) * scales.variables[None])
+    free = jnp.where(jnp.any(touching, axis=0), 0, scales.variables) / scales.objective
+    wanted, offered = free * (box.push(forces) - gradient), free * pull
+    factor = dot(wanted, offered) / dot(offered, offered)
+    fits = largest(wanted - factor * offered) < largest(wanted - offered) / 100
+    factor = jnp.where(fits & (factor > 0), factor, 1)
+    total = gradient + factor * pull
+
+    balancing = box.inward * total[None]
+    holds = box.fixed[None] | (touching & (balancing * distance <= negligible))
+    forces = jnp.where(holds, jnp.maximum(balancing, 0), forces)
+    return factor * multipliers, forces, total - box.push(forces)
+
+
+def _reach(box: Box, scales: Scales) -> Array:
+    """A move in each variable that must not pay. It trusts no small guess of a scale."""
+    return jnp.maximum(scales.variables, jnp.minimum(box.upper - box.lower, 1))
+
+
+def check_kkt(
+    penalty: Penalty, duals: Duals, scales: Scales, curvature: Array, tolerance: Array
+) -> tuple[Candidate, Check]:
+    """Test the KKT conditions at the iterate, with the multipliers that `duals` imply.
+
+    `curvature` holds the size of each row of the Lagrangian's Hessian, in scaled variables.
+    """
+    problem, derivatives = penalty.problem, penalty.derivatives
+    box, rows, noise = problem.box, derivatives.rows, _ROUNDING_ERRORS * problem.rounding
+    multipliers, forces, residual = _multipliers(penalty, duals, scales, tolerance)
+    unit = objective_unit(scales)
+
+    # Each variable is judged against its own terms, so a steep one cannot hide a flat one.
+    own, length = jnp.abs(derivatives.gradient), jnp.where(box.fixed, 1, scales.variables)
+    terms = own + derivatives.column_sizes(multipliers)
+    terms = jnp.minimum(terms, _MOST_CANCELLATION * largest(own * length) / length)
+    allowed_residual = tolerance * (terms + unit / _reach(box, scales))
+    allowed_residual += noise * curvature / length * (jnp.abs(derivatives.x) / length)
+
+    # A row's product is the error that it leaves in f.
+    share = jnp.abs(multipliers) * scales.rows
+    size = jnp.maximum(unit, jnp.minimum(scales.objective, jnp.abs(derivatives.value)))
+    allowed_product = tolerance * jnp.clip(share, unit, size)
+    allowed_product += noise * jnp.minimum(share, _MOST_CANCELLATION * scales.objective)
+    allowed = allowed_violation(scales, tolerance, problem.rounding)
+
+    def row_errors(rows: Array) -> tuple[Array, Array]:
+        return largest(problem.violations(rows) / allowed), largest(
+            multipliers * rows / allowed_product
+        )
+
+    feasibility, complementarity = row_errors(rows)
+    walls = largest(jnp.where(box.present, forces * penalty.iterate.distance, 0))
+    check = Check(
+        largest(residual / allowed_residual),
+        feasibility,
+        jnp.maximum(complementarity, walls / (tolerance * unit)),
+        jnp.maximum(*row_errors(rows + duals.row_change)),
+    )
+    products = jnp.maximum(
+        largest(jnp.where(problem.is_equality, 0, multipliers * rows)),
+        largest(jnp.where(box.present, forces * box.distance(derivatives.x), 0)),
+    )
+    residuals = largest(residual), largest(problem.violations(rows)), products
+    return Candidate(derivatives.x, derivatives.value, multipliers, forces, *residuals), check
+
+
+def violation_is_stationary(penalty: Penalty, duals: Duals, scales: Scales) -> Array:
+    """Whether no move lowers the weighted sum of violations, to first order."""
+    problem, derivatives = penalty.problem, penalty.derivatives
+    multipliers = penalty.multipliers(jnp.clip(duals.slopes, 0, 1))
+    forces = jnp.maximum(penalty.net_forces(duals.forces), 0)
+    residual = jnp.abs(derivatives.backward(multipliers) - problem.box.push(forces))
+    total = dot(penalty.level.row_weights, problem.violations(derivatives.rows))
+    # By duality, this is how far the linearised violation could still fall.
+    gap = total - dot(multipliers, derivatives.rows) + dot(forces, penalty.iterate.distance)
+    terms = derivatives.column_sizes(multipliers) * scales.variables
+    accuracy = problem.rounding**0.4
+    flat = jnp.all(residual * scales.variables <= accuracy * (total + terms / 100))
+    return flat & (gap <= accuracy * total)
+
+
+def is_nearly_feasible(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
+    """Feasibility relative to the rows' sizes alone, which is all that a huge x allows."""
+    return largest(derivatives.problem.violations(derivatives.rows) / scales.rows) <= tolerance
+
+
+def has_escaped(derivatives: Linearisation, scales: Scales) -> Array:
+    """Whether x or f has gone so far that no minimum is to be expected."""
+    box, x = derivatives.problem.box, derivatives.x
+    far, low = (1e20, -1e50) if derivatives.problem.rounding < 1e-10 else (1e12, -1e25)
+    unlimited = jnp.isinf(jnp.where(x > 0, box.upper, box.lower))
+    # A variable that f does not reward may drift without meaning anything.
+    rewarded = -x * derivatives.gradient > scales.objective / 1e4
+    return jnp.any(unlimited & rewarded & (jnp.abs(x) > far)) | (derivatives.value < low)
+
+
+class Evidence(NamedTuple):
+    """Everything that bears on the status, at the current point."""
+
+    valid_input: Array
+    retreats: Array
+    """Points in a row at which a value or a gradient was not finite."""
+    passing: Array
+    """The point passes the KKT test."""
+    passes: Array
+    """How many points near it have."""
+    settled: Array
+    """The next step would be short, and no negative curvature was found."""
+    least_violation: Array
+    """The violation is above the tolerance, stationary, and has no negative curvature."""
+    diverged: Array
+    idle_levels: Array
+    out_of_steps: Array
+
+
+def decide_status(evidence: Evidence) -> Array:
+    """The status of a solve, or `RUNNING`.
+
+    A point that passes the KKT test but has not settled gets a few more steps: they leave
+    a saddle or a plateau, and otherwise show that it is a flat minimum.
+    """
+    certified = evidence.passing & (evidence.settled | (evidence.passes > _PATIENCE))
+    verdicts = [
+        (~evidence.valid_input, Status.INVALID_INPUT),
+        (evidence.retreats > _MOST_RETREATS, Status.NONFINITE),
+        (certified, Status.SUCCESS),
+        (evidence.least_violation, Status.INFEASIBLE),
+        (evidence.diverged, Status.UNBOUNDED),
+        (evidence.idle_levels > _MOST_IDLE_LEVELS, Status.STALLED),
+        (evidence.out_of_steps, Status.MAX_STEPS),
+    ]
+    status = jnp.int32(RUNNING)
+    for holds, verdict in reversed(verdicts):
+        status = jnp.where(holds, jnp.int32(verdict), status)
+    return status

@@ -1,0 +1,143 @@
+"""L-BFGS on G, from first derivatives only.
+
+Most of G's curvature comes from the rows and bounds. It grows as 1/ε and changes at every
+level, so no memory of past steps can learn it; but first derivatives give it exactly.
+L-BFGS therefore learns only the curvature of the Lagrangian. Optax keeps the pairs and
+gives the quasi-Newton step for that part, and conjugate gradients add the rest.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from objpen_jax._src.arrays import (
+    LinearMap,
+    dot,
+    finite_or,
+    largest,
+    select,
+    times,
+    transposed_times,
+)
+from objpen_jax._src.inner.conjugate_gradients import iterative_direction
+from objpen_jax._src.inner.damping import FIRST_DAMPING
+from objpen_jax._src.inner.protocol import Direction, InnerSolver, Model
+from objpen_jax._src.linearisation import Linearisation
+
+# Powell's rule: one pair may lower the curvature along its step to this fraction, no further.
+_LEAST_CURVATURE = 0.2
+
+
+class _Memory(NamedTuple):
+    pairs: optax.ScaleByLBFGSState
+    """In the user's units, which unlike the model's stay the same from step to step."""
+    x: Array
+    hint: Array
+
+
+@dataclass(frozen=True)
+class LBFGS(InnerSolver):
+    """Limited-memory BFGS, for functions without a usable second derivative.
+
+    It takes more steps than Newton's method, and O(memory·n + m) memory. It cannot see
+    negative curvature, so it moves the start slightly in case that is a saddle.
+
+    Args:
+        memory: The number of past steps that shape the curvature.
+
+    >>> import objpen_jax as op
+    >>> result = op.minimize(lambda x: (x - 3) ** 2, 0.0, ineq=lambda x: x - 1, inner=op.LBFGS())
+    >>> round(float(result.x), 3)
+    1.0
+    """
+
+    memory: int = 15
+
+    _linearisation = Linearisation
+    _default_max_steps = 2000
+    _sees_curvature = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.memory, int) or self.memory < 1:
+            raise ValueError(f"memory must be a whole number, one or more, not {self.memory!r}.")
+
+    def _init(self, x: Array) -> _Memory:
+        pairs = optax.scale_by_lbfgs(self.memory).init(x)
+        # Optax stores no pair at count zero, and makes its weights in the default dtype.
+        pairs = pairs._replace(
+            count=pairs.count + 1, weights_memory=jnp.zeros(self.memory, x.dtype)
+        )
+        return _Memory(pairs, x, jnp.asarray(FIRST_DAMPING, x.dtype))
+
+    def _direction(self, model: Model, memory: _Memory) -> tuple[Direction, _Memory]:
+        here, zeros = model.derivatives, jnp.zeros_like(memory.x)
+        before = Linearisation(here.problem, memory.x)
+        inverse_scale = jnp.where(model.scale > 0, 1 / model.scale, 0)
+        step = (here.x - memory.x) * inverse_scale
+        change = model.weight * (here.gradient - before.gradient)
+        change += here.backward(model.multipliers) - before.backward(model.multipliers)
+        change *= model.scale
+
+        to_model = model.scale * model.typical_weight
+        pairs = _rescaled(memory.pairs, inverse_scale, to_model)
+        change = _damped(step, change, _curvature(pairs, model.unit)(step))
+        resolved = dot(step, step) > (100 * here.problem.rounding) ** 2
+        informative = resolved & (dot(step, change) > 0) & jnp.isfinite(dot(change, change))
+        # Optax takes differences from its last inputs, so those are set to give this pair.
+        # The gradient is brought to the pair's size, or the subtraction would lose the pair.
+        downhill = -model.gradient * finite_or(largest(change) / largest(model.gradient), 0)
+        primed = pairs._replace(params=-step, updates=downhill - change)
+        guess, updated = optax.scale_by_lbfgs(self.memory).update(downhill, primed, zeros)
+        pairs = select(informative, updated, pairs)
+
+        curvature = _curvature(pairs, model.unit)
+        direction, hint = iterative_direction(model, curvature, memory.hint, guess, exact=False)
+        stored = _rescaled(pairs, model.scale, inverse_scale / model.typical_weight)
+        return direction, _Memory(stored, here.x, hint)
+
+
+def _rescaled(
+    pairs: optax.ScaleByLBFGSState, steps: Array, changes: Array
+) -> optax.ScaleByLBFGSState:
+    step_memory = pairs.diff_params_memory * steps[None]
+    change_memory = pairs.diff_updates_memory * changes[None]
+    products = jnp.sum(step_memory * change_memory, axis=1)
+    return pairs._replace(
+        diff_params_memory=step_memory,
+        diff_updates_memory=change_memory,
+        weights_memory=jnp.where(products > 0, 1 / products, 0),
+    )
+
+
+def _damped(step: Array, change: Array, expected: Array) -> Array:
+    """The change in gradient, moved toward the expected one until its curvature is positive."""
+    seen, believed = dot(step, change), dot(step, expected)
+    share = (1 - _LEAST_CURVATURE) * believed / (believed - seen)
+    return jnp.where(
+        seen < _LEAST_CURVATURE * believed, share * change + (1 - share) * expected, change
+    )
+
+
+def _curvature(pairs: optax.ScaleByLBFGSState, first: Array) -> LinearMap:
+    """Products with the matrix whose inverse Optax applies."""
+    size = len(pairs.weights_memory)
+    oldest_first = (jnp.arange(size) + pairs.count - 1) % size
+    steps, changes = pairs.diff_params_memory[oldest_first], pairs.diff_updates_memory[oldest_first]
+    added = changes * jnp.sqrt(pairs.weights_memory[oldest_first])[:, None]
+    base = jnp.where(pairs.count > 1, dot(added[-1], added[-1]), first)
+
+    def product(added: Array, removed: Array, vector: Array) -> Array:
+        gain = transposed_times(added, times(added, vector))
+        return base * vector + gain - transposed_times(removed, times(removed, vector))
+
+    def absorb(index: Array, removed: Array) -> Array:
+        earlier = jnp.where((jnp.arange(size) < index)[:, None], added, 0)
+        image = product(earlier, removed, steps[index])
+        row = finite_or(image * lax.rsqrt(dot(steps[index], image)), 0)
+        return jnp.where((jnp.arange(size) == index)[:, None], row[None], removed)
+
+    removed = lax.fori_loop(0, size, absorb, jnp.zeros_like(steps))
+    return lambda vector: product(added, removed, vector)

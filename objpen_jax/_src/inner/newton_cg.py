@@ -1,0 +1,43 @@
+"""Newton's method on G, with Hessian-vector products in place of the Hessian."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.arrays import finite_or
+from objpen_jax._src.inner.conjugate_gradients import iterative_direction
+from objpen_jax._src.inner.damping import FIRST_DAMPING
+from objpen_jax._src.inner.protocol import Direction, InnerSolver, Model
+from objpen_jax._src.linearisation import Linearisation
+
+
+@dataclass(frozen=True)
+class NewtonCG(InnerSolver):
+    """Matrix-free Newton, for large problems.
+
+    Each step comes from conjugate gradients on exact Hessian-vector products, with a
+    diagonal preconditioner that is estimated from a few more. Memory is O(n + m), in the
+    solve and in its derivative.
+
+    >>> import jax.numpy as jnp, objpen_jax as op
+    >>> result = op.minimize(
+    ...     lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(50), bounds=(None, 1), inner=op.NewtonCG()
+    ... )
+    >>> round(float(result.fun), 1)
+    50.0
+    """
+
+    _linearisation = Linearisation
+    _default_max_steps = 500
+
+    def _init(self, x: Array) -> Array:
+        return jnp.asarray(FIRST_DAMPING, x.dtype)
+
+    def _direction(self, model: Model, memory: Array) -> tuple[Direction, Array]:
+        hessian = model.derivatives.hessian_map(model.weight, model.multipliers)
+
+        def curvature(step: Array) -> Array:
+            return finite_or(model.scale * hessian(model.scale * step), 0)
+
+        return iterative_direction(model, curvature, memory, guess=None, exact=True)

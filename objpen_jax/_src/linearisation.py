@@ -1,0 +1,98 @@
+"""Values and derivatives of a problem at one point, with or without matrices."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.arrays import (
+    LinearMap,
+    dot,
+    finite_or,
+    largest,
+    probes,
+    times,
+    transposed_times,
+)
+from objpen_jax._src.problem import Problem
+
+_PROBE_COUNT = 4
+
+
+class Linearisation:
+    """Matrix-free derivatives, in O(n + m) memory."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        self.problem, self.x = problem, x
+        self.value, self.gradient = jax.value_and_grad(problem.objective)(x)
+        # A fixed variable may sit where its derivative is infinite, as a root's is at zero.
+        self.gradient = jnp.where(problem.box.fixed, finite_or(self.gradient, 0), self.gradient)
+        self.rows, self._pullback = jax.vjp(problem.rows, x)
+
+    def _pushforward(self, step: Array) -> Array:
+        # Transposing the reverse pass works for `custom_vjp` functions, unlike `jax.jvp`.
+        return jax.linear_transpose(self._pullback, self.rows)((step,))[0]
+
+    def forward(self, step: Array) -> Array:
+        """J·step."""
+        return self._pushforward(step)
+
+    def backward(self, weights: Array) -> Array:
+        """Jᵀ·weights."""
+        total = self._pullback(weights)[0]
+        return jnp.where(self.problem.box.fixed, finite_or(total, 0), total)
+
+    def objective_size(self, scale: Array) -> Array:
+        """How much f changes over a move of `scale`, in the norm that `row_sizes` uses."""
+        scaled = self.gradient * scale
+        peak = largest(scaled)
+        return peak * jnp.linalg.norm(scaled / jnp.where(peak > 0, peak, 1))
+
+    def row_sizes(self, scale: Array) -> Array:
+        """How much each row changes over a move of `scale`."""
+        return sampled_sizes(lambda probe: self.forward(scale * probe), self.x)
+
+    def column_sizes(self, weights: Array) -> Array:
+        """The size of the terms that are summed in each entry of `backward(weights)`."""
+        return sampled_sizes(lambda probe: self.backward(weights * probe), self.rows)
+
+    def hessian_map(self, weight: Array, multipliers: Array) -> LinearMap:
+        """Products with the Hessian of weight·f + multipliers·rows."""
+        problem = self.problem
+
+        def lagrangian(x: Array) -> Array:
+            return weight * problem.objective(x) + dot(multipliers, problem.rows(x))
+
+        return jax.linearize(jax.grad(lagrangian), self.x)[1]
+
+
+class DenseLinearisation(Linearisation):
+    """The same, with the Jacobian formed once."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        super().__init__(problem, x)
+        columns = jax.vmap(self._pushforward, out_axes=1)(jnp.eye(x.size, dtype=x.dtype))
+        self.jacobian = jnp.where(problem.box.fixed[None], finite_or(columns, 0), columns)
+
+    def forward(self, step: Array) -> Array:
+        return times(self.jacobian, step)
+
+    def backward(self, weights: Array) -> Array:
+        return transposed_times(self.jacobian, weights)
+
+    def objective_size(self, scale: Array) -> Array:
+        return largest(self.gradient * scale)
+
+    def row_sizes(self, scale: Array) -> Array:
+        return jnp.max(jnp.abs(self.jacobian) * scale[None], axis=1)
+
+    def column_sizes(self, weights: Array) -> Array:
+        return transposed_times(jnp.abs(self.jacobian), jnp.abs(weights))
+
+    def hessian(self, weight: Array, multipliers: Array) -> Array:
+        identity = jnp.eye(self.x.size, dtype=self.x.dtype)
+        return jax.vmap(self.hessian_map(weight, multipliers))(identity)
+
+
+def sampled_sizes(apply: LinearMap, like: Array) -> Array:
+    """An estimate of the Euclidean norm of each row of a linear map."""
+    return jnp.mean(jnp.abs(jax.lax.map(apply, probes(_PROBE_COUNT, like))), axis=0)

@@ -1,0 +1,145 @@
+"""The scaled penalty function that each level minimises, and its quadratic model.
+
+    G(x) = ((f - M)₊)² / (2w) + Σ p_ε(rᵢ·cᵢ + sᵢ) + μ·Σ (d/d₀ - log d)
+
+Here c are the rows, r their weights, s their shifts, and d the distances to the bounds.
+The term d/d₀ cancels the barrier's push at the distance d₀, so that a variable which
+nothing else holds is not driven to infinity.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.arrays import dot
+from objpen_jax._src.inner.protocol import Model
+from objpen_jax._src.linearisation import Linearisation
+from objpen_jax._src.problem import Problem
+from objpen_jax._src.scaling import Scales
+from objpen_jax._src.smoothing import slope_and_secant, tail
+
+
+class Level(NamedTuple):
+    """The parameters of G, fixed while it is minimised."""
+
+    target: Array
+    """M."""
+    steepness: Array
+    """1/√w, since w itself overflows float32 when f is large."""
+    smoothing: Array
+    """ε."""
+    row_weights: Array
+    shifts: Array
+    barrier: Array
+    """μ."""
+    neutral_distance: Array
+    """d₀."""
+
+    def objective_weight(self, value: Array) -> Array:
+        """σ, the derivative of G with respect to f."""
+        return jnp.maximum(value - self.target, 0) * self.steepness * self.steepness
+
+    def shifted(self, rows: Array) -> Array:
+        return self.row_weights * rows + self.shifts
+
+
+class Iterate(NamedTuple):
+    """A point with its dual estimates."""
+
+    x: Array
+    distance: Array
+    """To each bound. Kept apart from x, because it may be finer than x can resolve."""
+    slopes: Array
+    """The estimate u of p' for each row."""
+    forces: Array
+    """The estimate of μ/d for each bound."""
+
+
+class Duals(NamedTuple):
+    """The derivatives of G's terms, predicted for the end of a step."""
+
+    weight: Array
+    slopes: Array
+    forces: Array
+    row_change: Array
+    """The linearised change in the rows, from which `slopes` follows."""
+
+
+class Penalty:
+    """G around one iterate."""
+
+    def __init__(self, derivatives: Linearisation, level: Level, iterate: Iterate) -> None:
+        self.problem: Problem = derivatives.problem
+        self.derivatives, self.level, self.iterate = derivatives, level, iterate
+        self.weight = level.objective_weight(derivatives.value)
+        self.steepness = jnp.where(self.weight > 0, level.steepness, 0)
+        self.shifted = level.shifted(derivatives.rows)
+        self.slopes, self.secants = slope_and_secant(self.shifted, level.smoothing, iterate.slopes)
+        self.barrier = jnp.where(self.problem.box.present, level.barrier, 0)
+
+    def multipliers(self, slopes: Array) -> Array:
+        """The derivative of G with respect to each row, given p'."""
+        return self.problem.signed(slopes) * self.level.row_weights
+
+    def net_forces(self, forces: Array) -> Array:
+        return forces - self.barrier / self.level.neutral_distance
+
+    def model(self, scale: Array, radius: Array, unit: Array, least_weight: Array) -> Model:
+        """The exact gradient of G, with primal-dual curvature."""
+        derivatives, iterate, box = self.derivatives, self.iterate, self.problem.box
+        gradient = (
+            self.weight * derivatives.gradient
+            + derivatives.backward(self.multipliers(self.slopes))
+            - box.push(self.net_forces(self.barrier / iterate.distance))
+        )
+        secants = jnp.where(self.problem.is_equality, 2 * self.secants, self.secants)
+        walls = jnp.sum(iterate.forces * scale[None] * (scale[None] / iterate.distance), axis=0)
+        return Model(
+            derivatives,
+            scale,
+            scale * gradient,
+            self.weight,
+            self.multipliers(iterate.slopes),
+            self.steepness * derivatives.gradient * scale,
+            secants * self.level.row_weights**2,
+            jnp.where(box.fixed, unit, walls),
+            radius,
+            unit,
+            jnp.maximum(self.weight, least_weight),
+        )
+
+    def predict(self, step: Array) -> Duals:
+        """The linearised duals, which are free of the 1/ε noise that p' has at the new point."""
+        iterate, row_change = self.iterate, self.derivatives.forward(step)
+        return Duals(
+            self.weight + self.steepness * (self.steepness * dot(self.derivatives.gradient, step)),
+            self.slopes + self.secants * self.level.row_weights * row_change,
+            (self.barrier - iterate.forces * self.problem.box.along(step)) / iterate.distance,
+            row_change,
+        )
+
+    def noise(self, scales: Scales) -> Array:
+        """The rounding error of G, below which a change means nothing."""
+        multipliers = self.multipliers(jnp.maximum(self.slopes, self.iterate.slopes))
+        objective = self.weight * (jnp.abs(self.derivatives.value) + scales.objective)
+        return 10 * self.problem.rounding * (objective + dot(jnp.abs(multipliers), scales.rows))
+
+    def change(self, value: Array, rows: Array, distance_change: Array) -> Array:
+        """G at a trial point minus G here, term by term so that the square swamps nothing."""
+        level, before = self.level, self.derivatives.value
+        # The rise of (f - M)₊, without subtracting a distant M first.
+        rise = jnp.maximum(value, level.target) - jnp.maximum(before, level.target)
+        objective = rise * (self.weight + level.objective_weight(value)) / 2
+
+        def cost(shifted: Array) -> Array:
+            rounded = level.smoothing / 2 * tail(shifted, level.smoothing)
+            return self.problem.violations(shifted) + jnp.where(
+                self.problem.is_equality, 2 * rounded, rounded
+            )
+
+        walls = distance_change / level.neutral_distance
+        walls -= jnp.log1p(distance_change / self.iterate.distance)
+        total = objective + jnp.sum(cost(level.shifted(rows)) - cost(self.shifted))
+        finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(rows))
+        return jnp.where(finite, total + jnp.sum(self.barrier * walls), jnp.nan)

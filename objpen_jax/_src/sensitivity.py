@@ -1,0 +1,167 @@
+"""The derivative of a solution, from the KKT conditions by the implicit function theorem.
+
+With the active rows A and the variables held at bounds kept as they are, a change in the
+parameters moves the solution by
+
+    [ H  Aᵀ ] [ dx ]     [ ∂(∇L)/∂p ]
+    [ A  0  ] [ dλ ] = - [ ∂c/∂p    ] dp.
+
+The rule is a `custom_jvp` over a transposable linear solve, in terms of the differentiable
+solution itself, so reverse mode and higher derivatives follow from it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from objpen_jax._src import kkt_system, scaling
+from objpen_jax._src.arrays import dot
+from objpen_jax._src.certificate import Candidate
+from objpen_jax._src.driver import Solution
+from objpen_jax._src.functions import Functions, Parameters
+from objpen_jax._src.linearisation import Linearisation
+from objpen_jax._src.problem import Settings
+from objpen_jax._src.scaling import Scales
+from objpen_jax._src.status import Status
+
+# A weakly active constraint ends with a multiplier and a slack of about one size, when both
+# are scaled. To count as active the multiplier must be clearly the larger.
+_CLEARLY = 100
+
+
+def implicit(
+    run: Callable[[Any], Solution],
+    functions: Functions,
+    linearisation: type[Linearisation],
+    failure_derivative: str,
+) -> Callable[[Parameters, Array, Array, Settings], Solution]:
+    """Make a solve differentiable in its parameters and bounds."""
+
+    @jax.custom_jvp
+    def solve(parameters: Parameters, limits: Array, start: Array, settings: Settings) -> Solution:
+        return run((parameters, limits, start, settings))
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
+        solution = solve(*primals)
+        success = solution.status == Status.SUCCESS
+        leaves, tree = jax.tree.flatten(primals[:2])
+        changes = {
+            index: change
+            for index, change in enumerate(jax.tree.leaves(tangents[:2]))
+            if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+        }
+        values = {index: jnp.asarray(leaves[index]) for index in changes}
+
+        def inputs(values: dict[int, Array]) -> tuple[Parameters, Array]:
+            return tree.unflatten([values.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+        # A failed solve may hold NaN anywhere, and 0·NaN is NaN, so it is cut off by
+        # selection on the way in and on the way out.
+        def kept(change: Array) -> Array:
+            return jnp.where(success, change, jnp.zeros_like(change))
+
+        values = jax.tree.map(lambda v: jnp.where(success, v, lax.stop_gradient(v)), values)
+        if failure_derivative == "zero":
+            changes = jax.tree.map(kept, changes)
+        moved = _tangent(
+            functions, linearisation, inputs, values, changes, solution.point, *primals[2:]
+        )
+        if failure_derivative == "zero":
+            moved = jax.tree.map(kept, moved)
+        else:
+            poison = jnp.where(success, 1, jnp.nan).astype(solution.point.x.dtype)
+            moved = jax.tree.map(lambda change: poison * change, moved)
+        zeros = jax.tree.map(_zero_tangent, solution)
+        return solution, zeros._replace(point=zeros.point._replace(**moved))
+
+    solve.defjvp(rule, symbolic_zeros=True)
+    return solve
+
+
+def _zero_tangent(value: Array) -> Any:
+    floating = jnp.issubdtype(value.dtype, jnp.floating)
+    return jnp.zeros_like(value) if floating else np.zeros(value.shape, jax.dtypes.float0)
+
+
+def _active_set(
+    derivatives: Linearisation, point: Candidate, scales: Scales, tolerance: Array
+) -> tuple[Array, Array]:
+    """The rows and the sides of the box that are strongly active."""
+    problem, box = derivatives.problem, derivatives.problem.box
+
+    def presses(multiplier: Array, slack: Array, size: Array, felt: Array) -> Array:
+        return multiplier * size / felt > _CLEARLY * jnp.maximum(slack / size, tolerance / 100)
+
+    rows = presses(point.multipliers, jnp.abs(derivatives.rows), scales.rows, scales.objective)
+    walls, size = point.bound_multipliers, scales.variables[None]
+    sides = box.present & presses(walls, box.distance(point.x), size, scales.objective)
+    # A fixed variable follows the bound that presses on it.
+    pressing = jnp.stack([walls[:1] >= walls[1:], walls[:1] < walls[1:]]).reshape(walls.shape)
+    return problem.is_equality | rows, jnp.where(box.fixed[None], pressing, sides)
+
+
+def _tangent(
+    functions: Functions,
+    linearisation: type[Linearisation],
+    inputs: Callable[[dict[int, Array]], tuple[Parameters, Array]],
+    values: dict[int, Array],
+    changes: dict[int, Array],
+    point: Candidate,
+    start: Array,
+    settings: Settings,
+) -> dict[str, Array]:
+    """The change in each differentiable field of `point` that `changes` in `values` cause."""
+    problem, frozen = functions.bind(*inputs(values)), lax.stop_gradient(point)
+    derivatives = linearisation(functions.bind(*inputs(lax.stop_gradient(values))), frozen.x)
+    box = derivatives.problem.box
+    scales, _ = scaling.measure(derivatives, scaling.least_variable_scale(box, start))
+    active, sides = _active_set(derivatives, frozen, scales, settings.tolerance)
+    free = ~jnp.any(sides, axis=0)
+    multipliers = jnp.where(active, point.multipliers, 0)
+
+    def lagrangian(x: Array, multipliers: Array, values: dict[int, Array]) -> tuple[Array, Array]:
+        problem = functions.bind(*inputs(values))
+        rows = problem.rows(x)
+        return problem.objective(x) + dot(multipliers, rows), rows
+
+    conditions = jax.grad(lagrangian, has_aux=True)
+
+    def held_at(values: dict[int, Array]) -> Array:
+        return jnp.sum(jnp.where(sides, inputs(values)[1], 0), axis=0)
+
+    held = jax.jvp(held_at, (values,), (changes,))[1]
+    by_solution = jax.linearize(lambda *both: conditions(*both, values), point.x, multipliers)[1]
+    drift = jax.jvp(lambda values: conditions(point.x, multipliers, values), (values,), (changes,))[
+        1
+    ]
+    if len(sides):
+        drift = jax.tree.map(jnp.add, drift, by_solution(held, jnp.zeros_like(multipliers)))
+
+    def masked(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(free, pair[0], 0), jnp.where(active, pair[1], 0)
+
+    solver = kkt_system.solver(derivatives, lax.stop_gradient(multipliers), scales, free, active)
+    step, by_multipliers = lax.custom_linear_solve(
+        lambda pair: masked(by_solution(*masked(pair))),
+        masked((-drift[0], -drift[1])),
+        lambda _, right: masked(solver(masked(right))),
+        symmetric=True,
+    )
+    gradient = drift[0] + by_solution(step, by_multipliers)[0]
+
+    # The optimal value needs no linear solve: it moves as the Lagrangian does.
+    def optimum(values: dict[int, Array]) -> Array:
+        pressure = problem.box.push(jnp.where(sides, point.bound_multipliers, 0))
+        return lagrangian(point.x, point.multipliers, values)[0] + dot(pressure, held_at(values))
+
+    return {
+        "x": step + held,
+        "value": jax.jvp(optimum, (values,), (changes,))[1],
+        "multipliers": by_multipliers,
+        "bound_multipliers": jnp.where(sides, box.inward * gradient[None], 0),
+    }
