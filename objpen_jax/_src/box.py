@@ -1,41 +1,26 @@
 """The bounds on x: the paper's set Y, which no evaluated point leaves."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 
-class Box(NamedTuple):
+class Box:
     """Lower and upper bounds, stacked.
 
     `limits` has shape (2, n), or (0, n) for a problem without bounds, so that the
     arithmetic on bounds compiles to nothing there.
     """
 
-    limits: Array
-
-    @property
-    def lower(self) -> Array:
-        return jnp.max(self.limits[:1], axis=0, initial=-jnp.inf)
-
-    @property
-    def upper(self) -> Array:
-        return jnp.min(self.limits[1:], axis=0, initial=jnp.inf)
-
-    @property
-    def inward(self) -> Array:
-        """The sign of the direction that leads from each side into the box."""
-        return jnp.asarray([[1], [-1]], self.limits.dtype)[: len(self.limits)]
-
-    @property
-    def fixed(self) -> Array:
-        return self.lower == self.upper
-
-    @property
-    def present(self) -> Array:
-        """The sides that need a barrier."""
-        return jnp.isfinite(self.limits) & ~self.fixed[None]
+    def __init__(self, limits: Array) -> None:
+        self.limits = limits
+        endless = jnp.full(limits.shape[1], jnp.inf, limits.dtype)
+        self.lower, self.upper = limits if len(limits) else (-endless, endless)
+        self.width = self.upper - self.lower
+        self.fixed = self.width == 0
+        # The sign of the direction that leads from each side into the box.
+        self.inward = jnp.asarray([[1], [-1]], limits.dtype)[: len(limits)]
+        # The sides that need a barrier.
+        self.present = jnp.isfinite(limits) & ~self.fixed[None]
 
     def is_valid(self) -> Array:
         return jnp.all(
@@ -55,9 +40,14 @@ class Box(NamedTuple):
 
     def push(self, forces: Array) -> Array:
         """The transpose of `along`: the net inward push of a force on each side."""
-        return jnp.sum(self.inward * forces, axis=0)
+        return self.total(self.inward * forces)
+
+    @staticmethod
+    def total(sides: Array) -> Array:
+        """The sum over the two sides, or "or" for booleans. XLA reduces a short axis slowly."""
+        return sides[0] + sides[1] if len(sides) else jnp.zeros(sides.shape[1], sides.dtype)
 
     def interior(self, x: Array, margin: Array) -> Array:
         """The nearest point that is `margin` inside, or a quarter of the width if less."""
-        margin = jnp.minimum(margin, (self.upper - self.lower) / 4)
+        margin = jnp.minimum(margin, self.width / 4)
         return self.clip(jnp.clip(x, self.lower + margin, self.upper - margin))

@@ -83,7 +83,7 @@ def _multipliers(
 
     # Without a constraint qualification the multipliers keep growing, and lag by a factor.
     touching = box.present & (distance <= jnp.sqrt(tolerance) * scales.variables[None])
-    free = jnp.where(jnp.any(touching, axis=0), 0, scales.variables) / scales.objective
+    free = jnp.where(box.total(touching), 0, scales.variables) / scales.objective
     wanted, offered = free * (box.push(forces) - gradient), free * pull
     factor = dot(wanted, offered) / dot(offered, offered)
     fits = largest(wanted - factor * offered) < largest(wanted - offered) / 100
@@ -98,7 +98,7 @@ def _multipliers(
 
 def _reach(box: Box, scales: Scales) -> Array:
     """A move in each variable that must not pay. It trusts no small guess of a scale."""
-    return jnp.maximum(scales.variables, jnp.minimum(box.upper - box.lower, 1))
+    return jnp.maximum(scales.variables, jnp.minimum(box.width, 1))
 
 
 def check_kkt(

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from objpen_jax._src.arrays import (
     LinearMap,
@@ -47,6 +47,16 @@ class Linearisation:
         peak = largest(scaled)
         return peak * jnp.linalg.norm(scaled / jnp.where(peak > 0, peak, 1))
 
+    @property
+    def spread(self) -> float:
+        """How much larger that norm is than the entries of an even vector."""
+        return self.x.size**0.5
+
+    @property
+    def is_large(self) -> bool:
+        """Whether steps come from iterations that stop long before they would be exact."""
+        return self.spread >= 10
+
     def row_sizes(self, scale: Array) -> Array:
         """How much each row changes over a move of `scale`."""
         return sampled_sizes(lambda probe: self.forward(scale * probe), self.x)
@@ -82,6 +92,10 @@ class DenseLinearisation(Linearisation):
     def objective_size(self, scale: Array) -> Array:
         return largest(self.gradient * scale)
 
+    @property
+    def spread(self) -> float:
+        return 1.0
+
     def row_sizes(self, scale: Array) -> Array:
         return jnp.max(jnp.abs(self.jacobian) * scale[None], axis=1)
 
@@ -95,4 +109,9 @@ class DenseLinearisation(Linearisation):
 
 def sampled_sizes(apply: LinearMap, like: Array) -> Array:
     """An estimate of the Euclidean norm of each row of a linear map."""
-    return jnp.mean(jnp.abs(jax.lax.map(apply, probes(_PROBE_COUNT, like))), axis=0)
+    vectors, shape = probes(_PROBE_COUNT, like), jax.eval_shape(apply, like)
+
+    def add(index: Array, total: Array) -> Array:
+        return total + jnp.abs(apply(vectors[index]))
+
+    return lax.fori_loop(0, _PROBE_COUNT, add, jnp.zeros_like(shape)) / _PROBE_COUNT

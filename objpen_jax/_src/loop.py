@@ -8,7 +8,7 @@ then wait for the slowest at every level.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from objpen_jax._src import certificate, line_search, scaling, schedule
 from objpen_jax._src.arrays import dot, largest, probes, select
@@ -115,7 +115,7 @@ def turn(
     scales, culprits = scaling.measure(derivatives, state.least_scale)
 
     # Steps 1, 3 and 4 of Algorithm 7: a new M, if the last level has ended.
-    opened = schedule.next_stage(
+    opened = lambda: schedule.next_stage(
         state.stage,
         state.progress.report,
         derivatives,
@@ -125,7 +125,7 @@ def turn(
         state.opening,
         state.warm,
     )
-    stage, iterate = select(ended, opened, (state.stage, state.iterate))
+    stage, iterate = lax.cond(ended, opened, lambda: (state.stage, state.iterate))
 
     # Step 2: one step toward the minimum of G(x, M, ε).
     penalty = Penalty(derivatives, stage.level, iterate)

@@ -29,6 +29,8 @@ class Level(NamedTuple):
     """1/√w, since w itself overflows float32 when f is large."""
     smoothing: Array
     """ε."""
+    widths: Array
+    """The ε of each row, which is at least `smoothing`."""
     row_weights: Array
     shifts: Array
     barrier: Array
@@ -75,7 +77,7 @@ class Penalty:
         self.weight = level.objective_weight(derivatives.value)
         self.steepness = jnp.where(self.weight > 0, level.steepness, 0)
         self.shifted = level.shifted(derivatives.rows)
-        self.slopes, self.secants = slope_and_secant(self.shifted, level.smoothing, iterate.slopes)
+        self.slopes, self.secants = slope_and_secant(self.shifted, level.widths, iterate.slopes)
         self.barrier = jnp.where(self.problem.box.present, level.barrier, 0)
 
     def multipliers(self, slopes: Array) -> Array:
@@ -94,7 +96,7 @@ class Penalty:
             - box.push(self.net_forces(self.barrier / iterate.distance))
         )
         secants = jnp.where(self.problem.is_equality, 2 * self.secants, self.secants)
-        walls = jnp.sum(iterate.forces * scale[None] * (scale[None] / iterate.distance), axis=0)
+        walls = box.total(iterate.forces * scale[None] * (scale[None] / iterate.distance))
         return Model(
             derivatives,
             scale,
@@ -133,7 +135,7 @@ class Penalty:
         objective = rise * (self.weight + level.objective_weight(value)) / 2
 
         def cost(shifted: Array) -> Array:
-            rounded = level.smoothing / 2 * tail(shifted, level.smoothing)
+            rounded = level.widths / 2 * tail(shifted, level.widths)
             return self.problem.violations(shifted) + jnp.where(
                 self.problem.is_equality, 2 * rounded, rounded
             )

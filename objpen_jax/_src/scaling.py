@@ -29,11 +29,11 @@ def least_variable_scale(box: Box, start: Array) -> Array:
     """The scale of a variable that passes near zero, guessed from its start and bounds."""
     size = jnp.abs(box.clip(start))
     guess = jnp.where(size > 1e-3 * _SMALLEST_GUESS, jnp.clip(size, _SMALLEST_GUESS, 1), 1)
-    return jnp.minimum(guess, box.upper - box.lower)
+    return jnp.minimum(guess, box.width)
 
 
 def variable_scale(box: Box, x: Array, least: Array) -> Array:
-    return jnp.minimum(jnp.maximum(jnp.abs(x), least), box.upper - box.lower)
+    return jnp.minimum(jnp.maximum(jnp.abs(x), least), box.width)
 
 
 def measure(derivatives: Linearisation, least: Array) -> tuple[Scales, Array]:
@@ -71,12 +71,14 @@ def _curvatures(derivatives: Linearisation, scale: Array) -> tuple[Array, Array]
     """Rough second derivatives of f and the rows, from one nearby point inside the bounds."""
     problem, x = derivatives.problem, derivatives.x
     length = problem.rounding**0.25
+    # The probe moves every variable, so its effect grows with n faster than a gradient does.
+    crowd = max(derivatives.spread, x.size / (16 * derivatives.spread))
     room = jnp.minimum(x - problem.box.lower, problem.box.upper - x) / 2
     nearby = problem.box.clip(x + jnp.clip(length * scale * probes(1, x)[0], -room, room))
 
     def curvature(there: Array, here: Array, linear: Array) -> Array:
         remainder = jnp.abs(there - here - linear) - 4 * problem.rounding * jnp.abs(here)
-        return finite_or(2 * remainder / length**2, 0)
+        return finite_or(2 * remainder / (length**2 * crowd), 0)
 
     return (
         curvature(

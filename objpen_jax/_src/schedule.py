@@ -81,7 +81,7 @@ def blank_stage(problem: Problem, distance: Array) -> Stage:
     one, no = jnp.ones((), distance.dtype), jnp.asarray(False)
     rows = jnp.ones(problem.is_equality.shape, distance.dtype)
     bracket = Bracket(-jnp.inf * one, jnp.inf * one, one, no)
-    level = Level(one, one, one, rows, rows, one, distance)
+    level = Level(one, one, one, rows, rows, rows, one, distance)
     return Stage(bracket, level, one, one, one, one, one, jnp.int32(0), no)
 
 
@@ -112,7 +112,7 @@ def _cold_plan(
         bisection.open_bracket(*settings.bracket, derivatives.value, scales.objective),
         _FIRST_WEIGHT * one,
         _FIRST_SMOOTHING * one,
-        _FIRST_BARRIER * one,
+        (_FIRST_BARRIER / 100 if derivatives.is_large else _FIRST_BARRIER) * one,
         shares / scales.rows * (scales.objective / _FIRST_WEIGHT),
         jnp.zeros_like(iterate.forces),
         jnp.int32(0),
@@ -157,7 +157,7 @@ def _later_plan(
     violations = problem.violations(derivatives.rows)
     feasible = is_nearly_feasible(derivatives, scales, settings.tolerance)
     shares = problem.signed(iterate.slopes)
-    widths = violations * level.row_weights / level.smoothing
+    widths = violations * level.row_weights / level.widths
     stubborn = largest(violations) > 0.7 * stage.violation
     gives_way = jnp.any((jnp.abs(shares) > _SATURATED_SLOPE) & (widths > 0.1))
     # The estimates of p' may lag, but a solved level that stays far outside has given way too.
@@ -184,7 +184,7 @@ def _later_plan(
     )
     # A runaway shows the problem to be unbounded only once it has been made feasible.
     restoring |= has_escaped(derivatives, scales) & ~feasible
-    smoothing, fineness = _sharpen(stage, report, outcome, restoring, problem.rounding)
+    smoothing, fineness = _sharpen(stage, report, outcome, restoring, derivatives)
     return _Plan(
         bracket,
         weight,
@@ -199,15 +199,18 @@ def _later_plan(
 
 
 def _sharpen(
-    stage: Stage, report: Report, outcome: Outcome, restoring: Array, rounding: float
+    stage: Stage, report: Report, outcome: Outcome, restoring: Array, derivatives: Linearisation
 ) -> tuple[Array, Array]:
     """ε and the barrier's fineness: smaller after an exact level, larger after a stuck one."""
     smoothing, fineness = stage.level.smoothing, stage.fineness
+    rounding = derivatives.problem.rounding
     # A stiff row hides gentle curvature in rounding, so ε is tiny only where it has to be.
     floor = jnp.where(report.smoothing_limits, rounding**1.7, jnp.minimum(smoothing, rounding**0.3))
     floor = jnp.where(restoring, rounding**0.6, floor)
     finer = jnp.maximum(smoothing * _SMOOTHING_CUT, floor)
     thinner = fineness * jnp.minimum(_BARRIER_CUT, fineness / _FIRST_BARRIER)
+    # Among many bounds, some always jam a step when μ falls quickly.
+    thinner = fineness * _SMOOTHING_CUT if derivatives.is_large else thinner
     sharpen = outcome.exact | (restoring & report.solved)
     soften = report.stuck & ~report.solved
     return (
@@ -222,6 +225,21 @@ def _sharpen(
             jnp.where(outcome.exact, thinner, fineness),
         ),
     )
+
+
+def _row_widths(plan: _Plan, slopes: Array, derivatives: Linearisation) -> Array:
+    """Each row's ε.
+
+    Conjugate gradients slow down with the root of the stiffest row's p'/ε. In a large
+    matrix-free problem the busy rows therefore stay wide and rely on their shifts. They
+    narrow only once ε has fallen so far that the shifts are evidently not enough.
+    """
+    if not derivatives.is_large:
+        return jnp.full_like(slopes, plan.smoothing)
+    wide = jnp.minimum(
+        slopes * derivatives.spread / plan.weight / 100, jnp.minimum(1e7 * plan.smoothing, 0.2)
+    )
+    return jnp.where(plan.restoring, plan.smoothing, jnp.maximum(plan.smoothing, wide))
 
 
 def _realise(
@@ -247,20 +265,19 @@ def _realise(
     slopes = problem.unsigned(jnp.clip(shares, -_SATURATED_SLOPE, _SATURATED_SLOPE))
     slopes = jnp.where(plan.restoring, iterate.slopes, jnp.maximum(slopes, problem.rounding**2))
     # The shift puts an active row at zero without a tiny ε.
-    least_slope = jnp.minimum(_LEAST_SHIFTED_SLOPE, plan.smoothing)
-    shifts = inverse_slope(
-        jnp.maximum(slopes, jnp.maximum(least_slope, problem.rounding)), plan.smoothing
-    )
+    least_slope = jnp.minimum(_LEAST_SHIFTED_SLOPE, plan.smoothing) / derivatives.spread
+    widths = _row_widths(plan, slopes, derivatives)
+    shifts = inverse_slope(jnp.maximum(slopes, jnp.maximum(least_slope, problem.rounding)), widths)
     shifts = jnp.where(plan.cold | plan.restoring, 0, shifts)
 
     unit = jnp.maximum(plan.weight, largest(problem.signed(slopes)))
     unit = jnp.minimum(jnp.where(plan.restoring, largest(violations * row_weights), unit), 0.1)
     final_barrier = settings.tolerance / 10 * objective_unit(scales) * objective_weight
-    barrier = jnp.maximum(unit * plan.fineness, final_barrier)
-    barrier = jnp.where(plan.restoring, unit * plan.smoothing / 10, barrier)
+    barrier = jnp.maximum(unit * plan.fineness / derivatives.spread, final_barrier)
+    barrier = jnp.where(plan.restoring, unit * plan.smoothing / 10 / derivatives.spread, barrier)
     reach = jnp.maximum(iterate.distance, jnp.where(box.fixed, 1, scales.variables)[None])
     # Between two bounds the same d₀ on each side cancels, and leaves the plain barrier.
-    reach = jnp.where(jnp.all(box.present, axis=0)[None], jnp.maximum(reach, reach[::-1]), reach)
+    reach = jnp.where(jnp.isfinite(box.width)[None], jnp.maximum(reach, reach[::-1]), reach)
     forces = plan.bound_multipliers * objective_weight
     forces = jnp.where(box.present, jnp.where(forces > 0, forces, barrier / iterate.distance), 0)
 
@@ -268,6 +285,7 @@ def _realise(
         plan.bracket.target,
         jnp.where(plan.restoring, 0, jnp.sqrt(objective_weight) / jnp.sqrt(gap)),
         plan.smoothing,
+        widths,
         row_weights,
         shifts,
         barrier,

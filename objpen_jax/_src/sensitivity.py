@@ -121,7 +121,7 @@ def _tangent(
     box = derivatives.problem.box
     scales, _ = scaling.measure(derivatives, scaling.least_variable_scale(box, start))
     active, sides = _active_set(derivatives, frozen, scales, settings.tolerance)
-    free = ~jnp.any(sides, axis=0)
+    free = ~box.total(sides)
     multipliers = jnp.where(active, point.multipliers, 0)
 
     def lagrangian(x: Array, multipliers: Array, values: dict[int, Array]) -> tuple[Array, Array]:
@@ -132,7 +132,7 @@ def _tangent(
     conditions = jax.grad(lagrangian, has_aux=True)
 
     def held_at(values: dict[int, Array]) -> Array:
-        return jnp.sum(jnp.where(sides, inputs(values)[1], 0), axis=0)
+        return box.total(jnp.where(sides, inputs(values)[1], 0))
 
     held = jax.jvp(held_at, (values,), (changes,))[1]
     by_solution = jax.linearize(lambda *both: conditions(*both, values), point.x, multipliers)[1]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.arrays import LinearMap, dot, finite_or, probes, when
+from objpen_jax._src.inner import tridiagonal
 from objpen_jax._src.inner.damping import damped_step
 from objpen_jax._src.inner.protocol import Direction, Escape, Model
 from objpen_jax._src.linearisation import sampled_sizes
@@ -15,8 +16,9 @@ _MOST_ITERATIONS = 400
 _CHEAP_ITERATIONS = 20
 _ACCURACY = 1e-2
 _PROBE_ITERATIONS = 50
-# Each row adds one large eigenvalue. A few are cheaper to iterate away than to precondition.
-_FEW_ROWS = 16
+# Stiff rows add a cluster of large eigenvalues, which costs few iterations. Their full diagonal
+# would smear the other cluster, so it counts only for variables with next to no curvature.
+_ROW_SHARE = 1e-4
 
 
 class _Iteration(NamedTuple):
@@ -42,26 +44,51 @@ def iterative_direction(
     sizes = finite_or(sampled_sizes(curvature, model.gradient), 0)
     rows = (derivatives.column_sizes(jnp.sqrt(model.row_stiffness)) * model.scale) ** 2
     floor = rounding * rows + rounding**1.5 * model.unit
-    # A variable with no curvature of its own is held by the rows alone.
-    rows_count = (derivatives.rows.size > _FEW_ROWS) | (sizes + model.diagonal < rounding * rows)
-    diagonal = sizes + model.diagonal + jnp.where(rows_count, rows, 0) + floor
+    diagonal = sizes + model.diagonal + _ROW_SHARE * rows + floor
     limit = min(20 + 5 * model.gradient.size, _MOST_ITERATIONS)
 
-    def iterate(damping: Array, right: Array, limit: int, guess: Array | None = None) -> _Iteration:
-        def apply(vector: Array) -> Array:
-            return curvature(vector) + model.stiffness(vector) + (floor + damping) * vector
+    def local(vector: Array) -> Array:
+        return curvature(vector) + model.stiffness(vector) + floor * vector
 
-        return _conjugate_gradients(apply, 1 / (diagonal + damping), right, limit, guess)
+    def damped(damping: Array) -> LinearMap:
+        return lambda v: local(v) + dot(model.rank_one, v) * model.rank_one + damping * v
 
-    def step_for(damping: Array) -> tuple[Array, None]:
-        found = iterate(damping, -model.gradient, limit, guess)
-        return jnp.where(found.curvature > 0, found.solution, jnp.nan), None
+    seek_band = exact and derivatives.is_large
+    if seek_band:
+        band, is_banded = tridiagonal.detect(local, model.gradient)
 
-    attempt, hint = damped_step(model, step_for, None, hint)
+    def damped_band(damping: Array) -> tridiagonal.Tridiagonal:
+        return band._replace(diagonal=band.diagonal + damping)
+
+    def iterate(damping: Array, use_band: Array, right: Array, guess: Array | None) -> _Iteration:
+        def by_diagonal(residual: Array) -> Array:
+            return residual / (diagonal + damping)
+
+        def by_either(residual: Array) -> Array:
+            return lax.cond(use_band, damped_band(damping).solve, by_diagonal, residual)
+
+        precondition = by_either if seek_band else by_diagonal
+        return _conjugate_gradients(damped(damping), precondition, right, limit, guess)
+
+    def step_for(damping: Array) -> tuple[Array, Array]:
+        use_band = (
+            when(is_banded, damped_band(damping).is_positive_definite, no) if seek_band else no
+        )
+        found = iterate(damping, use_band, -model.gradient, guess)
+        return jnp.where(found.curvature > 0, found.solution, jnp.nan), use_band
+
+    no = jnp.asarray(False)
+    attempt, hint = damped_step(model, step_for, no, hint)
 
     def probe() -> Escape:
         start = jnp.where(model.scale > 0, probes(1, model.gradient)[0], 0) * jnp.sqrt(diagonal)
-        found = iterate(jnp.zeros_like(hint), start, min(limit, _PROBE_ITERATIONS))
+        found = _conjugate_gradients(
+            damped(jnp.zeros_like(hint)),
+            lambda residual: residual / diagonal,
+            start,
+            min(limit, _PROBE_ITERATIONS),
+            None,
+        )
         square = dot(found.search, found.search)
         unit = finite_or(found.search * lax.rsqrt(square), 0)
         return Escape(unit, finite_or(jnp.minimum(found.curvature, 0) / square, 0))
@@ -73,16 +100,17 @@ def iterative_direction(
         return when(finishing | attempt.near_saddle(model), probe, Escape.none(model))
 
     def solve(right: Array) -> Array:
-        return iterate(attempt.damping, right, limit).solution
+        return iterate(attempt.damping, attempt.factor, right, None).solution
 
     return Direction(attempt.step, sizes, solve, find_escape), hint
 
 
 def _conjugate_gradients(
-    apply: LinearMap, preconditioner: Array, right: Array, limit: int, guess: Array | None
+    apply: LinearMap, precondition: LinearMap, right: Array, limit: int, guess: Array | None
 ) -> _Iteration:
     """Iterate until the residual is small, or a direction without positive curvature appears."""
-    initial = dot(right, preconditioner * right)
+    search = precondition(right)
+    initial = dot(right, search)
     rounding = float(jnp.finfo(right.dtype).eps)
 
     def unfinished(last: _Iteration) -> Array:
@@ -94,9 +122,9 @@ def _conjugate_gradients(
         curvature = dot(last.search, image)
         length = jnp.where(curvature > 0, last.square / curvature, 0)
         residual = last.residual - length * image
-        square = dot(residual, preconditioner * residual)
-        search = preconditioner * residual + square / last.square * last.search
-        search = jnp.where(curvature > 0, search, last.search)
+        search = precondition(residual)
+        square = dot(residual, search)
+        search = jnp.where(curvature > 0, search + square / last.square * last.search, last.search)
         solution = last.solution + length * last.search
         return _Iteration(last.count + 1, solution, residual, search, square, curvature)
 
@@ -105,7 +133,7 @@ def _conjugate_gradients(
         image = apply(guess)
         length = dot(right, guess) / dot(guess, image)
         solution, residual = finite_or(length * guess, 0), right - finite_or(length * image, 0)
-    search = preconditioner * residual
+        search = precondition(residual)
     first = _Iteration(
         jnp.int32(0), solution, residual, search, dot(residual, search), jnp.ones_like(initial)
     )

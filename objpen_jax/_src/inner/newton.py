@@ -37,9 +37,10 @@ class Newton(InnerSolver):
 
     def _direction(self, model: Model, memory: Array) -> tuple[Direction, Array]:
         curvature, hessian = model_hessian(model)
+        diagonal = jnp.sum(_diagonal_matrix(jnp.ones_like(model.diagonal)) * hessian, axis=0)
         rounding = float(jnp.finfo(hessian.dtype).eps)
         # Rounding alone must not make a singular Hessian look indefinite.
-        floor = 4 * rounding * jnp.abs(jnp.diagonal(hessian)) + rounding**1.5 * model.unit
+        floor = 4 * rounding * jnp.abs(diagonal) + rounding**1.5 * model.unit
 
         def factorise_and_solve(damping: Array) -> tuple[Array, Array]:
             factor = cholesky.factorise(hessian + _diagonal_matrix(floor + damping))

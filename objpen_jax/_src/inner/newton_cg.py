@@ -17,7 +17,7 @@ class NewtonCG(InnerSolver):
     """Matrix-free Newton, for large problems.
 
     Each step comes from conjugate gradients on exact Hessian-vector products, with a
-    diagonal preconditioner that is estimated from a few more. Memory is O(n + m), in the
+    diagonal or tridiagonal preconditioner that is found from a few more. Memory is O(n + m), in the
     solve and in its derivative.
 
     >>> import jax.numpy as jnp, objpen_jax as op

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.arrays import LinearMap, dot
+from objpen_jax._src.arrays import LinearMap
 from objpen_jax._src.linearisation import Linearisation
 
 
@@ -15,7 +15,7 @@ class Model(NamedTuple):
     """The quadratic model of G at a point, in variables divided by `scale`.
 
     Its Hessian is the curvature of weight·f + multipliers·rows, which is the inner
-    solver's to supply, plus the first-derivative terms in `stiffness`.
+    solver's to supply, plus `stiffness` and the outer product of `rank_one`.
     """
 
     derivatives: Any
@@ -37,10 +37,10 @@ class Model(NamedTuple):
     """`weight`, but never near zero: the factor between G's units and f's."""
 
     def stiffness(self, step: Array) -> Array:
-        """The product with the part of the Hessian that first derivatives give."""
+        """The product with the part of the Hessian that the rows and bounds give."""
         derivatives, move = self.derivatives, self.scale * step
         pull = derivatives.backward(self.row_stiffness * derivatives.forward(move))
-        return self.scale * pull + dot(self.rank_one, step) * self.rank_one + self.diagonal * step
+        return self.scale * pull + self.diagonal * step
 
 
 class Escape(NamedTuple):
