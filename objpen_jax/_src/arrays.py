@@ -12,7 +12,7 @@ Tree = TypeVar("Tree")
 LinearMap = Callable[[Array], Array]
 
 # Below this many entries a fused multiply-and-sum beats a call to a matrix routine.
-_SMALL_MATRIX = 1024
+_SMALL_MATRIX = 4000
 
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:

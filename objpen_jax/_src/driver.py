@@ -27,6 +27,7 @@ class Solution(NamedTuple):
 
 def run(
     problem: Problem,
+    scheme: loop.Scheme,
     inner: InnerSolver,
     x: Array,
     settings: Settings,
@@ -35,7 +36,7 @@ def run(
 ) -> Solution:
     def body(carry: tuple[loop.State, History | None]) -> tuple[loop.State, History | None]:
         state, kept = carry
-        following, point = loop.turn(problem, inner, settings, state)
+        following, point = loop.turn(problem, scheme, inner, settings, state)
         if keep_history or verbose:
             over = (following.levels > state.levels) | (following.status != RUNNING)
             # Under `vmap` the body also runs for members that have finished.
@@ -58,8 +59,10 @@ def run(
         return following, kept
 
     first = loop.start(problem, inner, x, settings), history.blank(x) if keep_history else None
-    state, kept = lax.while_loop(lambda carry: carry[0].status == RUNNING, body, first)
+    return finish(*lax.while_loop(lambda carry: carry[0].status == RUNNING, body, first))
 
+
+def finish(state: loop.State, kept: History | None) -> Solution:
     # A certified point settles the bracket: its level was exact, and its value is attained.
     bracket, success, value = state.stage.bracket, state.status == Status.SUCCESS, state.best.value
     lower = jnp.where(success, jnp.minimum(bracket.target, value), bracket.lower)

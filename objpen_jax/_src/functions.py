@@ -96,7 +96,7 @@ def read_constraint(constraint: Any, name: str) -> Callable[..., Any] | None:
 
 
 def read_functions(
-    f: Any, ineq: Any, eq: Any, layout: Layout, args: tuple[Any, ...]
+    f: Any, ineq: Any, eq: Any, layout: Layout, args: tuple[Any, ...], ineq_name: str = "ineq"
 ) -> tuple[Functions, Parameters, list[bool]]:
     """Trace the functions once each, and say which leaves of `args` were traced.
 
@@ -105,7 +105,7 @@ def read_functions(
     """
     if not callable(f):
         raise TypeError(f"f must be a function of x that returns a scalar, not {type(f).__name__}.")
-    parts = {"f": f, "ineq": read_constraint(ineq, "ineq"), "eq": read_constraint(eq, "eq")}
+    parts = {"f": f, ineq_name: read_constraint(ineq, ineq_name), "eq": read_constraint(eq, "eq")}
     leaves = jax.tree.leaves(args)
     choices = [
         [_is_numeric(leaf) for leaf in leaves],

@@ -12,7 +12,6 @@ from objpen_jax._src.penalty import Duals, Iterate, Penalty
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_TRIALS = 25
 _TO_BOUNDARY = 0.99
-_DUAL_FRACTION = 0.05
 
 
 class Search(NamedTuple):
@@ -24,8 +23,6 @@ class Search(NamedTuple):
     """The fraction of the step."""
     correction: Array
     move: Array
-    change: Array
-    """In G."""
 
 
 def search(
@@ -58,13 +55,16 @@ def search(
         move += box.push(jnp.maximum(-room - box.along(move), 0))
         x = box.clip(iterate.x + move)
         rows = problem.rows(x)
-        change = penalty.change(problem.objective(x), rows, box.along(move))
+        value = problem.objective(x)
+        change = penalty.change(value, rows, box.along(move))
         promised = length * slope + length**2 * escape.curvature / 2
         accepted = change <= _SUFFICIENT_DECREASE * promised + noise
 
         def second_order_correction() -> Array:
             bend = (rows - derivatives.rows - length * row_change) / length**2
             pull = model.scale * derivatives.backward(model.row_stiffness * bend)
+            rise = value - derivatives.value - length * dot(derivatives.gradient, step)
+            pull += penalty.steepness * rise / length**2 * model.rank_one
             correction = -direction.solve(pull)
             sensible = length * largest(correction) <= largest(scaled)
             return jnp.where(sensible, model.scale * correction, 0)
@@ -76,12 +76,12 @@ def search(
         again = accepted | (correct & (largest(correction) > 0))
         shorter = length * jnp.where(last.trials < 4, 0.5, 0.25)
         length = jnp.where(again, length, shorter)
-        return Search(last.trials + 1, accepted, length, correction, move, change)
+        return Search(last.trials + 1, accepted, length, correction, move)
 
     still = jnp.zeros_like(step)
     # A step that is not finite is not tried: the user's functions must never see one.
     trials = jnp.where(wanted & jnp.all(jnp.isfinite(step)), jnp.int32(0), _MOST_TRIALS)
-    first = Search(trials, jnp.asarray(False), longest, still, still, jnp.zeros_like(slope))
+    first = Search(trials, jnp.asarray(False), longest, still, still)
     found = lax.while_loop(
         lambda last: ~last.accepted & (last.trials < _MOST_TRIALS), attempt, first
     )
@@ -96,11 +96,7 @@ def advance(penalty: Penalty, found: Search, duals: Duals) -> Iterate:
     resolved = measured > 1e3 * problem.rounding * jnp.abs(x)[None]
     distance = jnp.where(resolved, measured, iterate.distance + box.along(found.move))
 
-    old = iterate.slopes
-    slopes = jnp.clip(
-        finite_or(duals.slopes, old), _DUAL_FRACTION * old, 1 - _DUAL_FRACTION * (1 - old)
-    )
-    slopes = jnp.clip(slopes, problem.rounding**2, 1 - 4 * problem.rounding)
+    slopes = penalty.next_slopes(finite_or(duals.slopes, iterate.slopes))
     central = penalty.barrier / distance
     forces = jnp.maximum(finite_or(duals.forces, 0), (1 - _TO_BOUNDARY) * iterate.forces)
     return Iterate(x, distance, slopes, jnp.clip(forces, central / 1e10, central * 1e10))

@@ -5,6 +5,7 @@ levels are not a loop around the steps, because under `vmap` every member of a b
 then wait for the slowest at every level.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from objpen_jax._src.arrays import dot, largest, probes, select
 from objpen_jax._src.certificate import Candidate, Check
 from objpen_jax._src.inner.protocol import Escape, InnerSolver
 from objpen_jax._src.linearisation import Linearisation
-from objpen_jax._src.penalty import Iterate, Penalty
+from objpen_jax._src.penalty import Iterate, Level, Penalty
 from objpen_jax._src.problem import Problem, Settings
 from objpen_jax._src.scaling import Scales
 from objpen_jax._src.schedule import Report, Stage
@@ -25,11 +26,25 @@ from objpen_jax._src.status import RUNNING, Status
 _MARGIN = 1e-2
 _NUDGE = 1e-3
 _RADIUS = 10.0
-# A level is solved when a step promises less than this multiple of the smoothing's own error.
-_LEVEL_ACCURACY = 3.0
-# The scales are stale after this many steps, so the level is reopened with fresh ones.
-_LEVEL_STEPS = 4
 _STUCK_LENGTH = 0.1
+
+
+class Scheme(NamedTuple):
+    """Which G is minimised, and how its levels follow each other."""
+
+    penalty: Callable[[Linearisation, Level, Iterate, Settings], Penalty]
+    next_stage: Callable[..., tuple[Stage, Iterate]]
+    level_steps: int
+    """After this many steps a level is reopened, with fresh scales."""
+
+
+def _scaled_penalty(
+    derivatives: Linearisation, level: Level, iterate: Iterate, _: Settings
+) -> Penalty:
+    return Penalty(derivatives, level, iterate)
+
+
+SCALED = Scheme(_scaled_penalty, schedule.next_stage, level_steps=4)
 
 
 class Progress(NamedTuple):
@@ -69,6 +84,8 @@ class State(NamedTuple):
     best_violation: Array
     steps: Array
     levels: Array
+    trials: Array
+    """The points that line searches have evaluated."""
     status: Array
     culprits: Array
 
@@ -84,6 +101,7 @@ def start(problem: Problem, inner: InnerSolver, x: Array, settings: Settings) ->
     margin = jnp.where(warm, settings.tolerance / 100, _MARGIN)
     inside = box.interior(x, margin * scaling.variable_scale(box, box.clip(x), least))
     distance, rows = box.distance(inside), jnp.zeros(problem.is_equality.shape, x.dtype)
+    distance = jnp.where(distance > 0, distance, problem.rounding * least[None])
     unknown = zero + jnp.nan
     evidence = certificate.Evidence(valid, count, no, count, no, no, no, count, no)
     return State(
@@ -101,13 +119,14 @@ def start(problem: Problem, inner: InnerSolver, x: Array, settings: Settings) ->
         zero + jnp.inf,
         count,
         count,
+        count,
         certificate.decide_status(evidence),
         count,
     )
 
 
 def turn(
-    problem: Problem, inner: InnerSolver, settings: Settings, state: State
+    problem: Problem, scheme: Scheme, inner: InnerSolver, settings: Settings, state: State
 ) -> tuple[State, Candidate]:
     """The next state, and the point that this turn examined."""
     tolerance, ended = settings.tolerance, state.progress.ended
@@ -115,7 +134,7 @@ def turn(
     scales, culprits = scaling.measure(derivatives, state.least_scale)
 
     # Steps 1, 3 and 4 of Algorithm 7: a new M, if the last level has ended.
-    opened = lambda: schedule.next_stage(
+    opened = lambda: scheme.next_stage(
         state.stage,
         state.progress.report,
         derivatives,
@@ -128,7 +147,7 @@ def turn(
     stage, iterate = lax.cond(ended, opened, lambda: (state.stage, state.iterate))
 
     # Step 2: one step toward the minimum of G(x, M, ε).
-    penalty = Penalty(derivatives, stage.level, iterate)
+    penalty = scheme.penalty(derivatives, stage.level, iterate, settings)
     model = penalty.model(scales.variables, state.radius, stage.unit, stage.opening_weight)
     direction, memory = inner._direction(model, state.memory)
     duals = penalty.predict(scales.variables * direction.step)
@@ -162,15 +181,13 @@ def turn(
 
     found = line_search.search(penalty, model, direction, escape, noise, moving)
     moved = line_search.advance(penalty, found, duals)
-    solved = (promised <= _LEVEL_ACCURACY * stage.unit * stage.level.smoothing) & (
-        found.length > 0.5
-    )
+    solved = penalty.is_nearly_minimised(promised, stage.unit) & (found.length > 0.5)
     report = Report(
         solved=~saddle & (solved | (promised <= noise)),
         stuck=~found.accepted | (found.length < _STUCK_LENGTH),
         smoothing_limits=check.rows_ahead > 0.3,
     )
-    progress = _update_progress(state.progress, report, found, scales)
+    progress = _update_progress(state.progress, report, found, scales, scheme.level_steps)
 
     stepped = state._replace(
         iterate=moved,
@@ -181,6 +198,7 @@ def turn(
         last_finite=iterate.x,
         opening=jnp.asarray(False),
         steps=state.steps + moving,
+        trials=state.trials + jnp.where(moving, found.trials, 0),
         levels=state.levels + (ended & moving),
     )
     if settings.warm_start is not None:
@@ -215,8 +233,7 @@ def _is_blind_start(inner: InnerSolver, state: State, derivatives: Linearisation
 def _update_watch(state: State, stage: Stage, check: Check, usable: Array) -> Watch:
     watch, closing = state.watch, state.progress.ended & usable
     errors = jnp.stack([check.error, check.complementarity])
-    sharpened = stage.restoring & (stage.level.smoothing < state.stage.level.smoothing)
-    improved = jnp.any((errors < watch.errors / 2) & (errors > 1)) | sharpened
+    improved = jnp.any((errors < watch.errors / 2) & (errors > 1)) | stage.progressed
     improved |= state.progress.travel > 1e-2
     return Watch(
         jnp.where(usable, 0, watch.retreats + 1),
@@ -231,13 +248,14 @@ def _update_progress(
     report: Report,
     found: line_search.Search,
     scales: Scales,
+    most_steps: int,
 ) -> Progress:
     fresh, lengths = progress.ended, jnp.where(scales.variables > 0, scales.variables, jnp.inf)
     steps = jnp.where(fresh, 0, progress.steps) + 1
     travel = jnp.where(fresh, 0, progress.travel) + largest(found.move / lengths)
     scale = jnp.where(fresh, lengths, progress.scale)
     outgrown = jnp.any(lengths > 10 * scale)
-    ended = report.solved | ~found.accepted | (steps >= _LEVEL_STEPS) | outgrown
+    ended = report.solved | ~found.accepted | (steps >= most_steps) | outgrown
     return Progress(steps, travel, scale, ended, report)
 
 

@@ -19,6 +19,8 @@ from objpen_jax._src.problem import Problem
 from objpen_jax._src.scaling import Scales
 from objpen_jax._src.smoothing import slope_and_secant, tail
 
+_DUAL_FRACTION = 0.05
+
 
 class Level(NamedTuple):
     """The parameters of G, fixed while it is minimised."""
@@ -74,11 +76,39 @@ class Penalty:
     def __init__(self, derivatives: Linearisation, level: Level, iterate: Iterate) -> None:
         self.problem: Problem = derivatives.problem
         self.derivatives, self.level, self.iterate = derivatives, level, iterate
-        self.weight = level.objective_weight(derivatives.value)
-        self.steepness = jnp.where(self.weight > 0, level.steepness, 0)
+        self.weight, self.steepness = self._square()
         self.shifted = level.shifted(derivatives.rows)
-        self.slopes, self.secants = slope_and_secant(self.shifted, level.widths, iterate.slopes)
+        self.slopes, self.secants = self._slopes_and_secants()
         self.barrier = jnp.where(self.problem.box.present, level.barrier, 0)
+
+    def _square(self) -> tuple[Array, Array]:
+        """The first derivative of the objective's term in f, and the root of its second."""
+        weight = self.level.objective_weight(self.derivatives.value)
+        return weight, jnp.where(weight > 0, self.level.steepness, 0)
+
+    def _square_change(self, value: Array) -> Array:
+        level, before = self.level, self.derivatives.value
+        # The rise of (f - M)₊, without subtracting a distant M first.
+        rise = jnp.maximum(value, level.target) - jnp.maximum(before, level.target)
+        return rise * (self.weight + level.objective_weight(value)) / 2
+
+    def _cost(self, shifted: Array) -> Array:
+        rounded = self.level.widths / 2 * tail(shifted, self.level.widths)
+        rounded = jnp.where(self.problem.is_equality, 2 * rounded, rounded)
+        return self.problem.violations(shifted) + rounded
+
+    def _slopes_and_secants(self) -> tuple[Array, Array]:
+        return slope_and_secant(self.shifted, self.level.widths, self.iterate.slopes)
+
+    def next_slopes(self, predicted: Array) -> Array:
+        """The next estimates of p', which go only most of the way to 0 or 1."""
+        old, rounding = self.iterate.slopes, self.problem.rounding
+        slopes = jnp.clip(predicted, _DUAL_FRACTION * old, 1 - _DUAL_FRACTION * (1 - old))
+        return jnp.clip(slopes, rounding**2, 1 - 4 * rounding)
+
+    def is_nearly_minimised(self, promised: Array, unit: Array) -> Array:
+        """Whether a step promises no more than a few times the smoothing's own error."""
+        return promised <= 3 * unit * self.level.smoothing
 
     def multipliers(self, slopes: Array) -> Array:
         """The derivative of G with respect to each row, given p'."""
@@ -129,19 +159,11 @@ class Penalty:
 
     def change(self, value: Array, rows: Array, distance_change: Array) -> Array:
         """G at a trial point minus G here, term by term so that the square swamps nothing."""
-        level, before = self.level, self.derivatives.value
-        # The rise of (f - M)₊, without subtracting a distant M first.
-        rise = jnp.maximum(value, level.target) - jnp.maximum(before, level.target)
-        objective = rise * (self.weight + level.objective_weight(value)) / 2
-
-        def cost(shifted: Array) -> Array:
-            rounded = level.widths / 2 * tail(shifted, level.widths)
-            return self.problem.violations(shifted) + jnp.where(
-                self.problem.is_equality, 2 * rounded, rounded
-            )
-
+        level = self.level
         walls = distance_change / level.neutral_distance
         walls -= jnp.log1p(distance_change / self.iterate.distance)
-        total = objective + jnp.sum(cost(level.shifted(rows)) - cost(self.shifted))
+        total = self._square_change(value) + jnp.sum(
+            self._cost(level.shifted(rows)) - self._cost(self.shifted)
+        )
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(rows))
         return jnp.where(finite, total + jnp.sum(self.barrier * walls), jnp.nan)

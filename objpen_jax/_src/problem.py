@@ -47,3 +47,5 @@ class Settings(NamedTuple):
     max_steps: Array
     bracket: tuple[Array, Array]
     warm_start: WarmStart | None
+    constants: tuple[Array, ...] = ()
+    """Whatever else a `Scheme` needs."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from objpen_jax._src import driver, inputs, sensitivity, single_kernel
+from objpen_jax._src import driver, inputs, loop, sensitivity, single_kernel
 from objpen_jax._src.certificate import default_tolerance
 from objpen_jax._src.driver import Solution
 from objpen_jax._src.functions import Functions, Parameters
@@ -28,6 +28,7 @@ class Program:
     history: bool
     verbose: bool
     failure_derivative: str
+    scheme: loop.Scheme = loop.SCALED
 
 
 class Earlier(NamedTuple):
@@ -50,17 +51,18 @@ def prepare(
     functions: Functions,
     parameters: Parameters,
     start: Any,
-    *,
-    bounds: Any,
-    inner: InnerSolver | None,
-    bracket: Any,
-    warm_start: Result | None,
-    tol: Any,
-    max_steps: Any,
-    history: bool,
-    verbose: bool,
-    failure_derivative: str,
     leading: tuple[int, ...] = (),
+    /,
+    *,
+    bounds: Any = None,
+    inner: InnerSolver | None = None,
+    bracket: Any = None,
+    warm_start: Result | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    history: bool = False,
+    verbose: bool = False,
+    failure_derivative: str = "nan",
 ) -> tuple[Program, Arrays]:
     """Check the options of `op.minimize`. `leading` is the batch shape of `warm_start`."""
     if failure_derivative not in ("nan", "zero"):
@@ -109,7 +111,9 @@ def solve(program: Program, arrays: Arrays) -> Result:
 
     def run(flat: tuple[Parameters, Array, Array, Settings]) -> Solution:
         problem = functions.bind(*flat[:2])
-        return driver.run(problem, program.inner, *flat[2:], program.history, program.verbose)
+        return driver.run(
+            problem, program.scheme, program.inner, *flat[2:], program.history, program.verbose
+        )
 
     differentiable = sensitivity.implicit(
         functools.partial(single_kernel.call, jax.jit(run)),
@@ -117,7 +121,7 @@ def solve(program: Program, arrays: Arrays) -> Result:
         program.inner._linearisation,
         program.failure_derivative,
     )
-    return _as_result(functions, differentiable(arrays.parameters, arrays.limits, start, settings))
+    return as_result(functions, differentiable(arrays.parameters, arrays.limits, start, settings))
 
 
 def _flat_warm_start(earlier: Earlier, limits: Array) -> WarmStart:
@@ -128,7 +132,7 @@ def _flat_warm_start(earlier: Earlier, limits: Array) -> WarmStart:
     return WarmStart(usable, jnp.asarray(earlier.target, limits.dtype), rows, walls)
 
 
-def _as_result(functions: Functions, solution: Solution) -> Result:
+def as_result(functions: Functions, solution: Solution) -> Result:
     point, layout, count = solution.point, functions.layout, functions.row_counts[0]
     walls = point.bound_multipliers
     lower, upper = walls if len(walls) else (jnp.zeros_like(point.x),) * 2

@@ -50,6 +50,8 @@ class Stage(NamedTuple):
     fruitless: Array
     restoring: Array
     """Whether f is set aside, which makes G the sum of violations (M = ∞ in the paper)."""
+    progressed: Array
+    """Whether opening this level was progress, even if x and the KKT error stay as they are."""
 
 
 class Report(NamedTuple):
@@ -82,7 +84,7 @@ def blank_stage(problem: Problem, distance: Array) -> Stage:
     rows = jnp.ones(problem.is_equality.shape, distance.dtype)
     bracket = Bracket(-jnp.inf * one, jnp.inf * one, one, no)
     level = Level(one, one, one, rows, rows, rows, one, distance)
-    return Stage(bracket, level, one, one, one, one, one, jnp.int32(0), no)
+    return Stage(bracket, level, one, one, one, one, one, jnp.int32(0), no, no)
 
 
 def next_stage(
@@ -301,5 +303,6 @@ def _realise(
         largest(violations),
         plan.fruitless,
         plan.restoring,
+        plan.restoring & (plan.smoothing < previous.level.smoothing),
     )
     return stage, iterate._replace(slopes=slopes, forces=forces)

@@ -65,8 +65,8 @@ def implicit(
         def kept(change: Array) -> Array:
             return jnp.where(success, change, jnp.zeros_like(change))
 
-        values = jax.tree.map(lambda v: jnp.where(success, v, lax.stop_gradient(v)), values)
         if failure_derivative == "zero":
+            values = jax.tree.map(lambda v: jnp.where(success, v, lax.stop_gradient(v)), values)
             changes = jax.tree.map(kept, changes)
         moved = _tangent(
             functions, linearisation, inputs, values, changes, solution.point, *primals[2:]
@@ -74,13 +74,26 @@ def implicit(
         if failure_derivative == "zero":
             moved = jax.tree.map(kept, moved)
         else:
-            poison = jnp.where(success, 1, jnp.nan).astype(solution.point.x.dtype)
-            moved = jax.tree.map(lambda change: poison * change, moved)
+            moved = jax.tree.map(lambda change: _poisoned(change, success), moved)
         zeros = jax.tree.map(_zero_tangent, solution)
         return solution, zeros._replace(point=zeros.point._replace(**moved))
 
     solve.defjvp(rule, symbolic_zeros=True)
     return solve
+
+
+def _poisoned(change: Array, success: Array) -> Array:
+    poison = jnp.where(success, 1, jnp.nan).astype(change.dtype)
+    return jnp.expand_dims(poison, range(success.ndim, change.ndim)) * change
+
+
+@jax.custom_jvp
+def nan_derivative_unless(success: Array, value: Array) -> Array:
+    """`value`, with a NaN derivative in the members that did not succeed."""
+    return value
+
+
+nan_derivative_unless.defjvps(None, lambda change, _, success, value: _poisoned(change, success))
 
 
 def _zero_tangent(value: Array) -> Any:

@@ -1,9 +1,9 @@
-"""Compiling a small solve as one CPU kernel.
+"""Running a small solve as one CPU kernel. Nothing here changes a result.
 
 XLA's CPU runtime dispatches each fused operation separately, which costs far more than the
-arithmetic of a small problem. XLA merges loops that it judges small into one kernel, and
-marks them with an attribute. Setting that attribute on the whole solve makes it several
-times faster and quicker to compile. It changes no result.
+arithmetic of a small problem. So XLA merges a loop that it judges small into one kernel,
+which it marks with an attribute. JAX 0.12 does that for a whole small solve. JAX 0.10 has
+the mechanism but a far lower threshold, so there the attribute is set here.
 """
 
 import math
@@ -11,59 +11,86 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from objpen_jax._src.tracing import equations
 
-# The attribute is XLA's own, so it is set only where the tests have shown it to be safe.
-_NEWEST_TESTED_JAX = (0, 12)
-# Larger arrays go to library kernels, which a single kernel cannot call.
+_NEEDS_ATTRIBUTE = jax.__version_info__[:2] == (0, 10)
+# A single kernel cannot call a library, so it allows only plain arithmetic: no matrix
+# products, scatters or sorts, and no array large enough for a library reduction.
 _LARGEST_ARRAY = 4000
 _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64")
-_SUPPORTED = frozenset(
+_PRIMITIVES = frozenset(
     """
     abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
-    concatenate cond convert_element_type copy cos cosh custom_jvp_call div dot_general
-    dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt
-    integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad platform_index pow
-    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev rsqrt scan
-    select_n shift_left sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh tile transpose unstack while xor
-    """.split()
+    concatenate cond convert_element_type copy cos cosh custom_jvp_call div dynamic_slice
+    dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow reduce_and
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev rsqrt scan select_n
+    shift_left sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
+    tile transpose unstack while xor
+    """.split()  # noqa: SIM905
 )
 
 
-def call(plain: Any, inputs: Any) -> Any:
-    """Call a jitted function, as one kernel where that is possible. It has no derivative."""
-    if jax.default_backend() != "cpu" or jax.__version_info__[:2] > _NEWEST_TESTED_JAX:
-        return plain(inputs)
-    if not all(map(_is_supported, equations(plain.trace(inputs).jaxpr))):
-        return plain(inputs)
+def call(jitted: Any, inputs: Any) -> Any:
+    """`jitted(inputs)`, as one kernel where that is possible. It has no derivative."""
+    # Unpacking loses weak types, which would trace the solve a second time.
+    inputs = jax.tree.map(lambda leaf: jnp.asarray(leaf, jax.typeof(leaf).dtype), inputs)
+    on_cpu = jax.default_backend() == "cpu"
+    if not (on_cpu and all(map(_is_plain, equations(jitted.trace(inputs).jaxpr)))):
+        return jitted(inputs)
 
     @jax.custom_batching.custom_vmap
     def merged(inputs: Any) -> Any:
-        return set_xla_metadata(plain(inputs), xla_cpu_small_call="true", inlineable="false")
+        return _marked_call(jitted, inputs) if _NEEDS_ATTRIBUTE else jitted(inputs)
 
     @merged.def_vmap
     def batch(size: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
         """On a CPU, one kernel per member beats lockstep, and no member waits for another."""
         axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
 
-        def member(index: jax.Array) -> Any:
+        def member(index: Array) -> Any:
             return merged(jax.tree.map(lambda flag, x: x[index] if flag else x, batched[0], inputs))
 
-        outputs = lax.platform_dependent(
-            cpu=lambda: lax.map(member, jnp.arange(size)),
-            default=lambda: jax.vmap(plain, (axes,), axis_size=size)(inputs),
-        )
+        def lockstep() -> Any:
+            return jax.vmap(jitted, (axes,), axis_size=size)(inputs)
+
+        def in_turn() -> Any:
+            return lax.map(member, jnp.arange(size))
+
+        outputs = lax.platform_dependent(cpu=in_turn, default=lockstep) if size else lockstep()
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return merged(inputs)
 
 
-def _is_supported(equation: Any) -> bool:
+def _is_plain(equation: Any) -> bool:
     arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    return equation.primitive.name in _SUPPORTED and all(
+    return equation.primitive.name in _PRIMITIVES and all(
         math.prod(array.shape) <= _LARGEST_ARRAY and array.dtype.name in _DTYPES for array in arrays
     )
+
+
+def _marked_call(jitted: Any, inputs: Any) -> Any:
+    """XLA aborts if a marked call has a parameter that it never reads, so all go in as one."""
+    leaves, tree = jax.tree.flatten(inputs)
+    types = [jax.typeof(leaf) for leaf in leaves]
+    carriers = [jnp.uint32 if kind.dtype == bool else kind.dtype for kind in types]
+    words = [
+        lax.bitcast_convert_type(jnp.asarray(leaf, carrier), jnp.uint32)
+        for leaf, carrier in zip(leaves, carriers, strict=True)
+    ]
+
+    @jax.jit
+    def unpack_and_call(packed: Array) -> Any:
+        restored, end = [], 0
+        for kind, carrier, part in zip(types, carriers, words, strict=True):
+            end += part.size
+            bits = packed[end - part.size : end].reshape(part.shape)
+            restored.append(lax.bitcast_convert_type(bits, carrier).astype(kind.dtype))
+        return jitted(tree.unflatten(restored))
+
+    packed = lax.optimization_barrier(jnp.concatenate([part.ravel() for part in words]))
+    return set_xla_metadata(unpack_and_call(packed), xla_cpu_small_call="true", inlineable="false")

@@ -7,7 +7,7 @@ from jax.scipy.linalg import cho_solve
 from objpen_jax._src.arrays import times, transposed_times
 
 # Up to this size, elimination in array operations beats LAPACK, and batches far better.
-_SMALL = 12
+_SMALL = 20
 
 
 def factorise(matrix: Array) -> Array:
