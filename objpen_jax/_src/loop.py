@@ -66,6 +66,8 @@ class Watch(NamedTuple):
     idle_levels: Array
     errors: Array
     """The KKT error and its complementarity part, when a level last made progress."""
+    value: Array
+    """f at that time."""
 
 
 class State(NamedTuple):
@@ -76,6 +78,7 @@ class State(NamedTuple):
     watch: Watch
     least_scale: Array
     radius: Array
+    escape_length: Array
     last_finite: Array
     opening: Array
     """The next level is a first one."""
@@ -109,9 +112,10 @@ def start(problem: Problem, inner: InnerSolver, x: Array, settings: Settings) ->
         schedule.blank_stage(problem, distance),
         inner._init(inside),
         Progress(count, zero, least, ~no, Report(no, no, no)),
-        Watch(count, count, count, jnp.full(2, jnp.inf, x.dtype)),
+        Watch(count, count, count, jnp.full(2, jnp.inf, x.dtype), zero + jnp.inf),
         least,
         zero + _RADIUS,
+        zero + 1,
         inside,
         ~no,
         warm,
@@ -156,12 +160,18 @@ def turn(
     curvature = direction.curvature_sizes / model.typical_weight
     candidate, check = certificate.check_kkt(penalty, duals, scales, curvature, tolerance)
     usable = (culprits == 0) & ~_is_blind_start(inner, state, derivatives)
-    watch = _update_watch(state, stage, check, usable)
+    watch = _update_watch(
+        state, stage, check, usable, candidate.value, tolerance * scales.objective
+    )
     stationary = stage.restoring & (check.feasibility > 1)
     stationary &= certificate.violation_is_stationary(penalty, duals, scales)
     escape = direction.find_escape((check.error <= 1) | stationary)
     saddle = escape.curvature < -jnp.sqrt(tolerance) / 100 * stage.unit
-    escape = select(saddle, escape, Escape.none(model))
+    # The line search cuts the step along with the escape, so a poor escape must not join it.
+    reach = state.escape_length
+    escape = Escape(reach * escape.vector, reach**2 * escape.curvature)
+    escaping = saddle & (-escape.curvature > promised)
+    escape = select(escaping, escape, Escape.none(model))
     status = certificate.decide_status(
         certificate.Evidence(
             valid_input=jnp.asarray(True),
@@ -183,7 +193,7 @@ def turn(
     moved = line_search.advance(penalty, found, duals)
     solved = penalty.is_nearly_minimised(promised, stage.unit) & (found.length > 0.5)
     report = Report(
-        solved=~saddle & (solved | (promised <= noise)),
+        solved=~escaping & (solved | (promised <= noise)),
         stuck=~found.accepted | (found.length < _STUCK_LENGTH),
         smoothing_limits=check.rows_ahead > 0.3,
     )
@@ -195,6 +205,7 @@ def turn(
         memory=memory,
         progress=progress,
         radius=_next_radius(state.radius, found, direction.step),
+        escape_length=jnp.where(escaping, jnp.clip(4 * found.length * reach, 1e-4, 1), reach),
         last_finite=iterate.x,
         opening=jnp.asarray(False),
         steps=state.steps + moving,
@@ -230,16 +241,19 @@ def _is_blind_start(inner: InnerSolver, state: State, derivatives: Linearisation
     return first & (largest(derivatives.gradient) == 0) if inner._sees_curvature else first
 
 
-def _update_watch(state: State, stage: Stage, check: Check, usable: Array) -> Watch:
+def _update_watch(
+    state: State, stage: Stage, check: Check, usable: Array, value: Array, negligible: Array
+) -> Watch:
     watch, closing = state.watch, state.progress.ended & usable
     errors = jnp.stack([check.error, check.complementarity])
     improved = jnp.any((errors < watch.errors / 2) & (errors > 1)) | stage.progressed
-    improved |= state.progress.travel > 1e-2
+    improved |= (state.progress.travel > 1e-2) | (value < watch.value - negligible)
     return Watch(
         jnp.where(usable, 0, watch.retreats + 1),
         jnp.where(check.error < 1e4, watch.passes + (usable & (check.error <= 1)), 0),
         jnp.where(closing & improved, 0, watch.idle_levels + closing),
         jnp.where(closing & improved, errors, watch.errors),
+        jnp.where(closing & improved, value, watch.value),
     )
 
 

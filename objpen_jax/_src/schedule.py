@@ -174,8 +174,10 @@ def _later_plan(
 
     multipliers = shares * level.row_weights / closing_weight
     wanted = jnp.where(outcome.too_low, _WEIGHT_CUT, _AIMED_SLOPE) / _demand(multipliers, scales)
-    ceiling = jnp.where(outcome.exact | outcome.reached, 10, 1) * stage.weight
-    weight = jnp.clip(wanted, _WEIGHT_CUT * stage.weight, jnp.minimum(ceiling, _MOST_WEIGHT))
+    # A level that was cut short may only have been slow to reach its rows.
+    deepest = jnp.where(report.solved, _WEIGHT_CUT, 0.5)
+    ceiling = jnp.where(outcome.too_low, 1, 10) * stage.weight
+    weight = jnp.clip(wanted, deepest * stage.weight, jnp.minimum(ceiling, _MOST_WEIGHT))
     weight = jnp.where(stage.restoring, stage.weight, jnp.maximum(weight, problem.rounding**1.5))
     aim = value - weight / scales.objective / level.steepness / level.steepness
     bracket = bisection.narrow(stage.bracket, outcome, value, scales.objective, feasible, aim)
@@ -208,6 +210,9 @@ def _sharpen(
     rounding = derivatives.problem.rounding
     # A stiff row hides gentle curvature in rounding, so ε is tiny only where it has to be.
     floor = jnp.where(report.smoothing_limits, rounding**1.7, jnp.minimum(smoothing, rounding**0.3))
+    # Narrower than the violation, ε would turn a curved valley into a groove to crawl along.
+    violation = largest(derivatives.problem.violations(derivatives.rows) * stage.level.row_weights)
+    floor = jnp.maximum(floor, jnp.minimum(smoothing, violation / 3))
     floor = jnp.where(restoring, rounding**0.6, floor)
     finer = jnp.maximum(smoothing * _SMOOTHING_CUT, floor)
     thinner = fineness * jnp.minimum(_BARRIER_CUT, fineness / _FIRST_BARRIER)
