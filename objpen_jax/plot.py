@@ -1,7 +1,7 @@
 """Pictures of a solve. They need Matplotlib, which the `plot` extra installs."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ def path(
     eq: Any = None,
     bounds: Any = None,
     args: Any = (),
-    limits: tuple[tuple[float, float], tuple[float, float]] | None = None,
+    limits: Any = None,
     ax: "Axes | None" = None,
 ) -> "Figure":
     """A two-variable problem: contours of f, the feasible region, and x after each level.
@@ -82,7 +82,7 @@ def path(
     if limits is None:
         margin = 0.3 * (np.ptp(points, axis=0).max() or 1)
         limits = tuple(zip(points.min(axis=0) - margin, points.max(axis=0) + margin, strict=True))
-    across, up = np.meshgrid(*(np.linspace(*span, _GRID) for span in limits))
+    across, up = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits))
     grid = jnp.asarray(np.stack([across.ravel(), up.ravel()], axis=1), layout.dtype)
 
     functions, parameters, _ = read_functions(f, ineq, eq, layout, as_tuple(args))
@@ -123,7 +123,7 @@ def path(
     )
     ax.set(xlabel="$x_1$", ylabel="$x_2$", xlim=limits[0], ylim=limits[1])
     ax.legend(fontsize="small")
-    return ax.get_figure(root=True)
+    return cast("Figure", ax.get_figure(root=True))
 
 
 def basins(result: MultistartResult, *, ax: "Axes | None" = None) -> "Figure":
@@ -136,13 +136,27 @@ def basins(result: MultistartResult, *, ax: "Axes | None" = None) -> "Figure":
         named = index < _MOST_NAMED_OPTIMA
         colour = f"C{index}" if named else "0.8"
         label = f"f = {value:.5g} ({result.counts[index]} starts)" if named else None
-        ax.scatter(*starts[labels == index].T, s=14, color=colour, alpha=0.6, label=label)
+        ax.scatter(
+            x=starts[labels == index, 0],
+            y=starts[labels == index, 1],
+            s=14,
+            color=colour,
+            alpha=0.6,
+            label=label,
+        )
         ax.plot(*point, "*", color=colour, ms=16, mec="black", zorder=3)
     if np.any(labels < 0):
-        ax.scatter(*starts[labels < 0].T, s=18, color="black", marker="x", label="failed")
+        ax.scatter(
+            x=starts[labels < 0, 0],
+            y=starts[labels < 0, 1],
+            s=18,
+            color="black",
+            marker="x",
+            label="failed",
+        )
     ax.set(xlabel="$x_1$", ylabel="$x_2$")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
-    return ax.get_figure(root=True)
+    return cast("Figure", ax.get_figure(root=True))
 
 
 def _pyplot() -> Any:

@@ -81,7 +81,9 @@ def minimize_batch(
         jnp.zeros_like(x, shape=x.shape[1:]) if m else x
         for x, m in zip(leaves, mapped, strict=True)
     ]
-    functions, parameters, traced = read_functions(f, ineq, eq, layout, tree.unflatten(one))
+    functions, parameters, traced = read_functions(
+        f, ineq, eq, layout, jax.tree.unflatten(tree, one)
+    )
     chosen = [index for index, flag in enumerate(traced) if flag]
     parameters = parameters._replace(args=[leaves[index] for index in chosen])
     program, arrays = programs.prepare(functions, parameters, starts, (size,), **options)

@@ -14,7 +14,8 @@ class Box:
     def __init__(self, limits: Array) -> None:
         self.limits = limits
         endless = jnp.full(limits.shape[1], jnp.inf, limits.dtype)
-        self.lower, self.upper = limits if len(limits) else (-endless, endless)
+        self.lower = limits[0] if len(limits) else -endless
+        self.upper = limits[1] if len(limits) else endless
         self.width = self.upper - self.lower
         self.fixed = self.width == 0
         # The sign of the direction that leads from each side into the box.

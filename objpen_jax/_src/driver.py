@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,6 +11,7 @@ from objpen_jax._src.certificate import Candidate
 from objpen_jax._src.history import History
 from objpen_jax._src.inner.protocol import InnerSolver
 from objpen_jax._src.problem import Problem, Settings
+from objpen_jax._src.state import State, initial_state
 from objpen_jax._src.status import RUNNING, Status
 
 
@@ -25,6 +27,8 @@ class Solution(NamedTuple):
     culprits: Array
 
 
+# The user's functions are already traced, so a strict setting has done its work by now.
+@jax.numpy_dtype_promotion("standard")
 def run(
     problem: Problem,
     scheme: loop.Scheme,
@@ -34,7 +38,7 @@ def run(
     keep_history: bool,
     verbose: bool,
 ) -> Solution:
-    def body(carry: tuple[loop.State, History | None]) -> tuple[loop.State, History | None]:
+    def body(carry: tuple[State, History | None]) -> tuple[State, History | None]:
         state, kept = carry
         following, point = loop.turn(problem, scheme, inner, settings, state)
         if keep_history or verbose:
@@ -58,11 +62,11 @@ def run(
                 history.show(state.levels, row, closed)
         return following, kept
 
-    first = loop.start(problem, inner, x, settings), history.blank(x) if keep_history else None
+    first = initial_state(problem, inner, x, settings), history.blank(x) if keep_history else None
     return finish(*lax.while_loop(lambda carry: carry[0].status == RUNNING, body, first))
 
 
-def finish(state: loop.State, kept: History | None) -> Solution:
+def finish(state: State, kept: History | None) -> Solution:
     # A certified point settles the bracket: its level was exact, and its value is attained.
     bracket, success, value = state.stage.bracket, state.status == Status.SUCCESS, state.best.value
     lower = jnp.where(success, jnp.minimum(bracket.target, value), bracket.lower)

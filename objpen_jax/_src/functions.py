@@ -30,7 +30,7 @@ class UntraceableError(TypeError):
 class Parameters(NamedTuple):
     """Every array that the functions read besides x."""
 
-    args: list[Array]
+    args: list[Any]
     """The traced leaves of `args`."""
     constants: tuple[list[Array], ...]
     """What f, g and h closed over."""
@@ -87,7 +87,7 @@ def read_constraint(constraint: Any, name: str) -> Callable[..., Any] | None:
         return constraint
     members, tree = jax.tree.flatten(constraint, is_leaf=callable)
     if all(map(callable, members)) and not (isinstance(constraint, dict) and "fun" in constraint):
-        return lambda *inputs: tree.unflatten([member(*inputs) for member in members])
+        return lambda *inputs: jax.tree.unflatten(tree, [member(*inputs) for member in members])
     raise TypeError(
         f"{name} must be a function or a list of functions. For SciPy's constraint dicts and "
         "objects, where 'ineq' means >= 0, call scipy.optimize.minimize(..., "
@@ -144,7 +144,9 @@ def _trace_all(
                 next(rest) if chosen else leaf for leaf, chosen in zip(leaves, traced, strict=True)
             ]
             x = layout.tree.unflatten(inputs[: len(variables)])
-            return _checked_output(call(parts[name], name, x, *tree.unflatten(filled)), name)
+            return _checked_output(
+                call(parts[name], name, x, *jax.tree.unflatten(tree, filled)), name
+            )
 
         return trace(flat, [*variables, *values])
 
@@ -183,7 +185,7 @@ def _checked_output(output: Any, name: str) -> Any:
             f"{name} must return numbers, but returned {output!r}. Is a return missing?"
         )
     for dtype in map(jnp.result_type, leaves):
-        if dtype == bool:
+        if dtype == np.bool_:
             raise TypeError(
                 f"{name} returns booleans, which have no derivative. Return a difference: "
                 "x - 1 in ineq means x <= 1, and in eq means x == 1."

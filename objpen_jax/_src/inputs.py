@@ -136,7 +136,8 @@ def _check_bounds_form(bounds: Any, layout: Layout) -> None:
     if pairs and two_variables and not documented:
         raise ValueError(
             f"bounds={bounds!r} looks like SciPy's pairs per variable, but op.minimize takes "
-            f"(lo, hi). Write a tuple of two lists or arrays, ([lo1, lo2], [hi1, hi2]), {_SCIPY_ROUTE}."
+            f"(lo, hi). Write a tuple of two lists or arrays, ([lo1, lo2], [hi1, hi2]), "
+            f"{_SCIPY_ROUTE}."
         )
 
 
@@ -154,6 +155,7 @@ def _read_side(side: Any, template: Any, missing: float, name: str) -> list[Any]
                 f"{name} has shape {array.shape}, but x0 has shape {template.shape} there. "
                 "Pass bounds=(lo, hi), each a scalar or shaped like x0."
             ) from None
+    node: Any
     children, node = jax.tree.flatten(template, is_leaf=lambda child: child is not template)
     if side is None or _is_scalar(side):
         sides: Sequence[Any] = [side] * len(children)

@@ -31,7 +31,7 @@ def least_norm(apply: LinearMap, right: Array, rounding: float) -> Array:
 class _Minres(NamedTuple):
     """Lanczos vectors, the last two Givens rotations and the last two search directions."""
 
-    count: Array
+    number: Array
     solution: Array
     residual: Array
     vectors: tuple[Array, Array]
@@ -60,7 +60,7 @@ def _minres(apply: LinearMap, right: Array, aim: Array, limit: int, rounding: fl
         # The residual lies in the null space, where more steps would only inflate the solution.
         singular = jnp.hypot(pivot, last.cosines[1] * coupling) <= rounding**0.75
         return _Minres(
-            last.count + 1,
+            last.number + 1,
             jnp.where(singular, last.solution, last.solution + cosine * last.residual * direction),
             -sine * last.residual,
             (current, following / coupling),
@@ -85,7 +85,7 @@ def _minres(apply: LinearMap, right: Array, aim: Array, limit: int, rounding: fl
         jnp.asarray(False),
     )
     return lax.while_loop(
-        lambda last: (jnp.abs(last.residual) > aim) & (last.count < limit) & ~last.singular,
+        lambda last: (jnp.abs(last.residual) > aim) & (last.number < limit) & ~last.singular,
         iterate,
         first,
     ).solution
@@ -105,7 +105,13 @@ def _least_squares(apply: LinearMap, right: Array, aim: Array, limit: int) -> tu
         return count + 1, solution + length * direction, residual, turned, following
 
     gradient = apply(right)
-    first = jnp.int32(0), jnp.zeros_like(right), right, gradient, dot(gradient, gradient)
+    first: tuple[Array, ...] = (
+        jnp.int32(0),
+        jnp.zeros_like(right),
+        right,
+        gradient,
+        dot(gradient, gradient),
+    )
     _, solution, _, _, square = lax.while_loop(
         lambda carry: (carry[4] > aim**2) & (carry[0] < limit), iterate, first
     )

@@ -96,7 +96,8 @@ def _read_warm_start(result: Result, functions: Functions, leading: tuple[int, .
         raise ValueError(
             f"warm_start is for another problem: it has {found[0]:g} inequalities, {found[1]:g} "
             f"equalities, {found[2]:g} variables and batch shape {np.shape(result.success)}, where "
-            f"this one has {wanted[0]}, {wanted[1]}, {wanted[2]} and {leading}. Pass a matching Result."
+            f"this one has {wanted[0]}, {wanted[1]}, {wanted[2]} and {leading}. "
+            "Pass a matching Result."
         )
     return Earlier(result.success, result.bracket[0], result.multipliers)
 

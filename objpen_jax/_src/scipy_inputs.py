@@ -23,7 +23,7 @@ def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray] | None:
         sides = [bounds.lb, bounds.ub]
     elif bounds is None or len(bounds) == 0:
         return None
-    elif all(np.iterable(pair) and len(pair) == 2 for pair in bounds):
+    elif all(hasattr(pair, "__len__") and len(pair) == 2 for pair in bounds):
         sides = [
             [missing if pair[side] is None else np.asarray(pair[side]).item() for pair in bounds]
             for side, missing in enumerate((-np.inf, np.inf))
@@ -32,7 +32,7 @@ def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray] | None:
         raise ValueError("bounds must be a Bounds object, or a (min, max) pair for each variable.")
     if any(np.size(side) not in (1, size) for side in sides):
         raise ValueError(
-            f"bounds has {np.size(sides[0])} entries, but x0 has {size}. Give one for each variable."
+            f"bounds has {np.size(sides[0])} entries, but x0 has {size}. Give one for each."
         )
     lower, upper = (np.broadcast_to(np.asarray(side, float).ravel(), size) for side in sides)
     return lower, upper

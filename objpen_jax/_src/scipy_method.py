@@ -80,7 +80,7 @@ def scipy_method(
         status=_STOPPED_BY_CALLBACK if stopped else int(solution.status),
         message="The callback stopped the solve."
         if stopped
-        else describe(solution.status, solution.culprits),
+        else describe(int(solution.status), int(solution.culprits)),
         jac=np.array(gradient),
         # Each turn evaluates the point and one beside it, and then those of the line search.
         nfev=2 * turns + int(snapshot.trials),
@@ -89,7 +89,9 @@ def scipy_method(
     )
     if display:
         print(
-            f"{result.message}\n    f = {result.fun!r}, violation {result.maxcv:.1e}, {result.nit} steps"
+            result.message,
+            f"    f = {result.fun!r}, violation {result.maxcv:.1e}, {result.nit} steps",
+            sep="\n",
         )
     return result
 
@@ -130,7 +132,7 @@ def _run(prepared: Any, callback: Callable[..., Any] | None) -> tuple[stepwise.S
     for snapshot in stepwise.snapshots(*prepared):
         turns += 1
         if callback is not None and snapshot.steps > reported:
-            reported = snapshot.steps
+            reported = int(snapshot.steps)
             if _wants_to_stop(callback, snapshot) and snapshot.solution.status == RUNNING:
                 return snapshot, turns, True
     return snapshot, turns, False

@@ -58,7 +58,9 @@ def implicit(
         values = {index: jnp.asarray(leaves[index]) for index in changes}
 
         def inputs(values: dict[int, Array]) -> tuple[Parameters, Array]:
-            return tree.unflatten([values.get(index, leaf) for index, leaf in enumerate(leaves)])
+            return jax.tree.unflatten(
+                tree, [values.get(index, leaf) for index, leaf in enumerate(leaves)]
+            )
 
         # A failed solve may hold NaN anywhere, and 0·NaN is NaN, so it is cut off by
         # selection on the way in and on the way out.
@@ -118,6 +120,7 @@ def _active_set(
     return problem.is_equality | rows, jnp.where(box.fixed[None], pressing, sides)
 
 
+@jax.numpy_dtype_promotion("standard")
 def _tangent(
     functions: Functions,
     linearisation: type[Linearisation],
@@ -155,16 +158,21 @@ def _tangent(
     if len(sides):
         drift = jax.tree.map(jnp.add, drift, by_solution(held, jnp.zeros_like(multipliers)))
 
-    def masked(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(free, pair[0], 0), jnp.where(active, pair[1], 0)
+    # One vector, because JAX cannot transpose a solve whose right side has a constant leaf.
+    def join(pair: tuple[Array, Array]) -> Array:
+        return jnp.concatenate([jnp.where(free, pair[0], 0), jnp.where(active, pair[1], 0)])
+
+    def split(vector: Array) -> tuple[Array, Array]:
+        return jnp.where(free, vector[: free.size], 0), jnp.where(active, vector[free.size :], 0)
 
     solver = kkt_system.solver(derivatives, lax.stop_gradient(multipliers), scales, free, active)
-    step, by_multipliers = lax.custom_linear_solve(
-        lambda pair: masked(by_solution(*masked(pair))),
-        masked((-drift[0], -drift[1])),
-        lambda _, right: masked(solver(masked(right))),
+    solution = lax.custom_linear_solve(
+        lambda vector: join(by_solution(*split(vector))),
+        -join(drift),
+        lambda _, right: join(solver(split(right))),
         symmetric=True,
     )
+    step, by_multipliers = split(solution)
     gradient = drift[0] + by_solution(step, by_multipliers)[0]
 
     # The optimal value needs no linear solve: it moves as the Lagrangian does.

@@ -90,7 +90,7 @@ def _marked_call(jitted: Any, inputs: Any) -> Any:
             end += part.size
             bits = packed[end - part.size : end].reshape(part.shape)
             restored.append(lax.bitcast_convert_type(bits, carrier).astype(kind.dtype))
-        return jitted(tree.unflatten(restored))
+        return jitted(jax.tree.unflatten(tree, restored))
 
     packed = lax.optimization_barrier(jnp.concatenate([part.ravel() for part in words]))
     return set_xla_metadata(unpack_and_call(packed), xla_cpu_small_call="true", inlineable="false")

@@ -12,6 +12,7 @@ from objpen_jax._src.certificate import Candidate
 from objpen_jax._src.driver import Solution
 from objpen_jax._src.inputs import flatten
 from objpen_jax._src.program import Arrays, Program
+from objpen_jax._src.state import State, initial_state
 from objpen_jax._src.status import RUNNING
 
 
@@ -39,16 +40,16 @@ def snapshots(program: Program, arrays: Arrays) -> Iterator[Snapshot]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _start(program: Program, arrays: Arrays) -> loop.State:
+def _start(program: Program, arrays: Arrays) -> State:
     problem = program.functions.bind(arrays.parameters, arrays.limits)
     start = flatten(arrays.start, arrays.limits.dtype)
-    state = loop.start(problem, program.inner, start, arrays.settings)
+    state = initial_state(problem, program.inner, start, arrays.settings)
     # A weakly typed leaf would make the second turn compile again.
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _turn(program: Program, arrays: Arrays, state: loop.State) -> tuple[loop.State, Snapshot]:
+def _turn(program: Program, arrays: Arrays, state: State) -> tuple[State, Snapshot]:
     problem = program.functions.bind(arrays.parameters, arrays.limits)
     following, point = loop.turn(problem, program.scheme, program.inner, arrays.settings, state)
     following = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), following)

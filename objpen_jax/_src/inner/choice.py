@@ -21,7 +21,8 @@ def choose_inner(inner: object, variables: int, rows: int, dtype: np.dtype) -> I
         return Newton() if small else NewtonCG()
     if not isinstance(inner, InnerSolver):
         raise TypeError(
-            f"inner must be op.Newton(), op.NewtonCG() or op.LBFGS(), with the brackets, not {inner!r}."
+            f"inner must be op.Newton(), op.NewtonCG() or op.LBFGS(), "
+            f"with the brackets, not {inner!r}."
         )
     needed = _WORKING_COPIES * entries * dtype.itemsize
     if isinstance(inner, Newton) and needed > _MOST_DENSE_BYTES:

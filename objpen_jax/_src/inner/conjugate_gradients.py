@@ -22,7 +22,7 @@ _ROW_SHARE = 1e-4
 
 
 class _Iteration(NamedTuple):
-    count: Array
+    number: Array
     solution: Array
     residual: Array
     search: Array
@@ -114,8 +114,8 @@ def _conjugate_gradients(
     rounding = float(jnp.finfo(right.dtype).eps)
 
     def unfinished(last: _Iteration) -> Array:
-        accuracy = jnp.where(last.count < _CHEAP_ITERATIONS, rounding**0.75, _ACCURACY)
-        return (last.square > accuracy**2 * initial) & (last.count < limit) & (last.curvature > 0)
+        accuracy = jnp.where(last.number < _CHEAP_ITERATIONS, rounding**0.75, _ACCURACY)
+        return (last.square > accuracy**2 * initial) & (last.number < limit) & (last.curvature > 0)
 
     def iterate(last: _Iteration) -> _Iteration:
         image = apply(last.search)
@@ -126,7 +126,7 @@ def _conjugate_gradients(
         square = dot(residual, search)
         search = jnp.where(curvature > 0, search + square / last.square * last.search, last.search)
         solution = last.solution + length * last.search
-        return _Iteration(last.count + 1, solution, residual, search, square, curvature)
+        return _Iteration(last.number + 1, solution, residual, search, square, curvature)
 
     solution, residual = jnp.zeros_like(right), right
     if guess is not None:

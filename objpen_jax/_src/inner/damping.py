@@ -17,7 +17,7 @@ _ESCAPE = 0.1
 
 
 class Attempt(NamedTuple):
-    count: Array
+    number: Array
     accepted: Array
     indefinite: Array
     """Whether this or an earlier attempt met negative curvature."""
@@ -47,22 +47,24 @@ def damped_step(
         # The damping at which the model, taken along this step, is least at half the radius.
         heading = step / length
         shortening = -2 * dot(model.gradient, heading) / (dot(heading, heading) * model.radius)
-        growth = jnp.where(last.count > 6, 100, _GROWTH)
+        growth = jnp.where(last.number > 6, 100, _GROWTH)
         raised = jnp.where(
             definite,
             jnp.maximum(2 * last.damping, finite_or(shortening, 0)),
             jnp.maximum(growth * last.damping, hint * model.unit / _DECAY),
         )
         damping = jnp.where(accepted, last.damping, raised)
-        return Attempt(last.count + 1, accepted, last.indefinite | ~definite, damping, step, factor)
+        return Attempt(
+            last.number + 1, accepted, last.indefinite | ~definite, damping, step, factor
+        )
 
     # A gradient that is not finite would fail every attempt, and hold up a whole batch.
     hopeless = ~jnp.all(jnp.isfinite(model.gradient))
     no, zero = jnp.asarray(False), jnp.zeros_like(model.unit)
     found = lax.while_loop(
-        lambda last: ~last.accepted & (last.count < _MOST_ATTEMPTS),
+        lambda last: ~last.accepted & (last.number < _MOST_ATTEMPTS),
         retry,
         Attempt(jnp.int32(0), hopeless, no, zero, model.gradient, blank_factor),
     )
     needed = jnp.maximum(found.damping / model.unit, 1e-12)
-    return found, jnp.where((found.count > 1) & found.accepted, needed, hint)
+    return found, jnp.where((found.number > 1) & found.accepted, needed, hint)

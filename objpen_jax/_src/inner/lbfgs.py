@@ -36,6 +36,8 @@ class _Memory(NamedTuple):
     """In the user's units, which unlike the model's stay the same from step to step."""
     x: Array
     hint: Array
+    seen_curvature: Array
+    """How fast each entry of the gradient changed over the last step."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class LBFGS(InnerSolver):
         pairs = pairs._replace(
             count=pairs.count + 1, weights_memory=jnp.zeros(self.memory, x.dtype)
         )
-        return _Memory(pairs, x, jnp.asarray(FIRST_DAMPING, x.dtype))
+        return _Memory(pairs, x, jnp.asarray(FIRST_DAMPING, x.dtype), jnp.zeros_like(x))
 
     def _direction(self, model: Model, memory: _Memory) -> tuple[Direction, _Memory]:
         here, zeros = model.derivatives, jnp.zeros_like(memory.x)
@@ -83,6 +85,7 @@ class LBFGS(InnerSolver):
 
         to_model = model.scale * model.typical_weight
         pairs = _rescaled(memory.pairs, inverse_scale, to_model)
+        seen = jnp.abs(change) / largest(step)
         change = _damped(step, change, _curvature(pairs, model.unit)(step))
         resolved = dot(step, step) > (100 * here.problem.rounding) ** 2
         informative = resolved & (dot(step, change) > 0) & jnp.isfinite(dot(change, change))
@@ -96,7 +99,10 @@ class LBFGS(InnerSolver):
         curvature = _curvature(pairs, model.unit)
         direction, hint = iterative_direction(model, curvature, memory.hint, guess, exact=False)
         stored = _rescaled(pairs, model.scale, inverse_scale / model.typical_weight)
-        return direction, _Memory(stored, here.x, hint)
+        # The KKT test excuses rounding in proportion to curvature, so it gets none that is guessed.
+        seen = jnp.where(informative, seen, memory.seen_curvature * to_model)
+        kept = seen * inverse_scale / model.typical_weight
+        return direction._replace(curvature_sizes=seen), _Memory(stored, here.x, hint, kept)
 
 
 def _rescaled(

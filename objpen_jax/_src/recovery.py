@@ -1,0 +1,57 @@
+"""Moving x without a step: away from NaN, off a blind start, out of a stale warm start."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.arrays import largest, probes
+from objpen_jax._src.certificate import Check
+from objpen_jax._src.inner.protocol import InnerSolver
+from objpen_jax._src.linearisation import Linearisation
+from objpen_jax._src.problem import Problem
+from objpen_jax._src.scaling import Scales
+from objpen_jax._src.state import MARGIN, State
+
+# The first move aside, as a fraction of each variable's scale.
+_NUDGE = 1e-3
+_MOST_WARM_STEPS = 10
+
+
+def is_blind_start(inner: InnerSolver, state: State, derivatives: Linearisation) -> Array:
+    """Whether the start may be a saddle that the inner solver would not notice."""
+    first = (state.steps == 0) & (state.watch.retreats == 0) & ~state.warm
+    return first & (largest(derivatives.gradient) == 0) if inner._sees_curvature else first
+
+
+def is_stale(inner: InnerSolver, state: State, check: Check) -> Array:
+    """Whether a warm start is doing worse than a cold one would."""
+    report = state.progress.report
+    # L-BFGS starts without curvature, so its first steps are poor even from a good point.
+    stumbled = (report.stuck | state.progress.ended) & ~report.solved & inner._sees_curvature
+    return state.warm & (stumbled | ((state.steps >= _MOST_WARM_STEPS) & (check.error > 1e4)))
+
+
+def _moved_to(problem: Problem, state: State, x: Array) -> State:
+    # A distance that rounds to zero would make the barrier infinite.
+    distance = problem.box.distance(x)
+    distance = jnp.where(distance > 0, distance, state.iterate.distance)
+    return state._replace(iterate=state.iterate._replace(x=x, distance=distance))
+
+
+def cool(problem: Problem, state: State, scales: Scales) -> State:
+    """Give up a warm start that does not fit, and begin afresh from where it led."""
+    x = problem.box.interior(state.iterate.x, MARGIN * scales.variables)
+    return _moved_to(problem, state, x)._replace(
+        opening=jnp.asarray(True),
+        warm=jnp.asarray(False),
+        progress=state.progress._replace(ended=jnp.asarray(True)),
+    )
+
+
+def retreat(problem: Problem, state: State, scales: Scales) -> State:
+    """Leave a point that gave NaN: back toward the last good one, or aside from the start."""
+    x, retreats = state.iterate.x, state.watch.retreats
+    length = _NUDGE * jnp.where(retreats % 2 == 0, 1, -1) * (1 << retreats).astype(x.dtype)
+    aside = state.last_finite + length * scales.variables * probes(1, x)[0]
+    aside = problem.box.interior(aside, MARGIN * scales.variables)
+    back = problem.box.clip((x + state.last_finite) / 2)
+    return _moved_to(problem, state, jnp.where(state.steps == 0, aside, back))
