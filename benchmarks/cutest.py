@@ -25,10 +25,11 @@ jax.config.update("jax_enable_x64", True)
 MULTISTARTS = 64
 
 
-def ours(problem, inner=None):
+def ours(problem, inner=None, timed=True):
     objective, ineq, eq = problem.in_units()
 
-    @jax.jit
+    # A solve that is not timed is compiled without LLVM's slow optimisations.
+    @jax.jit(compiler_options={} if timed else {"xla_backend_optimization_level": 0})
     def compiled(start, lower, upper, units):
         bounds = (lower, upper) if problem.bounded else None
         result = op.minimize(
@@ -40,7 +41,7 @@ def ours(problem, inner=None):
 
 
 def ours_in_float32(problem):
-    solve = ours(problem)
+    solve = ours(problem, timed=False)
 
     def run(case):
         # Some problems ask for float64 arrays, and JAX warns as it narrows them.
@@ -54,7 +55,7 @@ SOLVERS = {
     "objpen_jax": ours,
     "IPOPT": peers.ipopt,
     "SLSQP": peers.slsqp,
-    "LBFGS": lambda problem: ours(problem, op.LBFGS()),
+    "LBFGS": lambda problem: ours(problem, op.LBFGS(), timed=False),
     "float32": ours_in_float32,
 }
 HS_ONLY = ("LBFGS", "float32")
