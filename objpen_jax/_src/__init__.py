@@ -1,0 +1,1 @@
+"""The private implementation. docs/code.md is its map."""

@@ -47,7 +47,7 @@ def implicit(
         return run((parameters, limits, start, settings))
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
-        solution = solve(*primals)
+        solution = _shielded(solve)(*primals)
         success = solution.status == Status.SUCCESS
         leaves, tree = jax.tree.flatten(primals[:2])
         changes = {
@@ -82,6 +82,19 @@ def implicit(
 
     solve.defjvp(rule, symbolic_zeros=True)
     return solve
+
+
+def _shielded(solve: Callable[..., Solution]) -> Callable[..., Solution]:
+    """Keep the solve's derivative rule for a second derivative through `lax.scan`.
+
+    Before 0.12, JAX drops a `custom_jvp` when it hoists constants out of a differentiated
+    scan, and would then differentiate the iterations. It does not look inside a checkpoint.
+    The first derivative uses up one, so there are two. Neither recomputes anything.
+    """
+    if jax.__version_info__ >= (0, 12):
+        return solve
+    policy = jax.checkpoint_policies.everything_saveable
+    return jax.checkpoint(jax.checkpoint(solve, policy=policy), policy=policy)
 
 
 def _poisoned(change: Array, success: Array) -> Array:

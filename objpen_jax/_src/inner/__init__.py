@@ -1,0 +1,1 @@
+"""The inner solvers, which choose steps that minimise G."""

@@ -1,0 +1,12 @@
+import os
+
+import jax
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# Nearly all of the suite's time is compilation, and no test measures speed.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the tests that start a process.
+jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

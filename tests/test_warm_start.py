@@ -1,0 +1,52 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import F11, INNERS, close, f11, g11
+
+import objpen_jax as op
+
+
+def solve(x0, p, **options):
+    return op.minimize(
+        lambda x, p: f11(x) + 10 * (p - 1) * x[2],
+        x0,
+        ineq=lambda x, p: g11(x) - 5 * (p - 1),
+        bounds=(-20, 20),
+        args=p,
+        **options,
+    )
+
+
+def test_a_warm_path_in_scan_takes_a_third_of_the_steps():
+    def follow(earlier, p):
+        result = solve(earlier.x, p, warm_start=earlier)
+        return result, result
+
+    path, start = 1.01 ** np.arange(1, 21), np.full(4, 5.0)
+    _, warm = jax.lax.scan(follow, solve(start, 1.0), jnp.asarray(path))
+    cold = [solve(start, float(p)) for p in path]
+    assert warm.success.all()
+    close(warm.x, [result.x for result in cold])
+    assert 3 * warm.steps.sum() <= sum(result.steps for result in cold)
+
+
+@pytest.mark.parametrize("inner", ["newton", "lbfgs"])
+def test_stale_and_failed_warm_starts_converge(inner):
+    start = np.full(4, 5.0)
+    stale, failed = solve(start, 3.0), solve(start, float("nan"))
+    absurd = dataclasses.replace(
+        stale, multipliers=jax.tree.map(lambda m: m + 1e6, stale.multipliers)
+    )
+    for earlier in (stale, failed, absurd):
+        for x0 in (stale.x, start, np.full(4, -20.0)):
+            result = solve(x0, 1.0, warm_start=earlier, inner=INNERS[inner])
+            assert result.success
+            close(result.fun, F11)
+
+
+def test_a_warm_start_of_another_shape_is_refused():
+    with pytest.raises(ValueError, match="warm_start is for another problem"):
+        op.minimize(f11, np.ones(4), warm_start=solve(np.ones(4), 1.0))
