@@ -7,14 +7,25 @@ pseudo-inverse still gives the derivative wherever that is unique.
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from objpen_jax._src import krylov
-from objpen_jax._src.arrays import finite_or, gram, largest, times, transposed_times
+from objpen_jax._src.arrays import (
+    LinearMap,
+    finite_or,
+    gram,
+    largest,
+    times,
+    transposed_times,
+    when,
+)
+from objpen_jax._src.inner import tridiagonal
 from objpen_jax._src.linearisation import DenseLinearisation, Linearisation, sampled_sizes
 from objpen_jax._src.scaling import Scales
 
 Pair = tuple[Array, Array]
+
+_REFINEMENTS = 12
 
 
 def solver(
@@ -107,7 +118,36 @@ def _matrix_free(
         return jnp.concatenate([top, rows * derivatives.forward(step)])
 
     def solve(pair: Pair) -> Pair:
-        solution = krylov.least_norm(apply, jnp.concatenate(pair), rounding)
+        right = jnp.concatenate(pair)
+        guess = _by_band(apply, right, free, rounding) if derivatives.is_large else 0 * right
+        solution = krylov.least_norm(apply, right, guess, rounding)
         return solution[:size], solution[size:]
 
     return columns, rows, solve
+
+
+def _by_band(apply: LinearMap, right: Array, free: Array, rounding: float) -> Array:
+    """The method of multipliers, if H + κ·AᵀA is tridiagonal, and otherwise zero.
+
+    Long chains of active rows are too ill-conditioned for a Krylov method.
+    """
+    size, stiffness = free.size, rounding**-0.5
+    no_step, no_rows = jnp.zeros_like(right[:size]), jnp.zeros_like(right[size:])
+
+    def backward(rows: Array) -> Array:
+        return apply(jnp.concatenate([no_step, rows]))[:size]
+
+    def condensed(step: Array) -> Array:
+        image = apply(jnp.concatenate([step, no_rows]))
+        return image[:size] + stiffness * backward(image[size:]) + jnp.where(free, 0, step)
+
+    band, is_banded = tridiagonal.detect(condensed, no_step)
+
+    def refine(_: Array, solution: Array) -> Array:
+        residual = right - apply(solution)
+        step = band.solve(residual[:size] + stiffness * backward(residual[size:]))
+        missed = apply(jnp.concatenate([step, no_rows]))[size:] - residual[size:]
+        return solution + jnp.concatenate([step, stiffness * missed])
+
+    zero = jnp.zeros_like(right)
+    return when(is_banded, lambda: lax.fori_loop(0, _REFINEMENTS, refine, zero), zero)

@@ -10,16 +10,20 @@ from objpen_jax._src.arrays import LinearMap, dot, largest, when
 _MOST_ITERATIONS = 20_000
 
 
-def least_norm(apply: LinearMap, right: Array, rounding: float) -> Array:
-    """The least-squares solution of least norm, or NaN if the iterations do not reach it."""
+def least_norm(apply: LinearMap, right: Array, guess: Array, rounding: float) -> Array:
+    """The least-squares solution of least norm, or NaN if the iterations do not reach it.
+
+    `guess` is returned in its place if it solves the system.
+    """
     size = largest(right)
-    right = right / jnp.where(size > 0, size, 1)
+    right, guess = (vector / jnp.where(size > 0, size, 1) for vector in (right, guess))
     limit = min(50 + 20 * right.size, _MOST_ITERATIONS)
     aim = rounding**0.9 * jnp.linalg.norm(right)
     enough = rounding**0.55 * jnp.linalg.norm(right)
 
     # MINRES is the quicker, but it cannot cope when the system has no exact solution.
-    solution = _minres(apply, right, aim, limit, rounding)
+    lucky = jnp.linalg.norm(right - apply(guess)) <= enough
+    solution = when(~lucky, lambda: _minres(apply, right, aim, limit, rounding), guess)
     solved = jnp.linalg.norm(right - apply(solution)) <= enough
     retry = ~solved & jnp.isfinite(size)
     solution, solved = when(
