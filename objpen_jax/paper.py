@@ -51,9 +51,10 @@ def algorithm7(
     Returns:
         A `Result`, whose `success` means that the KKT conditions were checked.
 
-    >>> import objpen_jax as op
+    >>> import jax, objpen_jax as op
     >>> example = op.paper.example11
-    >>> result = op.paper.algorithm7(example.f, example.g, example.starts[0], a=-60, b=0)
+    >>> with jax.enable_x64(True):
+    ...     result = op.paper.algorithm7(example.f, example.g, example.starts[0], a=-60, b=0)
     >>> round(float(result.fun), 2)
     -44.23
     """

@@ -33,7 +33,7 @@ def test_a_thousand_random_starts_under_jit_and_vmap():
     results = jax.jit(jax.vmap(lambda x0: op.minimize(f11, x0, ineq=g11)))(starts)
     assert results.success.all()
     assert np.abs(results.fun - F11).max() < 1e-6
-    assert np.abs(results.multipliers.ineq - MULTIPLIERS11).max() < 1e-6
+    assert np.abs(results.multipliers.ineq - MULTIPLIERS11[None]).max() < 1e-6
     assert "1000 of 1000 SUCCESS" in results.message
 
 

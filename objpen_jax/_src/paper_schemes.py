@@ -89,9 +89,8 @@ def _next_stage(
     allowed = allowed_violation(scales, settings.tolerance, rounding)
 
     reached = _is_zero(derivatives, target, settings.tolerance)
-    if algorithm == 10:
-        # Only a violated row can hold f above M in function (4), so any other gap is rounding.
-        reached |= jnp.all(derivatives.rows <= 0)
+    # Only a row that pushes back can hold f above M, so any other gap is rounding.
+    reached |= jnp.all(derivatives.rows <= (0 if algorithm == 10 else -10 * smoothing))
     reached &= report.solved
     # Departure: Algorithm 9 minimises the kinked function (6) as the limit of (16).
     minimised = report.solved & (smoothing <= floor if algorithm == 9 else True)
