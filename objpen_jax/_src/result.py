@@ -101,5 +101,7 @@ class _Plain:
 
     def __repr__(self) -> str:
         if isinstance(self.value, Array | np.ndarray) and not is_traced(self.value):
-            return np.array2string(np.asarray(self.value), threshold=12, separator=", ")
+            return np.array2string(
+                np.asarray(self.value), threshold=12, separator=", ", max_line_width=999
+            )
         return str(self.value)
