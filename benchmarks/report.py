@@ -155,7 +155,8 @@ def main():
     for page in (DOCS / "benchmarks.md", DOCS / "paper.md"):
         text = page.read_text()
         for name, block in blocks.items():
-            text = re.sub(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", block + "\n", text)
+            opening, closing = f"<!-- {name} -->\n", "<!-- end -->"
+            text = re.sub(f"(?s){opening}.*?{closing}", f"{opening}{block}\n{closing}", text)
         page.write_text(text)
     print(*blocks.values(), sep="\n\n")
 
