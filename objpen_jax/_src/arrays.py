@@ -12,7 +12,7 @@ Tree = TypeVar("Tree")
 LinearMap = Callable[[Array], Array]
 
 # Below this many entries a fused multiply-and-sum beats a call to a matrix routine.
-_SMALL_MATRIX = 4000
+SMALL_MATRIX = 4000
 
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
@@ -48,13 +48,13 @@ def dot(first: Array, second: Array) -> Array:
 
 def times(matrix: Array, vector: Array) -> Array:
     """The matrix-vector product, at full precision on every device."""
-    if matrix.size <= _SMALL_MATRIX:
+    if matrix.size <= SMALL_MATRIX:
         return jnp.sum(matrix * vector[None, :], axis=1)
     return jnp.matmul(matrix, vector, precision="highest")
 
 
 def transposed_times(matrix: Array, vector: Array) -> Array:
-    if matrix.size <= _SMALL_MATRIX:
+    if matrix.size <= SMALL_MATRIX:
         return jnp.sum(matrix * vector[:, None], axis=0)
     return jnp.matmul(vector, matrix, precision="highest")
 
@@ -62,7 +62,7 @@ def transposed_times(matrix: Array, vector: Array) -> Array:
 def gram(matrix: Array, weights: Array) -> Array:
     """The product Aᵀ·diag(weights)·A."""
     weighted = matrix * weights[:, None]
-    if matrix.size * matrix.shape[1] <= _SMALL_MATRIX:
+    if matrix.size * matrix.shape[1] <= SMALL_MATRIX:
         return jnp.sum(weighted[:, :, None] * matrix[:, None, :], axis=0)
     return jnp.matmul(weighted.T, matrix, precision="highest")
 

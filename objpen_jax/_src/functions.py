@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from objpen_jax._src import evaluation
 from objpen_jax._src.box import Box
 from objpen_jax._src.inputs import Layout, flatten, is_array
 from objpen_jax._src.problem import Problem
@@ -64,7 +65,10 @@ class Functions:
     def bind(self, parameters: Parameters, limits: Array) -> Problem:
         def evaluate(index: int, x: Array) -> Array:
             part = (self.objective, self.ineq, self.eq)[index]
-            outputs = part(parameters.constants[index], *self.layout.leaves(x), *parameters.args)
+            if part.jaxpr is None:
+                return flatten([], x.dtype)
+            leaves = [*self.layout.leaves(x), *parameters.args]
+            outputs = evaluation.run(part.jaxpr, parameters.constants[index], leaves, x.size)
             return flatten(outputs, x.dtype)
 
         return Problem(

@@ -29,9 +29,6 @@ class Traced:
     jaxpr: Any = field(compare=False)
     """None for a function that was not given."""
 
-    def __call__(self, constants: Sequence[Array], *leaves: Array) -> list[Array]:
-        return [] if self.jaxpr is None else jax.core.eval_jaxpr(self.jaxpr, constants, *leaves)
-
 
 def trace(function: Callable[..., Any], leaves: Sequence[Any]) -> tuple[Traced, list[Array]]:
     """Trace `function`, which must be a fresh object, and return what it closed over."""

@@ -17,15 +17,23 @@ def factorise(matrix: Array) -> Array:
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
     index = jnp.arange(size)
 
-    def eliminate(pivot: Array, rows: Array) -> Array:
-        row = rows[pivot]
-        row = row * lax.rsqrt(row[pivot])
-        factors = jnp.where(index > pivot, row[:size], 0)
-        return jnp.where((index == pivot)[:, None], row[None], rows - factors[:, None] * row[None])
+    # The row operations that clear a column also build L⁻¹, in the place of what they cleared.
+    def eliminate(pivot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, pivots = state
+        row, here = (
+            lax.dynamic_index_in_dim(rows, pivot, keepdims=False, allow_negative_indices=False),
+            index == pivot,
+        )
+        value = lax.dynamic_index_in_dim(row, pivot, keepdims=False, allow_negative_indices=False)
+        factors = jnp.where(index > pivot, row, 0) * (1 / value)
+        rows = (
+            rows * (~here).astype(rows.dtype)[None]
+            - factors[:, None] * jnp.where(here, 1, row)[None]
+        )
+        return rows, jnp.where(here, value, pivots)
 
-    # Row operations that turn the matrix into Lᵀ turn the identity beside it into L⁻¹.
-    augmented = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    return lax.fori_loop(0, size, eliminate, augmented)[:, size:]
+    below, pivots = lax.fori_loop(0, size, eliminate, (matrix, jnp.zeros(size, matrix.dtype)))
+    return (below + jnp.eye(size, dtype=matrix.dtype)) * lax.rsqrt(pivots)[:, None]
 
 
 def solve(factor: Array, right: Array) -> Array:
