@@ -37,6 +37,11 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     )[1]
 
 
+def entry(array: Array, index: Array) -> Array:
+    """`array[index]`, without the arithmetic that a negative index would need."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
 def largest(values: Array) -> Array:
     """The largest magnitude, which is zero for an empty array."""
     return jnp.max(jnp.abs(values), initial=0)
@@ -57,6 +62,18 @@ def transposed_times(matrix: Array, vector: Array) -> Array:
     if matrix.size <= SMALL_MATRIX:
         return jnp.sum(matrix * vector[:, None], axis=0)
     return jnp.matmul(vector, matrix, precision="highest")
+
+
+def product(left: Array, right: Array) -> Array:
+    """The matrix product. A small one is a loop, because XLA allocates for each reduction."""
+    blank = jnp.zeros((len(left), right.shape[1]), left.dtype)
+    if not 0 < left.size * right.shape[1] <= SMALL_MATRIX:
+        return jnp.matmul(left, right, precision="highest") if left.size else blank
+
+    def add(index: Array, total: Array) -> Array:
+        return total + entry(left.T, index)[:, None] * entry(right, index)[None]
+
+    return lax.fori_loop(0, len(right), add, blank)
 
 
 def gram(matrix: Array, weights: Array) -> Array:

@@ -11,6 +11,7 @@ from objpen_jax._src.certificate import Candidate
 from objpen_jax._src.history import History
 from objpen_jax._src.inner.protocol import InnerSolver
 from objpen_jax._src.problem import Problem, Settings
+from objpen_jax._src.scaling import Scales
 from objpen_jax._src.state import State, initial_state
 from objpen_jax._src.status import RUNNING, Status
 
@@ -19,6 +20,8 @@ class Solution(NamedTuple):
     """A `Result` in flat form."""
 
     point: Candidate
+    scales: Scales
+    """Those at `point`, if the solve succeeded."""
     status: Array
     bracket: tuple[Array, Array]
     levels: Array
@@ -72,5 +75,12 @@ def finish(state: State, kept: History | None) -> Solution:
     lower = jnp.where(success, jnp.minimum(bracket.target, value), bracket.lower)
     upper = jnp.where(success, value, bracket.upper)
     return Solution(
-        state.best, state.status, (lower, upper), state.levels, state.steps, kept, state.culprits
+        state.best,
+        state.scales,
+        state.status,
+        (lower, upper),
+        state.levels,
+        state.steps,
+        kept,
+        state.culprits,
     )

@@ -5,7 +5,9 @@ pseudo-inverse still gives the derivative wherever that is unique.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,14 +15,15 @@ from objpen_jax._src import krylov
 from objpen_jax._src.arrays import (
     LinearMap,
     finite_or,
-    gram,
     largest,
+    product,
     times,
     transposed_times,
     when,
 )
 from objpen_jax._src.inner import tridiagonal
 from objpen_jax._src.linearisation import DenseLinearisation, Linearisation, sampled_sizes
+from objpen_jax._src.pseudo_inverse import pseudo_inverse
 from objpen_jax._src.scaling import Scales
 
 Pair = tuple[Array, Array]
@@ -28,22 +31,32 @@ Pair = tuple[Array, Array]
 _REFINEMENTS = 12
 
 
-def solver(
+class System(NamedTuple):
+    """The KKT system over the free variables and the active rows, balanced and ready."""
+
+    columns: Array
+    rows: Array
+    objective: Array
+    inverse: Callable[[Pair], Pair]
+
+    def solve(self, right: Pair) -> Pair:
+        """(dx, dλ) for a right-hand side, in the user's units."""
+        balanced = self.columns * right[0] / self.objective, self.rows * right[1]
+        step, multipliers = self.inverse(balanced)
+        return self.columns * step, self.rows * multipliers * self.objective
+
+
+def prepare(
     derivatives: Linearisation, multipliers: Array, scales: Scales, free: Array, active: Array
-) -> Callable[[Pair], Pair]:
-    """The map from a right-hand side to (dx, dλ), over the free variables and active rows."""
+) -> System:
+    """With a dense linearisation the system is a PyTree, so it can leave a `jit`."""
     weights = jnp.where(active, 1 / scales.rows, 0)
     curvature = 1 / scales.objective, multipliers / scales.objective
     if isinstance(derivatives, DenseLinearisation):
         columns, rows, solve = _dense(derivatives, curvature, scales.variables, weights, free)
     else:
         columns, rows, solve = _matrix_free(derivatives, curvature, scales.variables, weights, free)
-
-    def unscaled(right: Pair) -> Pair:
-        step, multipliers = solve((columns * right[0] / scales.objective, rows * right[1]))
-        return columns * step, rows * multipliers * scales.objective
-
-    return unscaled
+    return System(columns, rows, scales.objective, solve)
 
 
 def _balance(scale: Array, sizes: Array, rounding: float) -> Array:
@@ -70,31 +83,23 @@ def _dense(
     columns = jnp.where(free, columns, 0)
     hessian = hessian * columns[:, None] * columns[None, :]
 
-    # The iterations inside LAPACK need not end on NaN, so it is carried around them.
-    poison = jnp.where(jnp.all(jnp.isfinite(hessian)), 1, jnp.nan).astype(hessian.dtype)
-    hessian, jacobian = (
-        finite_or(hessian, 0),
-        finite_or(jacobian * rows[:, None] * columns[None], 0),
-    )
-    left, singular, right = jnp.linalg.svd(jacobian, full_matrices=False)
-    independent = singular > rounding**0.45
-    inverse_singular = jnp.where(independent, 1 / singular, 0)
-    tangent = jnp.eye(len(hessian), dtype=hessian.dtype) - gram(
-        right, independent.astype(hessian.dtype)
-    )
-    reduced = jnp.einsum("ij,jk,kl->il", tangent, hessian, tangent, precision="highest")
-    eigenvalues, vectors = jnp.linalg.eigh(reduced)
-    curved = jnp.abs(eigenvalues) > rounding**0.8 * largest(hessian)
-    inverse_eigenvalues = jnp.where(curved, 1 / eigenvalues, 0)
+    # A test of rank would hide a NaN, and LAPACK need not end on one, so it is carried around.
+    peak = largest(hessian)
+    hessian = finite_or(hessian, 0)
+    jacobian = finite_or(jacobian * rows[:, None] * columns[None], 0)
+    across, basis = pseudo_inverse(jacobian, rounding**0.45)
+    tangent = jnp.eye(len(hessian), dtype=hessian.dtype) - product(basis.T, basis)
+    reduced = product(tangent, product(hessian, tangent))
+    along, _ = pseudo_inverse(reduced, rounding**0.8 * peak)
+    along = product(tangent, product(along, tangent))
+    along = jnp.where(jnp.isfinite(peak), along, jnp.nan)
+    return columns, rows, jax.tree_util.Partial(_null_space_solve, hessian, across, along)
 
-    def solve(pair: Pair) -> Pair:
-        normal = transposed_times(right, inverse_singular * transposed_times(left, pair[1]))
-        along = transposed_times(vectors, times(tangent, pair[0] - times(hessian, normal)))
-        step = normal + times(tangent, times(vectors, inverse_eigenvalues * along))
-        remainder = times(right, pair[0] - times(hessian, step))
-        return poison * step, poison * times(left, inverse_singular * remainder)
 
-    return columns, rows, solve
+def _null_space_solve(hessian: Array, across: Array, along: Array, right: Pair) -> Pair:
+    normal = times(across, right[1])
+    step = normal + times(along, right[0] - times(hessian, normal))
+    return step, transposed_times(across, right[0] - times(hessian, step))
 
 
 def _matrix_free(

@@ -143,7 +143,12 @@ def turn(
 
     best, best_violation = _best_point(state, candidate, check, culprits, status)
     following = following._replace(
-        watch=watch, best=best, best_violation=best_violation, status=status, culprits=culprits
+        scales=scales,
+        watch=watch,
+        best=best,
+        best_violation=best_violation,
+        status=status,
+        culprits=culprits,
     )
     return following, candidate
 

@@ -19,12 +19,13 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from objpen_jax._src import kkt_system, scaling
+from objpen_jax._src import kkt_system, single_kernel
 from objpen_jax._src.arrays import dot
+from objpen_jax._src.box import Box
 from objpen_jax._src.certificate import Candidate
 from objpen_jax._src.driver import Solution
 from objpen_jax._src.functions import Functions, Parameters
-from objpen_jax._src.linearisation import Linearisation
+from objpen_jax._src.linearisation import DenseLinearisation, Linearisation
 from objpen_jax._src.problem import Settings
 from objpen_jax._src.scaling import Scales
 from objpen_jax._src.status import Status
@@ -71,7 +72,7 @@ def implicit(
             values = jax.tree.map(lambda v: jnp.where(success, v, lax.stop_gradient(v)), values)
             changes = jax.tree.map(kept, changes)
         moved = _tangent(
-            functions, linearisation, inputs, values, changes, solution.point, *primals[2:]
+            functions, linearisation, inputs, values, changes, solution, primals[3].tolerance
         )
         if failure_derivative == "zero":
             moved = jax.tree.map(kept, moved)
@@ -140,17 +141,28 @@ def _tangent(
     inputs: Callable[[dict[int, Array]], tuple[Parameters, Array]],
     values: dict[int, Array],
     changes: dict[int, Array],
-    point: Candidate,
-    start: Array,
-    settings: Settings,
+    solution: Solution,
+    tolerance: Array,
 ) -> dict[str, Array]:
-    """The change in each differentiable field of `point` that `changes` in `values` cause."""
-    problem, frozen = functions.bind(*inputs(values)), lax.stop_gradient(point)
-    derivatives = linearisation(functions.bind(*inputs(lax.stop_gradient(values))), frozen.x)
-    box = derivatives.problem.box
-    scales, _ = scaling.measure(derivatives, scaling.least_variable_scale(box, start))
-    active, sides = _active_set(derivatives, frozen, scales, settings.tolerance)
-    free = ~box.total(sides)
+    """The change in each differentiable field of the point that `changes` in `values` cause."""
+    point = solution.point
+
+    def analyse(frozen: tuple[Any, ...]) -> tuple[Array, Array, kkt_system.System]:
+        given, point, scales, tolerance = frozen
+        derivatives = linearisation(functions.bind(*given), point.x)
+        active, sides = _active_set(derivatives, point, scales, tolerance)
+        multipliers, free = jnp.where(active, point.multipliers, 0), ~Box.total(sides)
+        return active, sides, kkt_system.prepare(derivatives, multipliers, scales, free, active)
+
+    frozen = (
+        inputs(lax.stop_gradient(values)),
+        *lax.stop_gradient((point, solution.scales, tolerance)),
+    )
+    if linearisation is DenseLinearisation:
+        active, sides, system = single_kernel.call(jax.jit(analyse), frozen)
+    else:
+        active, sides, system = analyse(frozen)
+    box, free = Box(frozen[0][1]), ~Box.total(sides)
     multipliers = jnp.where(active, point.multipliers, 0)
 
     def lagrangian(x: Array, multipliers: Array, values: dict[int, Array]) -> tuple[Array, Array]:
@@ -178,19 +190,18 @@ def _tangent(
     def split(vector: Array) -> tuple[Array, Array]:
         return jnp.where(free, vector[: free.size], 0), jnp.where(active, vector[free.size :], 0)
 
-    solver = kkt_system.solver(derivatives, lax.stop_gradient(multipliers), scales, free, active)
-    solution = lax.custom_linear_solve(
+    moved = lax.custom_linear_solve(
         lambda vector: join(by_solution(*split(vector))),
         -join(drift),
-        lambda _, right: join(solver(split(right))),
+        lambda _, right: join(system.solve(split(right))),
         symmetric=True,
     )
-    step, by_multipliers = split(solution)
+    step, by_multipliers = split(moved)
     gradient = drift[0] + by_solution(step, by_multipliers)[0]
 
     # The optimal value needs no linear solve: it moves as the Lagrangian does.
     def optimum(values: dict[int, Array]) -> Array:
-        pressure = problem.box.push(jnp.where(sides, point.bound_multipliers, 0))
+        pressure = box.push(jnp.where(sides, point.bound_multipliers, 0))
         return lagrangian(point.x, point.multipliers, values)[0] + dot(pressure, held_at(values))
 
     return {

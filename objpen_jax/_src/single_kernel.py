@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from objpen_jax._src.inputs import flatten
 from objpen_jax._src.tracing import equations
 
 _NEEDS_ATTRIBUTE = jax.__version_info__[:2] == (0, 10)
@@ -23,10 +24,10 @@ _LARGEST_ARRAY = 4000
 _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64")
 _PRIMITIVES = frozenset(
     """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
+    abs acos acosh add add_any and argmax asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
     concatenate cond convert_element_type copy cos cosh custom_jvp_call div dynamic_slice
     dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
-    is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow reduce_and
+    is_finite jit le log log1p logistic lt max min mul ne neg not or pad platform_index pow reduce_and
     reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev rsqrt scan select_n
     shift_left sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
     tile transpose unstack while xor
@@ -77,19 +78,23 @@ def _marked_call(jitted: Any, inputs: Any) -> Any:
     """XLA aborts if a marked call has a parameter that it never reads, so all go in as one."""
     leaves, tree = jax.tree.flatten(inputs)
     types = [jax.typeof(leaf) for leaf in leaves]
-    carriers = [jnp.uint32 if kind.dtype == bool else kind.dtype for kind in types]
+    groups: dict[Any, list[int]] = {}
+    for index, kind in enumerate(types):
+        groups.setdefault(jnp.uint32 if kind.dtype == bool else kind.dtype, []).append(index)
     words = [
-        lax.bitcast_convert_type(jnp.asarray(leaf, carrier), jnp.uint32)
-        for leaf, carrier in zip(leaves, carriers, strict=True)
+        lax.bitcast_convert_type(flatten([leaves[index] for index in group], carrier), jnp.uint32)
+        for carrier, group in groups.items()
     ]
 
     @jax.jit
     def unpack_and_call(packed: Array) -> Any:
-        restored, end = [], 0
-        for kind, carrier, part in zip(types, carriers, words, strict=True):
-            end += part.size
-            bits = packed[end - part.size : end].reshape(part.shape)
-            restored.append(lax.bitcast_convert_type(bits, carrier).astype(kind.dtype))
+        restored: list[Any] = [None] * len(types)
+        parts = lax.split(packed, [part.size for part in words])
+        for (carrier, group), bits, like in zip(groups.items(), parts, words, strict=True):
+            values = lax.bitcast_convert_type(bits.reshape(like.shape), carrier)
+            pieces = lax.split(values, [types[index].size for index in group])
+            for index, piece in zip(group, pieces, strict=True):
+                restored[index] = piece.reshape(types[index].shape).astype(types[index].dtype)
         return jitted(jax.tree.unflatten(tree, restored))
 
     packed = lax.optimization_barrier(jnp.concatenate([part.ravel() for part in words]))

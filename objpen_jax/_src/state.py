@@ -11,6 +11,7 @@ from objpen_jax._src.inner.protocol import InnerSolver
 from objpen_jax._src.penalty import Iterate
 from objpen_jax._src.problem import Problem, Settings
 from objpen_jax._src.progress import Progress, Watch
+from objpen_jax._src.scaling import Scales
 from objpen_jax._src.schedule import Report, Stage
 
 # As fractions of each variable's scale: how far inside the bounds a cold solve starts, and
@@ -26,6 +27,8 @@ class State(NamedTuple):
     progress: Progress
     watch: Watch
     least_scale: Array
+    scales: Scales
+    """At the point that was last examined."""
     radius: Array
     escape_length: Array
     last_finite: Array
@@ -63,6 +66,7 @@ def initial_state(problem: Problem, inner: InnerSolver, x: Array, settings: Sett
         progress=Progress(count, zero, least, ~no, Report(no, no, no)),
         watch=Watch(count, count, count, jnp.full(2, jnp.inf, x.dtype), zero + jnp.inf),
         least_scale=least,
+        scales=Scales(least, zero + 1, rows + 1),
         radius=zero + FIRST_RADIUS,
         escape_length=zero + 1,
         last_finite=inside,

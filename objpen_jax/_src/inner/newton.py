@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
+from objpen_jax._src import cholesky
 from objpen_jax._src.arrays import dot, finite_or, gram, probes, times, when
-from objpen_jax._src.inner import cholesky
 from objpen_jax._src.inner.damping import FIRST_DAMPING, damped_step
 from objpen_jax._src.inner.protocol import Direction, Escape, InnerSolver, Model
 from objpen_jax._src.linearisation import DenseLinearisation

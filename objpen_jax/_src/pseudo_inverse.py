@@ -1,0 +1,57 @@
+"""The pseudo-inverse of a dense matrix, with a threshold on its rank."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from objpen_jax._src import cholesky
+from objpen_jax._src.arrays import entry, product, times
+
+
+def pseudo_inverse(matrix: Array, threshold: Array | float) -> tuple[Array, Array]:
+    """The pseudo-inverse of a finite matrix, and rows that are a basis of its row space or zero.
+
+    Directions in which the matrix is smaller than `threshold` count as null.
+    """
+    if not matrix.size:
+        return matrix.T, matrix
+    if min(matrix.shape) > cholesky.SMALL:
+        left, singular, right = jnp.linalg.svd(matrix, full_matrices=False)
+        basis = jnp.where(singular[:, None] > threshold, right, 0)
+        return product(basis.T / jnp.maximum(singular, threshold)[None], left.T), basis
+
+    # The matrix is Sᵀ·diag(lengths)·basis. Pivoting leaves the ill-conditioning in the lengths,
+    # so the normal equations of S are safe.
+    shares, lengths, basis = _orthogonalise(matrix, threshold)
+    unused = jnp.diag((lengths == 0).astype(matrix.dtype))
+    factor = cholesky.factorise(product(shares, shares.T) + unused)
+    shrunk = basis * jnp.where(lengths > 0, 1 / lengths, 0)[:, None]
+    return product(product(factor, shrunk).T, product(factor, shares)), basis
+
+
+def _orthogonalise(matrix: Array, threshold: Array | float) -> tuple[Array, Array, Array]:
+    """Gram-Schmidt on the rows, longest first, until what is left is below the threshold."""
+    count, (height, width) = min(matrix.shape), matrix.shape
+
+    def longest(rest: Array) -> tuple[Array, Array]:
+        squares = jnp.sum(rest * rest, axis=1)
+        index = jnp.argmax(squares)
+        return entry(rest, index), jnp.sqrt(entry(squares, index))
+
+    def take(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        done, _, rest, *found = state
+        row, length = longest(rest)
+        more = length > threshold
+        inverse = jnp.where(more, 1 / length, 0)
+        unit = row * inverse
+        along = times(rest, unit)
+        parts = along * inverse, jnp.where(more, length, 0), unit
+        found = [
+            lax.dynamic_update_index_in_dim(stack, part, done, 0, allow_negative_indices=False)
+            for stack, part in zip(found, parts, strict=True)
+        ]
+        return done + 1, more & (done + 1 < count), rest - along[:, None] * unit[None], *found
+
+    blanks = (jnp.zeros((count, *shape), matrix.dtype) for shape in [(height,), (), (width,)])
+    first = jnp.int32(0), jnp.asarray(True), matrix, *blanks
+    *_, shares, lengths, basis = lax.while_loop(lambda state: state[1], take, first)
+    return shares, lengths, basis
