@@ -43,7 +43,7 @@ def run(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any], size: int) 
         elif primitive is primitives.squeeze_p and not jnp.shape(operands[0]):
             outputs = operands
         elif primitive is primitives.dot_general_p and _is_small_product(equation, size):
-            outputs = [_multiply_and_sum(*operands, parameters["dimension_numbers"])]
+            outputs = [_multiply_and_sum(operands[0], operands[1], parameters["dimension_numbers"])]
         elif primitive is primitives.jit_p and _gains(parameters["jaxpr"].jaxpr, size):
             outputs = run(parameters["jaxpr"].jaxpr, parameters["jaxpr"].consts, operands, size)
         else:
@@ -78,7 +78,8 @@ def _picks(jaxpr: Any) -> set[Any]:
     return {
         pick
         for source, picks in slices.items()
-        if len(picks) > 1 and source.aval.size <= _ENTRIES_PER_PICK * len(picks)
+        if source.aval.dtype.name in _REAL and len(picks) > 1
+        if source.aval.size <= _ENTRIES_PER_PICK * len(picks)
         for pick in picks
     }
 

@@ -24,13 +24,13 @@ _LARGEST_ARRAY = 4000
 _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64")
 _PRIMITIVES = frozenset(
     """
-    abs acos acosh add add_any and argmax asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
-    concatenate cond convert_element_type copy cos cosh custom_jvp_call div dynamic_slice
-    dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
-    is_finite jit le log log1p logistic lt max min mul ne neg not or pad platform_index pow reduce_and
+    abs acos acosh add add_any and argmax asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil
+    clamp concatenate cond convert_element_type copy cos cosh custom_jvp_call div dynamic_slice
+    dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite
+    jit le log log1p logistic lt max min mul ne neg not or pad platform_index pow reduce_and
     reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev rsqrt scan select_n
-    shift_left sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
-    tile transpose unstack while xor
+    shift_left sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile
+    transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 
