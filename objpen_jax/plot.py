@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from objpen_jax._src.functions import as_tuple, read_functions
-from objpen_jax._src.inputs import Layout, flatten, read_bounds, read_start
+from objpen_jax._src.inputs import Layout, flatten, flatten_members, read_bounds, read_start
 from objpen_jax._src.multistart import MultistartResult
 from objpen_jax._src.result import Result
 
@@ -178,11 +178,7 @@ def _levels(result: Result) -> Any:
 
 def _plane(batch: Any) -> np.ndarray:
     """Points with a leading axis as rows of two numbers."""
-    columns = [
-        np.reshape(leaf, (len(leaf), np.prod(leaf.shape[1:], dtype=int)))
-        for leaf in jax.tree.leaves(batch)
-    ]
-    points = np.concatenate(columns, axis=1)
+    points = np.asarray(flatten_members(batch))
     if points.shape[1] != 2:
         raise ValueError(f"This picture needs two variables, but result has {points.shape[1]}.")
     return points

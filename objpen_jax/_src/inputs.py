@@ -54,6 +54,14 @@ def flatten(pytree: Any, dtype: np.dtype) -> Array:
     return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
 
 
+def flatten_members(batch: Any) -> Array:
+    """A PyTree with a leading axis of members, as one row for each."""
+    columns = [
+        leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(batch)
+    ]
+    return jnp.concatenate(columns, axis=1)
+
+
 def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from objpen_jax._src.arrays import finite_or
 from objpen_jax._src.batch import minimize_batch, read_starts
-from objpen_jax._src.inputs import Layout, is_traced, read_bounds, read_start
+from objpen_jax._src.inputs import Layout, flatten_members, is_traced, read_bounds, read_start
 from objpen_jax._src.result import Result
 from objpen_jax._src.sensitivity import nan_derivative_unless
 
@@ -149,7 +149,9 @@ def _latin_hypercube(count: int, key: Array | None, bounds: Any) -> Any:
 @jax.jit
 def _rank(results: Result, starts: Any, separation: Array) -> tuple[Result, Array]:
     """The best member, and each member's optimum, numbered from the best."""
-    points, origins, value = lax.stop_gradient((_as_rows(results.x), _as_rows(starts), results.fun))
+    points, origins, value = lax.stop_gradient(
+        (flatten_members(results.x), flatten_members(starts), results.fun)
+    )
     extent = jnp.ptp(origins, axis=0, keepdims=True)
     least = jnp.where(extent > 0, jnp.minimum(extent, 1), 1)
 
@@ -171,10 +173,6 @@ def _rank(results: Result, starts: Any, separation: Array) -> tuple[Result, Arra
         )
     )
     return jax.tree.map(lambda leaf: leaf[index], results), labels
-
-
-def _as_rows(batch: Any) -> Array:
-    return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(batch)], axis=1)
 
 
 @jax.jit
