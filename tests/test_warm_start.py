@@ -20,12 +20,13 @@ def solve(x0, p, **options):
     )
 
 
-def test_a_warm_path_in_scan_takes_a_third_of_the_steps():
+@pytest.mark.parametrize("start", [np.zeros(4), np.full(4, 5.0)])
+def test_a_warm_path_in_scan_takes_a_third_of_the_steps(start):
     def follow(earlier, p):
         result = solve(earlier.x, p, warm_start=earlier)
         return result, result
 
-    path, start = 1.01 ** np.arange(1, 21), np.full(4, 5.0)
+    path = 1.01 ** np.arange(1, 21)
     _, warm = jax.lax.scan(follow, solve(start, 1.0), jnp.asarray(path))
     cold = [solve(start, float(p)) for p in path]
     assert warm.success.all()
@@ -45,6 +46,24 @@ def test_stale_and_failed_warm_starts_converge(inner):
             result = solve(x0, 1.0, warm_start=earlier, inner=INNERS[inner])
             assert result.success
             close(result.fun, F11)
+
+
+def test_a_solution_with_vanishing_entries_is_a_good_warm_start_for_lbfgs():
+    def solve_for(x0, centre, earlier):
+        return op.minimize(
+            lambda x: jnp.sum(jnp.array([0.01, 1, 1, 3]) * (x - centre) ** 2) - 100,
+            x0,
+            bounds=([2, -50, -50, -50], 50),
+            inner=op.LBFGS(),
+            warm_start=earlier,
+        )
+
+    centre = np.array([0, 1e-6, -2e-6, 0])
+    earlier = solve_for(np.ones(4), centre, None)
+    for moved in (3 * centre, centre + 1e-3):
+        result = solve_for(earlier.x, moved, earlier)
+        assert result.success
+        close(result.x, [2, *moved[1:]])
 
 
 def test_a_warm_start_of_another_shape_is_refused():

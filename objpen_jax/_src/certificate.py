@@ -17,7 +17,6 @@ _MOST_CANCELLATION = 1e3
 _ROUNDING_ERRORS = 4
 _PATIENCE = 4
 _MOST_RETREATS = 8
-_MOST_IDLE_LEVELS = 12
 
 
 class Candidate(NamedTuple):
@@ -46,8 +45,12 @@ class Check(NamedTuple):
         return jnp.maximum(jnp.maximum(self.stationarity, self.feasibility), self.complementarity)
 
 
+def _is_double(rounding: float) -> bool:
+    return rounding < 1e-10
+
+
 def default_tolerance(rounding: float) -> float:
-    return 1e-8 if rounding < 1e-10 else 1e-4
+    return 1e-8 if _is_double(rounding) else 1e-4
 
 
 def objective_unit(scales: Scales) -> Array:
@@ -58,7 +61,7 @@ def objective_unit(scales: Scales) -> Array:
 def allowed_violation(scales: Scales, tolerance: Array, rounding: float) -> Array:
     """Small for the row's size, and small outright however large the row is."""
     wanted = tolerance * jnp.minimum(scales.rows, 5)
-    ceiling = jnp.maximum(tolerance, 1e-6 if rounding < 1e-10 else 1e-3)
+    ceiling = jnp.maximum(tolerance, 1e-6 if _is_double(rounding) else 1e-3)
     return jnp.minimum(jnp.maximum(wanted, _ROUNDING_ERRORS * rounding * scales.rows), ceiling)
 
 
@@ -171,7 +174,7 @@ def is_nearly_feasible(derivatives: Linearisation, scales: Scales, tolerance: Ar
 def has_escaped(derivatives: Linearisation, scales: Scales) -> Array:
     """Whether x or f has gone so far that no minimum is to be expected."""
     box, x = derivatives.problem.box, derivatives.x
-    far, low = (1e20, -1e50) if derivatives.problem.rounding < 1e-10 else (1e12, -1e25)
+    far, low = (1e20, -1e50) if _is_double(derivatives.problem.rounding) else (1e12, -1e25)
     unlimited = jnp.isinf(jnp.where(x > 0, box.upper, box.lower))
     # A variable that f does not reward may drift without meaning anything.
     rewarded = -x * derivatives.gradient > scales.objective / 1e4
@@ -193,7 +196,7 @@ class Evidence(NamedTuple):
     least_violation: Array
     """The violation is above the tolerance, stationary, and has no negative curvature."""
     diverged: Array
-    idle_levels: Array
+    stalled: Array
     out_of_steps: Array
 
 
@@ -210,7 +213,7 @@ def decide_status(evidence: Evidence) -> Array:
         (certified, Status.SUCCESS),
         (evidence.least_violation, Status.INFEASIBLE),
         (evidence.diverged, Status.UNBOUNDED),
-        (evidence.idle_levels > _MOST_IDLE_LEVELS, Status.STALLED),
+        (evidence.stalled, Status.STALLED),
         (evidence.out_of_steps, Status.MAX_STEPS),
     ]
     status = jnp.int32(RUNNING)

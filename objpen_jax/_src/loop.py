@@ -72,6 +72,8 @@ def turn(
     model = penalty.model(scales.variables, state.radius, stage.unit, stage.opening_weight)
     direction, memory = inner._direction(model, state.memory)
     duals = penalty.predict(scales.variables * direction.step)
+    if settings.warm_start is not None and inner._factorises:
+        direction, duals = penalty.corrected(model, direction, duals, state.warm)
     promised, noise = -dot(model.gradient, direction.step), penalty.noise(scales)
 
     # The step predicts multipliers, so this is the moment to judge the point.
@@ -107,7 +109,7 @@ def turn(
             diverged=usable
             & certificate.has_escaped(derivatives, scales)
             & certificate.is_nearly_feasible(derivatives, scales, tolerance),
-            idle_levels=watch.idle_levels,
+            stalled=watch.idle_levels > inner._most_idle_levels,
             out_of_steps=state.steps >= settings.max_steps,
         )
     )
@@ -123,7 +125,8 @@ def turn(
     )
     progress = update_progress(state.progress, report, found, scales, scheme.level_steps)
 
-    stepped = state._replace(
+    watched = state._replace(watch=watch)
+    stepped = watched._replace(
         iterate=moved,
         stage=stage,
         memory=memory,
@@ -138,13 +141,12 @@ def turn(
     )
     if settings.warm_start is not None:
         stale = recovery.is_stale(inner, stepped, check)
-        stepped = select(stale, recovery.cool(problem, stepped, scales), stepped)
-    following = select(usable, stepped, recovery.retreat(problem, state, scales))
+        stepped = select(stale, recovery.cool(problem, inner, stepped, tolerance), stepped)
+    following = select(usable, stepped, recovery.retreat(problem, watched, scales))
 
     best, best_violation = _best_point(state, candidate, check, culprits, status)
     following = following._replace(
         scales=scales,
-        watch=watch,
         best=best,
         best_violation=best_violation,
         status=status,

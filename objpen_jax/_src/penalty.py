@@ -12,12 +12,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.arrays import dot
-from objpen_jax._src.inner.protocol import Model
+from objpen_jax._src.arrays import dot, select
+from objpen_jax._src.inner.protocol import Direction, Model
 from objpen_jax._src.linearisation import Linearisation
 from objpen_jax._src.problem import Problem
 from objpen_jax._src.scaling import Scales
-from objpen_jax._src.smoothing import slope_and_secant, tail
+from objpen_jax._src.smoothing import inverse_slope, slope_and_secant, tail
 
 _DUAL_FRACTION = 0.05
 
@@ -150,6 +150,29 @@ class Penalty:
             (self.barrier - iterate.forces * self.problem.box.along(step)) / iterate.distance,
             row_change,
         )
+
+    def corrected(
+        self, model: Model, direction: Direction, duals: Duals, wanted: Array
+    ) -> tuple[Direction, Duals]:
+        """The step again, aimed at the rows' values that belong to the predicted p'.
+
+        The secant was drawn to the old estimate of p', so a step falls short by the relative
+        change in that estimate. Near a solution this is most of the step's error.
+        """
+        level, old, new = self.level, self.iterate.slopes, duals.slopes
+        miss = (
+            self.shifted + level.row_weights * duals.row_change - inverse_slope(new, level.widths)
+        )
+        steady = jnp.abs(new - old) < jnp.minimum(old, 1 - old) / 2
+        extra = jnp.where(wanted & steady, self.secants * miss, 0)
+        shares = jnp.where(self.problem.is_equality, 2 * extra, extra)
+        pull = model.scale * self.derivatives.backward(shares * level.row_weights)
+        step = direction.step - direction.solve(pull)
+        ahead = self.predict(model.scale * step)
+        ahead = ahead._replace(slopes=ahead.slopes + extra)
+        downhill = dot(model.gradient, step) < dot(model.gradient, direction.step) / 2
+        step, duals = select(downhill, (step, ahead), (direction.step, duals))
+        return direction._replace(step=step), duals
 
     def noise(self, scales: Scales) -> Array:
         """The rounding error of G, below which a change means nothing."""

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from objpen_jax._src.arrays import largest
@@ -33,6 +34,11 @@ class Watch(NamedTuple):
     """The KKT error and its complementarity part, when a level last made progress."""
     value: Array
     """f at that time."""
+
+
+def blank_watch(dtype: np.dtype) -> Watch:
+    count = jnp.int32(0)
+    return Watch(count, count, count, jnp.full(2, jnp.inf, dtype), jnp.full((), jnp.inf, dtype))
 
 
 def update_watch(

@@ -134,7 +134,7 @@ def _warm_plan(
             earlier.target, jnp.inf * cold.weight, value, scales.objective
         ),
         weight=jnp.minimum(cold.weight, _AIMED_SLOPE / _demand(earlier.multipliers, scales)),
-        smoothing=jnp.full_like(value, derivatives.problem.rounding**0.4),
+        smoothing=jnp.full_like(value, derivatives.problem.rounding**0.5),
         fineness=jnp.zeros_like(value),
         multipliers=earlier.multipliers,
         bound_multipliers=earlier.bound_multipliers,

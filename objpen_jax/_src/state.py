@@ -10,7 +10,7 @@ from objpen_jax._src.certificate import Candidate
 from objpen_jax._src.inner.protocol import InnerSolver
 from objpen_jax._src.penalty import Iterate
 from objpen_jax._src.problem import Problem, Settings
-from objpen_jax._src.progress import Progress, Watch
+from objpen_jax._src.progress import Progress, Watch, blank_watch
 from objpen_jax._src.scaling import Scales
 from objpen_jax._src.schedule import Report, Stage
 
@@ -58,13 +58,13 @@ def initial_state(problem: Problem, inner: InnerSolver, x: Array, settings: Sett
     distance, rows = box.distance(inside), jnp.zeros(problem.is_equality.shape, x.dtype)
     distance = jnp.where(distance > 0, distance, problem.rounding * least[None])
     unknown = zero + jnp.nan
-    evidence = certificate.Evidence(valid, count, no, count, no, no, no, count, no)
+    evidence = certificate.Evidence(valid, count, no, count, no, no, no, no, no)
     return State(
         iterate=Iterate(inside, distance, rows + 0.5, jnp.zeros_like(distance)),
         stage=schedule.blank_stage(problem, distance),
         memory=inner._init(inside),
         progress=Progress(count, zero, least, ~no, Report(no, no, no)),
-        watch=Watch(count, count, count, jnp.full(2, jnp.inf, x.dtype), zero + jnp.inf),
+        watch=blank_watch(x.dtype),
         least_scale=least,
         scales=Scales(least, zero + 1, rows + 1),
         radius=zero + FIRST_RADIUS,

@@ -9,7 +9,6 @@ from jax import Array, lax
 from objpen_jax._src.arrays import dot, finite_or, largest
 from objpen_jax._src.inner.protocol import Model
 
-FIRST_DAMPING = 0.1
 _MOST_ATTEMPTS = 40
 _GROWTH = 5
 _DECAY = 4

@@ -23,7 +23,6 @@ from objpen_jax._src.arrays import (
     transposed_times,
 )
 from objpen_jax._src.inner.conjugate_gradients import iterative_direction
-from objpen_jax._src.inner.damping import FIRST_DAMPING
 from objpen_jax._src.inner.protocol import Direction, InnerSolver, Model
 from objpen_jax._src.linearisation import Linearisation
 
@@ -60,6 +59,8 @@ class LBFGS(InnerSolver):
 
     _linearisation = Linearisation
     _default_max_steps = 2000
+    # Its steps grow only as it learns that the curvature is gentle, and look idle until then.
+    _most_idle_levels = 36
     _sees_curvature = False
 
     def __post_init__(self) -> None:
@@ -72,7 +73,7 @@ class LBFGS(InnerSolver):
         pairs = pairs._replace(
             count=pairs.count + 1, weights_memory=jnp.zeros(self.memory, x.dtype)
         )
-        return _Memory(pairs, x, jnp.asarray(FIRST_DAMPING, x.dtype), jnp.zeros_like(x))
+        return _Memory(pairs, x, super()._init(x), jnp.zeros_like(x))
 
     def _direction(self, model: Model, memory: _Memory) -> tuple[Direction, _Memory]:
         here, zeros = model.derivatives, jnp.zeros_like(memory.x)

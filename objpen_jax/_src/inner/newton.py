@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from objpen_jax._src import cholesky
 from objpen_jax._src.arrays import dot, finite_or, gram, probes, times, when
-from objpen_jax._src.inner.damping import FIRST_DAMPING, damped_step
+from objpen_jax._src.inner.damping import damped_step
 from objpen_jax._src.inner.protocol import Direction, Escape, InnerSolver, Model
 from objpen_jax._src.linearisation import DenseLinearisation
 
@@ -31,9 +31,7 @@ class Newton(InnerSolver):
 
     _linearisation = DenseLinearisation
     _default_max_steps = 500
-
-    def _init(self, x: Array) -> Array:
-        return jnp.asarray(FIRST_DAMPING, x.dtype)
+    _factorises = True
 
     def _direction(self, model: Model, memory: Array) -> tuple[Direction, Array]:
         curvature, hessian = model_hessian(model)

@@ -2,12 +2,10 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.arrays import finite_or
 from objpen_jax._src.inner.conjugate_gradients import iterative_direction
-from objpen_jax._src.inner.damping import FIRST_DAMPING
 from objpen_jax._src.inner.protocol import Direction, InnerSolver, Model
 from objpen_jax._src.linearisation import Linearisation
 
@@ -30,9 +28,6 @@ class NewtonCG(InnerSolver):
 
     _linearisation = Linearisation
     _default_max_steps = 500
-
-    def _init(self, x: Array) -> Array:
-        return jnp.asarray(FIRST_DAMPING, x.dtype)
 
     def _direction(self, model: Model, memory: Array) -> tuple[Direction, Array]:
         hessian = model.derivatives.hessian_map(model.weight, model.multipliers)

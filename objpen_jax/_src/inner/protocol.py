@@ -10,6 +10,8 @@ from jax import Array
 from objpen_jax._src.arrays import LinearMap
 from objpen_jax._src.linearisation import Linearisation
 
+_FIRST_DAMPING = 0.1
+
 
 class Model(NamedTuple):
     """The quadratic model of G at a point, in variables divided by `scale`.
@@ -74,12 +76,15 @@ class InnerSolver(abc.ABC):
 
     _linearisation: ClassVar[type[Linearisation]]
     _default_max_steps: ClassVar[int]
+    _most_idle_levels: ClassVar[int] = 12
     _sees_curvature: ClassVar[bool] = True
     """Whether it can tell a saddle from a minimum."""
+    _factorises: ClassVar[bool] = False
+    """Whether `Direction.solve` costs much less than the direction did."""
 
-    @abc.abstractmethod
     def _init(self, x: Array) -> Any:
-        """The PyTree that `_direction` carries from step to step."""
+        """The PyTree that `_direction` carries from step to step: at least a hint of damping."""
+        return jnp.asarray(_FIRST_DAMPING, x.dtype)
 
     @abc.abstractmethod
     def _direction(self, model: Model, memory: Any) -> tuple[Direction, Any]:
