@@ -69,7 +69,7 @@ def measure(name):
         "CasADi": casadi_sqp(problem, starts, min(CASADI_SETTINGS, key=cost)),
     }
     points = [run() for run in runs.values()]
-    times = median_seconds(runs.values(), 3)
+    times = median_seconds(runs.values(), 9)
     record = {
         solver: {"seconds": elapsed / problem.reached(x), "share": problem.reached(x) / len(x)}
         for solver, elapsed, x in zip(runs, times, points, strict=True)

@@ -51,6 +51,36 @@ def test_many_args_under_jit_and_grad_with_a_warm_start():
     close(by_weight, np.sum(excess**2))
 
 
+def test_nested_batches_that_fill_no_whole_call_keep_their_order():
+    targets = np.random.default_rng(0).uniform(-2, 2, (2, 37, 3))
+
+    def solve(target, upper):
+        return op.minimize(distance, np.zeros(3), bounds=(-1, upper), args=(target, 1.0)).x
+
+    uppers = np.array([0.5, 1.5])
+    x = jax.vmap(jax.vmap(solve, (0, None)))(targets, uppers)
+    close(x, np.clip(targets, -1, uppers[:, None, None]))
+
+
+def test_a_straggler_costs_the_others_no_evaluations():
+    evaluations = []
+
+    def rosenbrock(x):
+        jax.debug.callback(lambda _: evaluations.append(1), x)
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    def count(starts):
+        evaluations.clear()
+        assert op.minimize_batch(rosenbrock, np.array(starts)).success.all()
+        jax.effects_barrier()
+        return len(evaluations)
+
+    quick, slow = [1.0, 1.0], [-9.0, 1.0]
+    all_quick, all_slow = count([quick] * 4), count([slow] * 4)
+    assert all_slow > 5 * all_quick
+    assert 4 * count([quick, slow, quick, quick]) == 3 * all_quick + all_slow
+
+
 def test_working_memory_does_not_grow_with_the_batch():
     starts = jax.ShapeDtypeStruct((1_000_000, 4), float)
     compiled = (

@@ -30,7 +30,10 @@ def test_the_pseudo_inverse_at_every_rank(shape):
 def test_cholesky_solves_a_definite_system_and_flags_any_other(size):
     random = np.random.default_rng(1)
     vectors, right = np.linalg.qr(random.normal(size=(size, size)))[0], random.normal(size=size)
-    solve = jax.jit(lambda matrix: cholesky.solve(cholesky.factorise(matrix), right))
+    shift = np.arange(size) / 4
+    solve = jax.jit(
+        lambda matrix: cholesky.solve(cholesky.factorise(matrix - np.diag(shift), shift), right)
+    )
     values = np.geomspace(1, 1e6, size)
     close(solve(vectors * values[None] @ vectors.T), vectors @ (vectors.T @ right / values), 1e-8)
     values[0] = -1e-3

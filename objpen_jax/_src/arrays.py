@@ -37,14 +37,30 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     )[1]
 
 
-def entry(array: Array, index: Array) -> Array:
+def stored(values: Tree, finite: Array) -> Tree:
+    """`values`, computed once. `finite` is any finite number that the compiler cannot foresee.
+
+    XLA's CPU compiler copies cheap arithmetic into every reader, a whole objective included,
+    and ignores `lax.optimization_barrier` in doing so. It cannot copy out of a loop, even
+    one that never turns.
+    """
+
+    def spoilt() -> Tree:
+        return jax.tree.map(lambda leaf: jnp.full_like(leaf, finite), values)
+
+    return when(jnp.isnan(finite), spoilt, values)
+
+
+def entry(array: Array, index: Array, axis: int = 0) -> Array:
     """`array[index]`, without the arithmetic that a negative index would need."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-def largest(values: Array) -> Array:
-    """The largest magnitude, which is zero for an empty array."""
-    return jnp.max(jnp.abs(values), initial=0)
+def largest(values: Array, axis: int | None = None) -> Array:
+    """The largest magnitude, which is zero for an empty array. It has no derivative."""
+    # Magnitudes are ordered as their bits are, with NaN on top, and integers compare far faster.
+    bits = lax.bitcast_convert_type(jnp.abs(values), np.dtype(f"int{8 * values.dtype.itemsize}"))
+    return lax.bitcast_convert_type(jnp.max(bits, axis=axis, initial=0), values.dtype)
 
 
 def dot(first: Array, second: Array) -> Array:
@@ -74,14 +90,6 @@ def product(left: Array, right: Array) -> Array:
         return total + entry(left.T, index)[:, None] * entry(right, index)[None]
 
     return lax.fori_loop(0, len(right), add, blank)
-
-
-def gram(matrix: Array, weights: Array) -> Array:
-    """The product Aᵀ·diag(weights)·A."""
-    weighted = matrix * weights[:, None]
-    if matrix.size * matrix.shape[1] <= SMALL_MATRIX:
-        return jnp.sum(weighted[:, :, None] * matrix[:, None, :], axis=0)
-    return jnp.matmul(weighted.T, matrix, precision="highest")
 
 
 def finite_or(values: Array, fallback: Any) -> Array:

@@ -1,5 +1,6 @@
 """Many solves in one call, spread over every device."""
 
+import dataclasses
 import functools
 import math
 import sys
@@ -22,6 +23,7 @@ _AXIS = "objpen_members"
 # An accelerator needs wide chunks to be busy. This bounds the entries of their matrices.
 _CHUNK_ENTRIES = 2**24
 _WIDEST_CHUNK = 4096
+_WIDEST_CPU_CHUNK = 32
 _PROGRESS_UPDATES = 50
 
 
@@ -50,8 +52,8 @@ def minimize_batch(
         args: Further arguments of the functions.
         args_axes: The axis of members in `args`, in the form of `vmap`'s `in_axes`: None
             to share them all, an integer, or a tuple with an entry for each argument.
-        chunk_size: How many members a device runs in lockstep. The default is one on a CPU,
-            where no member then waits for another, and up to 4,096 elsewhere.
+        chunk_size: How many members a device runs in lockstep. By default a CPU takes them
+            one by one, so that none waits for another, and other devices take up to 4,096.
         progress: Whether to draw a progress bar on standard error.
         **options: The other keywords of `minimize`. They are shared by all members,
             except `warm_start`, which is the `Result` of a batch of the same size.
@@ -91,6 +93,7 @@ def minimize_batch(
     mesh = Mesh(np.array(jax.devices()), (_AXIS,))
     if mesh.size > 1:
         arrays = jax.tree.map(functools.partial(_release, mesh), arrays)
+    program = dataclasses.replace(program, in_turn=chunk_size is None)
     chunk = chunk_size or _default_chunk(layout.size, sum(functions.row_counts))
     flags = tuple(mapped[index] for index in chosen)
     return _solve_batch(program, flags, size, chunk, mesh, bool(progress), arrays)
@@ -159,9 +162,8 @@ def _release(mesh: Mesh, leaf: Any) -> Any:
 
 
 def _default_chunk(variables: int, rows: int) -> int:
-    if jax.default_backend() == "cpu":
-        return 1
-    return max(1, min(_WIDEST_CHUNK, _CHUNK_ENTRIES // (variables * (variables + rows))))
+    widest = _WIDEST_CPU_CHUNK if jax.default_backend() == "cpu" else _WIDEST_CHUNK
+    return max(1, min(widest, _CHUNK_ENTRIES // (variables * (variables + rows))))
 
 
 @functools.partial(jax.jit, static_argnums=range(6))
@@ -174,8 +176,8 @@ def _solve_batch(
     progress: bool,
     arrays: Arrays,
 ) -> Result:
-    chunk = min(chunk, math.ceil(size / mesh.size))
     chunks = math.ceil(size / (mesh.size * chunk))
+    chunk = math.ceil(size / (mesh.size * chunks))
     args = arrays.parameters.args
     own = (
         arrays.start,

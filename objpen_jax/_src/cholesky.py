@@ -10,23 +10,25 @@ from objpen_jax._src.arrays import entry, times, transposed_times
 SMALL = 20
 
 
-def factorise(matrix: Array) -> Array:
-    """A factor for `solve`, which holds NaN unless the matrix is positive definite."""
+def factorise(matrix: Array, shift: Array) -> Array:
+    """A factor of matrix + diag(shift), which is finite only if that is positive definite."""
     size = len(matrix)
     if size > SMALL:
-        return lax.linalg.cholesky(matrix, symmetrize_input=False)
-    index = jnp.arange(size)
+        return lax.linalg.cholesky(matrix + jnp.diag(shift), symmetrize_input=False)
+    # Only size + 1 neighbouring columns change in a row. Whole vectors of four cover them.
+    index, width = jnp.arange(size), 4 * (size // 4 + 1)
 
-    # The row operations that clear a column also build L⁻¹, in the place of what they cleared.
-    def eliminate(pivot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, pivots = state
-        row, here = entry(rows, pivot), index == pivot
-        factors = jnp.where(index > pivot, row, 0) * (1 / entry(row, pivot))
-        kept = rows * (~here).astype(rows.dtype)[None]
-        return kept - factors[:, None] * jnp.where(here, 1, row)[None], jnp.where(here, row, pivots)
+    def eliminate(pivot: Array, rows: Array) -> Array:
+        live = lax.dynamic_slice_in_dim(rows, pivot, width, axis=1, allow_negative_indices=False)
+        row = entry(live, pivot) - transposed_times(live, jnp.where(index < pivot, live[:, 0], 0))
+        row *= lax.rsqrt(row[0] + entry(shift, pivot))
+        return lax.dynamic_update_slice(
+            rows, row[None], (pivot, pivot), allow_negative_indices=False
+        )
 
-    below, pivots = lax.fori_loop(0, size, eliminate, (matrix, jnp.zeros(size, matrix.dtype)))
-    return (below + jnp.eye(size, dtype=matrix.dtype)) * lax.rsqrt(pivots)[:, None]
+    # Row operations that turn the matrix into Lᵀ turn the identity beside it into L⁻¹.
+    augmented = jnp.concatenate([matrix, jnp.eye(size, width, dtype=matrix.dtype)], axis=1)
+    return lax.fori_loop(0, size, eliminate, augmented)[:, size : 2 * size]
 
 
 def solve(factor: Array, right: Array) -> Array:

@@ -10,6 +10,7 @@ from objpen_jax._src.arrays import (
     finite_or,
     largest,
     probes,
+    stored,
     times,
     transposed_times,
 )
@@ -81,7 +82,10 @@ class DenseLinearisation(Linearisation):
     def __init__(self, problem: Problem, x: Array) -> None:
         super().__init__(problem, x)
         columns = jax.vmap(self._pushforward, out_axes=1)(jnp.eye(x.size, dtype=x.dtype))
-        self.jacobian = jnp.where(problem.box.fixed[None], finite_or(columns, 0), columns)
+        jacobian = jnp.where(problem.box.fixed[None], finite_or(columns, 0), columns)
+        self.value, self.gradient, self.rows, self.jacobian = stored(
+            (self.value, self.gradient, self.rows, jacobian), x[0]
+        )
 
     def forward(self, step: Array) -> Array:
         return times(self.jacobian, step)
@@ -97,7 +101,7 @@ class DenseLinearisation(Linearisation):
         return 1.0
 
     def row_sizes(self, scale: Array) -> Array:
-        return jnp.max(jnp.abs(self.jacobian) * scale[None], axis=1)
+        return largest(self.jacobian * scale[None], axis=1)
 
     def column_sizes(self, weights: Array) -> Array:
         return transposed_times(jnp.abs(self.jacobian), jnp.abs(weights))

@@ -89,8 +89,11 @@ def turn(
         candidate.value,
         tolerance * scales.objective,
     )
-    stationary = stage.restoring & (check.feasibility > 1)
-    stationary &= certificate.violation_is_stationary(penalty, duals, scales)
+    stationary = lax.cond(
+        stage.restoring & (check.feasibility > 1),
+        lambda: certificate.violation_is_stationary(penalty, duals, scales),
+        lambda: jnp.asarray(False),
+    )
     escape = direction.find_escape((check.error <= 1) | stationary)
     saddle = escape.curvature < -jnp.sqrt(tolerance) / 100 * stage.unit
     # The line search cuts the step along with the escape, so a poor escape must not join it.

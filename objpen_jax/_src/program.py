@@ -29,6 +29,8 @@ class Program:
     verbose: bool
     failure_derivative: str
     scheme: loop.Scheme = loop.SCALED
+    in_turn: bool = False
+    """Whether `vmap` on a CPU must solve one member after another."""
 
 
 class Earlier(NamedTuple):
@@ -117,7 +119,7 @@ def solve(program: Program, arrays: Arrays) -> Result:
         )
 
     differentiable = sensitivity.implicit(
-        functools.partial(single_kernel.call, jax.jit(run)),
+        functools.partial(single_kernel.call, jax.jit(run), in_turn=program.in_turn),
         functions,
         program.inner._linearisation,
         program.failure_derivative,

@@ -22,8 +22,8 @@ def pseudo_inverse(matrix: Array, threshold: Array | float) -> tuple[Array, Arra
     # The matrix is Sᵀ·diag(lengths)·basis. Pivoting leaves the ill-conditioning in the lengths,
     # so the normal equations of S are safe.
     shares, lengths, basis = _orthogonalise(matrix, threshold)
-    unused = jnp.diag((lengths == 0).astype(matrix.dtype))
-    factor = cholesky.factorise(product(shares, shares.T) + unused)
+    unused = (lengths == 0).astype(matrix.dtype)
+    factor = cholesky.factorise(product(shares, shares.T), unused)
     shrunk = basis * jnp.where(lengths > 0, 1 / lengths, 0)[:, None]
     return product(product(factor, shrunk).T, product(factor, shares)), basis
 

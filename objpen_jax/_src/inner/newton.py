@@ -7,7 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src import cholesky
-from objpen_jax._src.arrays import dot, finite_or, gram, probes, times, when
+from objpen_jax._src.arrays import (
+    SMALL_MATRIX,
+    dot,
+    entry,
+    finite_or,
+    probes,
+    product,
+    times,
+    transposed_times,
+    when,
+)
 from objpen_jax._src.inner.damping import damped_step
 from objpen_jax._src.inner.protocol import Direction, Escape, InnerSolver, Model
 from objpen_jax._src.linearisation import DenseLinearisation
@@ -35,13 +45,13 @@ class Newton(InnerSolver):
 
     def _direction(self, model: Model, memory: Array) -> tuple[Direction, Array]:
         curvature, hessian = model_hessian(model)
-        diagonal = jnp.sum(_diagonal_matrix(jnp.ones_like(model.diagonal)) * hessian, axis=0)
+        diagonal = lax.slice(hessian.ravel(), (0,), (hessian.size,), (len(hessian) + 1,))
         rounding = float(jnp.finfo(hessian.dtype).eps)
         # Rounding alone must not make a singular Hessian look indefinite.
         floor = 4 * rounding * jnp.abs(diagonal) + rounding**1.5 * model.unit
 
         def factorise_and_solve(damping: Array) -> tuple[Array, Array]:
-            factor = cholesky.factorise(hessian + _diagonal_matrix(floor + damping))
+            factor = cholesky.factorise(hessian, floor + damping)
             return -cholesky.solve(factor, model.gradient), factor
 
         attempt, memory = damped_step(model, factorise_and_solve, hessian, memory)
@@ -60,19 +70,25 @@ class Newton(InnerSolver):
             # The factorisation has already shown whether there is negative curvature.
             return when(attempt.near_saddle(model), most_negative, Escape.none(model))
 
-        sizes = jnp.sum(jnp.abs(curvature), axis=1)
+        sizes = jnp.sum(jnp.abs(curvature), axis=0)
         return Direction(attempt.step, sizes, solve, find_escape), memory
 
 
 def model_hessian(model: Model) -> tuple[Array, Array]:
     """The curvature of the Lagrangian, and the model's whole Hessian."""
-    derivatives = model.derivatives
-    scales = model.scale[:, None] * model.scale[None, :]
+    derivatives, scale, index = model.derivatives, model.scale, jnp.arange(model.scale.size)
+    jacobian, scales = derivatives.jacobian, scale[:, None] * scale[None, :]
     curvature = finite_or(derivatives.hessian(model.weight, model.multipliers) * scales, 0)
-    hessian = curvature + gram(derivatives.jacobian * model.scale[None], model.row_stiffness)
-    hessian += model.rank_one[:, None] * model.rank_one[None, :]
-    return curvature, hessian + _diagonal_matrix(model.diagonal)
 
+    def row(number: Array) -> Array:
+        pull = entry(jacobian, number, axis=1) * model.row_stiffness * entry(scale, number)
+        total = transposed_times(jacobian, pull) * scale + entry(curvature, number)
+        total += entry(model.rank_one, number) * model.rank_one
+        return total + jnp.where(index == number, model.diagonal, 0)
 
-def _diagonal_matrix(diagonal: Array) -> Array:
-    return jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None], 0)
+    # XLA vectorises a small matrix only if it is made a row at a time.
+    if max(jacobian.size, scale.size) * scale.size <= SMALL_MATRIX:
+        return curvature, lax.map(row, index)
+    scaled = jacobian * scale[None]
+    hessian = curvature + product(scaled.T * model.row_stiffness[None], scaled)
+    return curvature, hessian + jnp.outer(model.rank_one, model.rank_one) + jnp.diag(model.diagonal)
