@@ -80,6 +80,23 @@ def test_the_solve_exports_for_every_platform_without_a_callback(inner):
         close(exported.call(jnp.ones((2, 4))), [F11, F11])
 
 
+@pytest.mark.parametrize(
+    "around",
+    [
+        jax.jit,
+        jax.checkpoint,
+        lambda function: lambda p: jax.lax.cond(p > 0, function, jnp.sin, p),
+        lambda function: lambda p: jax.vmap(function)(p[None])[0],
+        lambda function: jax.grad(lambda p: p * function(1.0)),
+    ],
+)
+def test_a_solve_of_constants_works_inside_any_transformation(around):
+    def value(p):
+        return p * op.minimize(lambda x: (x - 3) ** 2, 0.0, bounds=(None, 2)).x
+
+    close(around(value)(jnp.ones(())), 2)
+
+
 def test_strict_promotion_and_no_leaked_tracers():
     def value(p):
         return op.minimize(lambda x: jnp.sum((x - p) ** 2), jnp.ones(2), bounds=(0.0, p)).x[0]

@@ -71,9 +71,10 @@ class Functions:
             outputs = evaluation.run(part.jaxpr, parameters.constants[index], leaves, x.size)
             return flatten(outputs, x.dtype)
 
+        # Jitted, so that each is traced and lowered once for all its uses.
         return Problem(
-            objective=lambda x: evaluate(0, x)[0],
-            rows=lambda x: jnp.concatenate([evaluate(1, x), evaluate(2, x)]),
+            objective=jax.jit(lambda x: evaluate(0, x)[0]),
+            rows=jax.jit(lambda x: jnp.concatenate([evaluate(1, x), evaluate(2, x)])),
             is_equality=jnp.asarray(np.repeat([False, True], self.row_counts)),
             box=Box(limits),
             rounding=self.rounding,

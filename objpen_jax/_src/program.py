@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from objpen_jax._src import driver, inputs, loop, sensitivity, single_kernel
+from objpen_jax._src import driver, effort, inputs, loop, sensitivity, single_kernel
 from objpen_jax._src.certificate import default_tolerance
 from objpen_jax._src.driver import Solution
 from objpen_jax._src.functions import Functions, Parameters
 from objpen_jax._src.inner.choice import choose_inner
 from objpen_jax._src.inner.protocol import InnerSolver
-from objpen_jax._src.inputs import flatten
+from objpen_jax._src.inputs import flatten, is_traced
 from objpen_jax._src.problem import Settings, WarmStart
 from objpen_jax._src.result import Multipliers, Residuals, Result
 from objpen_jax._src.status import Status
@@ -104,8 +104,13 @@ def _read_warm_start(result: Result, functions: Functions, leading: tuple[int, .
     return Earlier(result.success, result.bracket[0], result.multipliers)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def solve(program: Program, arrays: Arrays) -> Result:
+    if not is_traced(arrays) and effort.low_effort_pays(program.functions, program.inner):
+        return _quick_to_compile(program, arrays)
+    return _quick_to_run(program, arrays)
+
+
+def _solve(program: Program, arrays: Arrays) -> Result:
     functions, dtype = program.functions, program.functions.layout.dtype
     settings = arrays.settings
     if arrays.earlier is not None:
@@ -125,6 +130,10 @@ def solve(program: Program, arrays: Arrays) -> Result:
         program.failure_derivative,
     )
     return as_result(functions, differentiable(arrays.parameters, arrays.limits, start, settings))
+
+
+_quick_to_run = jax.jit(_solve, static_argnums=0)
+_quick_to_compile = jax.jit(_solve, static_argnums=0, compiler_options=effort.LOW_EFFORT)
 
 
 def _flat_warm_start(earlier: Earlier, limits: Array) -> WarmStart:

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -23,7 +24,7 @@ _NEEDS_ATTRIBUTE = jax.__version_info__[:2] == (0, 10)
 _LARGEST_ARRAY = 4000
 # Entering a marked kernel costs as much as several steps, so members of a batch share it.
 _MEMBERS_PER_CALL = 32
-_DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64")
+_DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
 _PRIMITIVES = frozenset(
     """
     abs acos acosh add add_any and argmax asin asinh atan atan2 atanh bitcast_convert_type
@@ -104,7 +105,7 @@ def _map_members(function: Any, inputs: Any, batched: Any, size: int, marked: bo
 def _is_plain(equation: Any) -> bool:
     arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     return equation.primitive.name in _PRIMITIVES and all(
-        math.prod(array.shape) <= _LARGEST_ARRAY and array.dtype.name in _DTYPES for array in arrays
+        math.prod(array.shape) <= _LARGEST_ARRAY and array.dtype in _DTYPES for array in arrays
     )
 
 
