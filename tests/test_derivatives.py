@@ -178,3 +178,20 @@ def test_a_failed_member_has_no_plausible_derivative(mode):
         assert np.isnan(by_shared) and np.isnan(by_lows[1:]).all()
     else:
         close([by_shared, *by_lows[1:]], [4, 0, 0])
+
+
+def test_a_mixed_second_derivative_in_reverse_mode():
+    def first(p, q):
+        return op.minimize(
+            lambda x: jnp.sum((x - p) ** 2), np.zeros(2), eq=lambda x: q * x[0] - x[1]
+        ).x[0]
+
+    # The solution has x₀ = p(1 + q) / (1 + q²).
+    close(jax.jit(jax.grad(jax.grad(first), 1))(1.0, 2.0), -7 / 25)
+
+
+def test_a_vertex_of_a_linear_programme_of_thirty_variables():
+    def solve(limits):
+        return op.minimize(lambda x: -jnp.sum(x), np.zeros(30), ineq=lambda x: 2 * x - limits).x
+
+    close(jax.jit(jax.jacobian(solve))(np.linspace(1, 2, 30)), np.eye(30) / 2)

@@ -90,7 +90,7 @@ def _dense(
     across, basis = pseudo_inverse(jacobian, rounding**0.45)
     tangent = jnp.eye(len(hessian), dtype=hessian.dtype) - product(basis.T, basis)
     reduced = product(tangent, product(hessian, tangent))
-    along, _ = pseudo_inverse(reduced, rounding**0.8 * peak)
+    along, _ = pseudo_inverse(reduced, rounding**0.8 * peak, symmetric=True)
     along = product(tangent, product(along, tangent))
     along = jnp.where(jnp.isfinite(peak), along, jnp.nan)
     return columns, rows, jax.tree_util.Partial(_null_space_solve, hessian, across, along)

@@ -7,7 +7,9 @@ from objpen_jax._src import cholesky
 from objpen_jax._src.arrays import entry, product, times
 
 
-def pseudo_inverse(matrix: Array, threshold: Array | float) -> tuple[Array, Array]:
+def pseudo_inverse(
+    matrix: Array, threshold: Array | float, symmetric: bool = False
+) -> tuple[Array, Array]:
     """The pseudo-inverse of a finite matrix, and rows that are a basis of its row space or zero.
 
     Directions in which the matrix is smaller than `threshold` count as null.
@@ -15,9 +17,10 @@ def pseudo_inverse(matrix: Array, threshold: Array | float) -> tuple[Array, Arra
     if not matrix.size:
         return matrix.T, matrix
     if min(matrix.shape) > cholesky.SMALL:
-        left, singular, right = jnp.linalg.svd(matrix, full_matrices=False)
-        basis = jnp.where(singular[:, None] > threshold, right, 0)
-        return product(basis.T / jnp.maximum(singular, threshold)[None], left.T), basis
+        left, singular, right = jnp.linalg.svd(matrix, full_matrices=False, hermitian=symmetric)
+        kept = singular[:, None] > threshold
+        shrunk = right * jnp.where(kept, 1 / singular[:, None], 0)
+        return product(left, shrunk).T, jnp.where(kept, right, 0)
 
     # The matrix is Sᵀ·diag(lengths)·basis. Pivoting leaves the ill-conditioning in the lengths,
     # so the normal equations of S are safe.

@@ -154,10 +154,7 @@ def _tangent(
         multipliers, free = jnp.where(active, point.multipliers, 0), ~Box.total(sides)
         return active, sides, kkt_system.prepare(derivatives, multipliers, scales, free, active)
 
-    frozen = (
-        inputs(lax.stop_gradient(values)),
-        *lax.stop_gradient((point, solution.scales, tolerance)),
-    )
+    frozen = lax.stop_gradient((inputs(values), point, solution.scales, tolerance))
     if linearisation is DenseLinearisation:
         active, sides, system = single_kernel.call(jax.jit(analyse), frozen)
     else:
