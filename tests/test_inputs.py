@@ -130,3 +130,8 @@ def assigns_into_numpy(x):
 def test_bad_input_names_the_cause_and_the_remedy(changes, error, words):
     with pytest.raises(error, match=words):
         op.minimize(**{"f": bowl, "x0": [0.0, 0.0], **changes})
+
+
+def test_arguments_of_any_dtype_may_go_unused():
+    unused = np.ones(3, np.uint8), np.float16(1), 1j, jax.random.key(0), np.zeros(5000)
+    close(op.minimize(lambda x, p, *_: (x - p) ** 2, 0.0, args=(2.0, *unused)).x, 2)

@@ -48,7 +48,8 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     inputs = jax.tree.map(lambda leaf: jnp.asarray(leaf, jax.typeof(leaf).dtype), inputs)
     if jax.default_backend() != "cpu":
         return jitted(inputs)
-    plain = all(map(_is_plain, equations(jitted.trace(inputs).jaxpr)))
+    jaxpr = jitted.trace(inputs).jaxpr
+    plain = all(map(_is_small, jaxpr.in_avals)) and all(map(_is_plain, equations(jaxpr)))
     if not (plain or in_turn):
         return jitted(inputs)
     return _call_in_turn(jitted, inputs, plain and _NEEDS_ATTRIBUTE, everywhere=in_turn)
@@ -104,9 +105,11 @@ def _map_members(function: Any, inputs: Any, batched: Any, size: int, marked: bo
 
 def _is_plain(equation: Any) -> bool:
     arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    return equation.primitive.name in _PRIMITIVES and all(
-        math.prod(array.shape) <= _LARGEST_ARRAY and array.dtype in _DTYPES for array in arrays
-    )
+    return equation.primitive.name in _PRIMITIVES and all(map(_is_small, arrays))
+
+
+def _is_small(array: Any) -> bool:
+    return math.prod(array.shape) <= _LARGEST_ARRAY and array.dtype in _DTYPES
 
 
 def _marked_call(function: Any, inputs: Any) -> Any:
