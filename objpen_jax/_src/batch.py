@@ -23,6 +23,7 @@ _AXIS = "objpen_members"
 # An accelerator needs wide chunks to be busy. This bounds the entries of their matrices.
 _CHUNK_ENTRIES = 2**24
 _WIDEST_CHUNK = 4096
+# A CPU solves the members of a chunk in turn, and only their derivatives in lockstep.
 _WIDEST_CPU_CHUNK = 32
 _PROGRESS_UPDATES = 50
 
@@ -94,7 +95,10 @@ def minimize_batch(
     if mesh.size > 1:
         arrays = jax.tree.map(functools.partial(_release, mesh), arrays)
     program = dataclasses.replace(program, in_turn=chunk_size is None)
-    chunk = chunk_size or _default_chunk(layout.size, sum(functions.row_counts))
+    reports = mesh.size * (_PROGRESS_UPDATES if progress else 1)
+    chunk = chunk_size or _default_chunk(
+        layout.size, sum(functions.row_counts), math.ceil(size / reports)
+    )
     flags = tuple(mapped[index] for index in chosen)
     return _solve_batch(program, flags, size, chunk, mesh, bool(progress), arrays)
 
@@ -161,8 +165,9 @@ def _release(mesh: Mesh, leaf: Any) -> Any:
     return leaf
 
 
-def _default_chunk(variables: int, rows: int) -> int:
-    widest = _WIDEST_CPU_CHUNK if jax.default_backend() == "cpu" else _WIDEST_CHUNK
+def _default_chunk(variables: int, rows: int, per_report: int) -> int:
+    on_cpu = jax.default_backend() == "cpu"
+    widest = min(_WIDEST_CPU_CHUNK, per_report) if on_cpu else _WIDEST_CHUNK
     return max(1, min(widest, _CHUNK_ENTRIES // (variables * (variables + rows))))
 
 
