@@ -103,3 +103,20 @@ def test_failed_members_leave_the_others_as_they_are(inner):
     assert mixed.status.tolist() == expected
     close(mixed.x[0], [1, 3])
     jax.tree.map(np.testing.assert_array_equal, member(mixed, 0), member(healthy, 0))
+
+
+def test_rounding_in_float32_hides_no_violation_of_an_inequality():
+    def solve(area):
+        def shortfall(x):
+            return area - x[0] * x[1]
+
+        return op.minimize(
+            jnp.sum, np.array([900, 2000], np.float32), ineq=shortfall, bounds=(1, None)
+        )
+
+    areas = np.linspace(1e6, 2e6, 30, dtype=np.float32)
+    result = jax.vmap(solve)(areas)
+    x = np.asarray(result.x, np.float64)
+    assert result.success.all()
+    assert np.all(areas - x[:, 0] * x[:, 1] <= 1e-3)
+    close(result.fun, 2 * np.sqrt(areas), 1e-3)

@@ -9,6 +9,7 @@ from objpen_jax._src.arrays import dot, largest
 from objpen_jax._src.box import Box
 from objpen_jax._src.linearisation import Linearisation
 from objpen_jax._src.penalty import Duals, Penalty
+from objpen_jax._src.problem import Problem
 from objpen_jax._src.scaling import Scales
 from objpen_jax._src.status import RUNNING, Status
 
@@ -61,8 +62,18 @@ def objective_unit(scales: Scales) -> Array:
 def allowed_violation(scales: Scales, tolerance: Array, rounding: float) -> Array:
     """Small for the row's size, and small outright however large the row is."""
     wanted = tolerance * jnp.minimum(scales.rows, 5)
-    ceiling = jnp.maximum(tolerance, 1e-6 if _is_double(rounding) else 1e-3)
-    return jnp.minimum(jnp.maximum(wanted, _ROUNDING_ERRORS * rounding * scales.rows), ceiling)
+    wanted = jnp.maximum(wanted, _ROUNDING_ERRORS * rounding * scales.rows)
+    return jnp.minimum(wanted, _most_violation(tolerance, rounding))
+
+
+def _most_violation(tolerance: Array, rounding: float) -> Array:
+    return jnp.maximum(tolerance, 1e-6 if _is_double(rounding) else 1e-3)
+
+
+def rounding_margin(problem: Problem, scales: Scales, tolerance: Array) -> Array:
+    """How far inside each inequality must be, or rounding could hide too large a violation."""
+    hidden = 2 * problem.rounding * scales.rows - _most_violation(tolerance, problem.rounding)
+    return jnp.where(problem.is_equality, 0, jnp.maximum(hidden, 0))
 
 
 def _multipliers(
@@ -192,7 +203,7 @@ class Evidence(NamedTuple):
     passes: Array
     """How many points near it have."""
     settled: Array
-    """The next step would be short, and no negative curvature was found."""
+    """The next step would be short, there is no negative curvature, and no row is in doubt."""
     least_violation: Array
     """The violation is above the tolerance, stationary, and has no negative curvature."""
     diverged: Array

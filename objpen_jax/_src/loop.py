@@ -101,13 +101,16 @@ def turn(
     escape = Escape(reach * escape.vector, reach**2 * escape.curvature)
     escaping = saddle & (-escape.curvature > promised)
     escape = select(escaping, escape, Escape.none(model))
+    margin = certificate.rounding_margin(problem, scales, tolerance)
+    doubtful = saddle | jnp.any((margin > 0) & (derivatives.rows > -margin))
     status = certificate.decide_status(
         certificate.Evidence(
             valid_input=jnp.asarray(True),
             retreats=watch.retreats,
             passing=usable & (check.error <= 1),
             passes=watch.passes,
-            settled=~saddle & ((largest(direction.step) <= 100 * tolerance) | (promised <= noise)),
+            settled=~doubtful
+            & ((largest(direction.step) <= 100 * tolerance) | (promised <= noise)),
             least_violation=usable & stationary & ~saddle,
             diverged=usable
             & certificate.has_escaped(derivatives, scales)

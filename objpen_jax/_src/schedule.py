@@ -8,7 +8,12 @@ from jax import Array
 from objpen_jax._src import bisection
 from objpen_jax._src.arrays import largest, select
 from objpen_jax._src.bisection import Bracket, Outcome
-from objpen_jax._src.certificate import has_escaped, is_nearly_feasible, objective_unit
+from objpen_jax._src.certificate import (
+    has_escaped,
+    is_nearly_feasible,
+    objective_unit,
+    rounding_margin,
+)
 from objpen_jax._src.linearisation import Linearisation
 from objpen_jax._src.penalty import Iterate, Level
 from objpen_jax._src.problem import Problem, Settings
@@ -275,6 +280,7 @@ def _realise(
     least_slope = jnp.minimum(_LEAST_SHIFTED_SLOPE, plan.smoothing) / derivatives.spread
     widths = _row_widths(plan, slopes, derivatives)
     shifts = inverse_slope(jnp.maximum(slopes, jnp.maximum(least_slope, problem.rounding)), widths)
+    shifts += 2 * rounding_margin(problem, scales, settings.tolerance) * row_weights
     shifts = jnp.where(plan.cold | plan.restoring, 0, shifts)
 
     unit = jnp.maximum(plan.weight, largest(problem.signed(slopes)))
