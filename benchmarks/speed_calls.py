@@ -79,9 +79,10 @@ def gradient_cost(problem):
         result = tilted(problem, p, problem.start)
         return result.fun + jnp.sum(result.x**2)
 
-    return median_seconds(
-        [compiled(loss, 1.0)[1], compiled(jax.value_and_grad(loss), 1.0)[1]], 2000
-    )
+    both, members = (loss, jax.value_and_grad(loss)), np.linspace(1, 1.1, 500)
+    single = median_seconds([compiled(work, 1.0)[1] for work in both], 2000)
+    batched = median_seconds([compiled(jax.vmap(work), members)[1] for work in both], 50)
+    return {"": single, ", per member of a `vmap`": [time / members.size for time in batched]}
 
 
 def warm_steps(problem):
@@ -98,7 +99,11 @@ def warm_steps(problem):
 
 if __name__ == "__main__":
     record = {"memory": memory_growth(), "python": plain_python()}
-    record["gradient"] = {name: gradient_cost(PROBLEMS[name]) for name in ("Example 11", "HS113")}
+    record["gradient"] = {
+        name + how: times
+        for name in ("Example 11", "HS113")
+        for how, times in gradient_cost(PROBLEMS[name]).items()
+    }
     record["warm"] = {name: warm_steps(problem) for name, problem in PROBLEMS.items()}
     names = [name for name in cutest_problems.table() if name.startswith("HS")][:100:5]
     record["first"] = [
