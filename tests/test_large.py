@@ -9,7 +9,7 @@ import pytest
 from support import INNERS, close, kkt_error
 
 import objpen_jax as op
-from objpen_jax._src.tracing import equations
+from objpen_jax._src.jaxprs import equations
 
 SIZE = 10_000
 INDEX = np.arange(SIZE)

@@ -9,7 +9,7 @@ import jax
 from objpen_jax._src.functions import Functions
 from objpen_jax._src.inner.protocol import InnerSolver
 from objpen_jax._src.inputs import is_traced
-from objpen_jax._src.tracing import equations
+from objpen_jax._src.jaxprs import equations
 
 LOW_EFFORT = {"xla_backend_optimization_level": 0}
 _MOST_VARIABLES = 20

@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend.core import Literal, primitives
 
 from objpen_jax._src.arrays import SMALL_MATRIX
+from objpen_jax._src.jaxprs import bind
 
 # Taking an array apart pays once about one entry in this many is picked.
 _ENTRIES_PER_PICK = 4
@@ -47,9 +48,7 @@ def run(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any], size: int) 
         elif primitive is primitives.jit_p and _gains(parameters["jaxpr"].jaxpr, size):
             outputs = run(parameters["jaxpr"].jaxpr, parameters["jaxpr"].consts, operands, size)
         else:
-            with equation.ctx.manager:
-                answer = primitive.bind(*operands, **primitive.get_bind_params(parameters))
-            outputs = answer if primitive.multiple_results else [answer]
+            outputs = bind(equation, operands)
         values.update(zip(equation.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 

@@ -15,6 +15,7 @@ from objpen_jax._src.arrays import (
     transposed_times,
 )
 from objpen_jax._src.problem import Problem
+from objpen_jax._src.sparse_matrix import matrix_of
 
 _PROBE_COUNT = 4
 
@@ -81,7 +82,7 @@ class DenseLinearisation(Linearisation):
 
     def __init__(self, problem: Problem, x: Array) -> None:
         super().__init__(problem, x)
-        columns = jax.vmap(self._pushforward, out_axes=1)(jnp.eye(x.size, dtype=x.dtype))
+        columns = matrix_of(self._pushforward, x)
         jacobian = jnp.where(problem.box.fixed[None], finite_or(columns, 0), columns)
         self.value, self.gradient, self.rows, self.jacobian = stored(
             (self.value, self.gradient, self.rows, jacobian), x[0]
@@ -107,8 +108,7 @@ class DenseLinearisation(Linearisation):
         return transposed_times(jnp.abs(self.jacobian), jnp.abs(weights))
 
     def hessian(self, weight: Array, multipliers: Array) -> Array:
-        identity = jnp.eye(self.x.size, dtype=self.x.dtype)
-        return jax.vmap(self.hessian_map(weight, multipliers))(identity)
+        return matrix_of(self.hessian_map(weight, multipliers), self.x, symmetric=True)
 
 
 def sampled_sizes(apply: LinearMap, like: Array) -> Array:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from objpen_jax._src.inputs import flatten
-from objpen_jax._src.tracing import equations
+from objpen_jax._src.jaxprs import equations
 
 _NEEDS_ATTRIBUTE = jax.__version_info__[:2] == (0, 10)
 # A single kernel cannot call a library, so it allows only plain arithmetic: no matrix

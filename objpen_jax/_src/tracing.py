@@ -5,7 +5,7 @@ and misses a change in a variable that the function reads. Tracing on every call
 on what was traced does neither.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+from objpen_jax._src.jaxprs import equations
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 
@@ -46,14 +48,6 @@ def trace(function: Callable[..., Any], leaves: Sequence[Any]) -> tuple[Traced, 
         ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr,
     )
     return traced, list(closed.consts)
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a jaxpr, nested ones included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for nested in jaxprs_in_params(equation.params):
-            yield from equations(nested)
 
 
 def _derivative_fingerprint(closed: Any, leaves: Sequence[Any]) -> Hashable:
