@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
 LinearMap = Callable[[Array], Array]
@@ -61,6 +62,21 @@ def largest(values: Array, axis: int | None = None) -> Array:
     # Magnitudes are ordered as their bits are, with NaN on top, and integers compare far faster.
     bits = lax.bitcast_convert_type(jnp.abs(values), np.dtype(f"int{8 * values.dtype.itemsize}"))
     return lax.bitcast_convert_type(jnp.max(bits, axis=axis, initial=0), values.dtype)
+
+
+@jax.jit
+def at_least(values: Array, limit: ArrayLike) -> Array:
+    """`jnp.maximum` for a limit that is not NaN. On a CPU it is one instruction instead of six."""
+    return jnp.where(values < limit, limit, values)
+
+
+@jax.jit
+def at_most(values: Array, limit: ArrayLike) -> Array:
+    return jnp.where(values > limit, limit, values)
+
+
+def within(values: Array, lowest: ArrayLike, highest: ArrayLike) -> Array:
+    return at_most(at_least(values, lowest), highest)
 
 
 def dot(first: Array, second: Array) -> Array:

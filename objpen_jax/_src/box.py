@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from objpen_jax._src.arrays import within
+
 
 class Box:
     """Lower and upper bounds, stacked.
@@ -29,7 +31,7 @@ class Box:
         )
 
     def clip(self, x: Array) -> Array:
-        return jnp.clip(x, self.lower, self.upper) if len(self.limits) else x
+        return within(x, self.lower, self.upper) if len(self.limits) else x
 
     def distance(self, x: Array) -> Array:
         """How far x is from each side; 1 stands in where there is no side."""

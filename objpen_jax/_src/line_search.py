@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.arrays import dot, finite_or, largest, when
+from objpen_jax._src.arrays import at_least, dot, finite_or, largest, when, within
 from objpen_jax._src.inner.protocol import Direction, Escape, Model
 from objpen_jax._src.penalty import Duals, Iterate, Penalty
 
@@ -43,7 +43,6 @@ def search(
     downhill = jnp.where(dot(model.gradient, escape.vector) > 0, -escape.vector, escape.vector)
     scaled = direction.step + downhill
     slope, step = dot(model.gradient, scaled), model.scale * scaled
-    row_change = derivatives.forward(step)
     # Cancellation inside f makes more noise than its size shows, and a very short step is safe.
     noise = jnp.where(largest(scaled) < 10 * problem.rounding**0.5, 1e3 * noise, noise)
     room = jnp.clip(1 - penalty.level.smoothing, _TO_BOUNDARY, 1 - 1e-4) * iterate.distance
@@ -61,7 +60,7 @@ def search(
         accepted = change <= _SUFFICIENT_DECREASE * promised + noise
 
         def second_order_correction() -> Array:
-            bend = (rows - derivatives.rows - length * row_change) / length**2
+            bend = (rows - derivatives.rows - length * derivatives.forward(step)) / length**2
             pull = model.scale * derivatives.backward(model.row_stiffness * bend)
             rise = value - derivatives.value - length * dot(derivatives.gradient, step)
             pull += penalty.steepness * rise / length**2 * model.rank_one
@@ -98,5 +97,5 @@ def advance(penalty: Penalty, found: Search, duals: Duals) -> Iterate:
 
     slopes = penalty.next_slopes(finite_or(duals.slopes, iterate.slopes))
     central = penalty.barrier / distance
-    forces = jnp.maximum(finite_or(duals.forces, 0), (1 - _TO_BOUNDARY) * iterate.forces)
-    return Iterate(x, distance, slopes, jnp.clip(forces, central / 1e10, central * 1e10))
+    forces = at_least(finite_or(duals.forces, 0), (1 - _TO_BOUNDARY) * iterate.forces)
+    return Iterate(x, distance, slopes, within(forces, central / 1e10, central * 1e10))

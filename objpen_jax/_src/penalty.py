@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.arrays import dot, select
+from objpen_jax._src.arrays import at_least, dot, select, within
 from objpen_jax._src.inner.protocol import Direction, Model
 from objpen_jax._src.linearisation import Linearisation
 from objpen_jax._src.problem import Problem
@@ -103,8 +103,8 @@ class Penalty:
     def next_slopes(self, predicted: Array) -> Array:
         """The next estimates of p', which go only most of the way to 0 or 1."""
         old, rounding = self.iterate.slopes, self.problem.rounding
-        slopes = jnp.clip(predicted, _DUAL_FRACTION * old, 1 - _DUAL_FRACTION * (1 - old))
-        return jnp.clip(slopes, rounding**2, 1 - 4 * rounding)
+        slopes = within(predicted, _DUAL_FRACTION * old, 1 - _DUAL_FRACTION * (1 - old))
+        return within(slopes, rounding**2, 1 - 4 * rounding)
 
     def is_nearly_minimised(self, promised: Array, unit: Array) -> Array:
         """Whether a step promises no more than a few times the smoothing's own error."""
@@ -176,7 +176,7 @@ class Penalty:
 
     def noise(self, scales: Scales) -> Array:
         """The rounding error of G, below which a change means nothing."""
-        multipliers = self.multipliers(jnp.maximum(self.slopes, self.iterate.slopes))
+        multipliers = self.multipliers(at_least(self.slopes, self.iterate.slopes))
         objective = self.weight * (jnp.abs(self.derivatives.value) + scales.objective)
         return 10 * self.problem.rounding * (objective + dot(jnp.abs(multipliers), scales.rows))
 

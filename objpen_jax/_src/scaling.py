@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.arrays import dot, finite_or, largest, probes
+from objpen_jax._src.arrays import at_least, at_most, dot, finite_or, largest, probes, within
 from objpen_jax._src.box import Box
 from objpen_jax._src.linearisation import Linearisation
 
@@ -33,7 +33,7 @@ def least_variable_scale(box: Box, start: Array) -> Array:
 
 
 def variable_scale(box: Box, x: Array, least: Array) -> Array:
-    return jnp.minimum(jnp.maximum(jnp.abs(x), least), box.width)
+    return within(jnp.abs(x), least, box.width)
 
 
 def measure(derivatives: Linearisation, least: Array) -> tuple[Scales, Array]:
@@ -43,10 +43,10 @@ def measure(derivatives: Linearisation, least: Array) -> tuple[Scales, Array]:
     """
     variables = variable_scale(derivatives.problem.box, derivatives.x, least)
     objective, rows = _curvatures(derivatives, jnp.sqrt(variables * least))
-    objective = jnp.maximum(derivatives.objective_size(variables), _CURVATURE_SHARE * objective)
-    rows = jnp.maximum(_CURVATURE_SHARE * rows, _VALUE_SHARE * jnp.abs(derivatives.rows))
+    objective = at_least(derivatives.objective_size(variables), _CURVATURE_SHARE * objective)
+    rows = at_least(_VALUE_SHARE * jnp.abs(derivatives.rows), _CURVATURE_SHARE * rows)
     slopes = derivatives.row_sizes(variables)
-    rows = jnp.maximum(slopes, rows)
+    rows = at_least(slopes, rows)
     least_size = jnp.finfo(rows.dtype).tiny ** 0.4
     scales = Scales(
         variables,
@@ -73,8 +73,8 @@ def _curvatures(derivatives: Linearisation, scale: Array) -> tuple[Array, Array]
     length = problem.rounding**0.25
     # The probe moves every variable, so its effect grows with n faster than a gradient does.
     crowd = max(derivatives.spread, x.size / (16 * derivatives.spread))
-    room = jnp.minimum(x - problem.box.lower, problem.box.upper - x) / 2
-    nearby = problem.box.clip(x + jnp.clip(length * scale * probes(1, x)[0], -room, room))
+    room = at_most(x - problem.box.lower, problem.box.upper - x) / 2
+    nearby = problem.box.clip(x + within(length * scale * probes(1, x)[0], -room, room))
 
     def curvature(there: Array, here: Array, linear: Array) -> Array:
         remainder = jnp.abs(there - here - linear) - 4 * problem.rounding * jnp.abs(here)
