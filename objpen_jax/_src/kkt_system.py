@@ -76,7 +76,7 @@ def _dense(
     rounding, both_free = derivatives.problem.rounding, free[:, None] & free[None, :]
     hessian = jnp.where(both_free, derivatives.hessian(*curvature), 0)
     jacobian = jnp.where(weights[:, None] > 0, derivatives.jacobian, 0)
-    shares = jnp.max(jnp.abs(weights[:, None] * jacobian), axis=0, initial=0) * scale
+    shares = largest(weights[:, None] * jacobian, axis=0) * scale
     own = jnp.abs(jnp.diagonal(hessian)) * scale**2
     columns = _balance(scale, jnp.maximum(own, shares**2), rounding)
     rows = _inverse_sizes(derivatives.row_sizes(columns), weights)

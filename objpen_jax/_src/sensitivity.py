@@ -154,12 +154,13 @@ def _tangent(
         multipliers, free = jnp.where(active, point.multipliers, 0), ~Box.total(sides)
         return active, sides, kkt_system.prepare(derivatives, multipliers, scales, free, active)
 
-    frozen = lax.stop_gradient((inputs(values), point, solution.scales, tolerance))
+    parameters, limits = lax.stop_gradient(inputs(values))
+    frozen = (parameters, limits), *lax.stop_gradient((point, solution.scales, tolerance))
     if linearisation is DenseLinearisation:
         active, sides, system = single_kernel.call(jax.jit(analyse), frozen)
     else:
         active, sides, system = analyse(frozen)
-    box, free = Box(frozen[0][1]), ~Box.total(sides)
+    box, free = Box(limits), ~Box.total(sides)
     multipliers = jnp.where(active, point.multipliers, 0)
 
     def lagrangian(x: Array, multipliers: Array, values: dict[int, Array]) -> tuple[Array, Array]:
