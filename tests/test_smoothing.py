@@ -58,4 +58,5 @@ def test_the_model_is_the_hessian_of_G_once_the_estimates_converge():
     model = penalty.model(jnp.ones(4), 1.0, 1.0, 1.0)
     G = op.smoothed_penalty(f11, g11)
     close(model.gradient, jax.grad(G)(x, target, eps), 1e-10)
-    close(model_hessian(model)[1], jax.hessian(G)(x, target, eps), 1e-10)
+    lagrangian = penalty.derivatives.hessian(model.weight, model.multipliers)
+    close(model_hessian(model, lagrangian), jax.hessian(G)(x, target, eps), 1e-10)

@@ -1,11 +1,12 @@
 """The KKT test, and the one function that decides a status."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from objpen_jax._src.arrays import dot, largest
+from objpen_jax._src.arrays import at_least, at_most, dot, largest, within
 from objpen_jax._src.box import Box
 from objpen_jax._src.linearisation import Linearisation
 from objpen_jax._src.penalty import Duals, Penalty
@@ -16,6 +17,8 @@ from objpen_jax._src.status import RUNNING, Status
 # Multipliers may cancel each other, but beyond this multiple of ∇f that excuses no residual.
 _MOST_CANCELLATION = 1e3
 _ROUNDING_ERRORS = 4
+# A point whose rows miss the test by this factor is not worth the rest of it.
+_HOPELESS = 1e4
 _PATIENCE = 4
 _MOST_RETREATS = 8
 
@@ -36,6 +39,7 @@ class Check(NamedTuple):
     """Each KKT residual as a multiple of what is allowed, so that 1 is the pass mark."""
 
     stationarity: Array
+    """Zero if it was not tested, because the rows fail by far."""
     feasibility: Array
     complementarity: Array
     rows_ahead: Array
@@ -61,9 +65,8 @@ def objective_unit(scales: Scales) -> Array:
 
 def allowed_violation(scales: Scales, tolerance: Array, rounding: float) -> Array:
     """Small for the row's size, and small outright however large the row is."""
-    wanted = tolerance * jnp.minimum(scales.rows, 5)
-    wanted = jnp.maximum(wanted, _ROUNDING_ERRORS * rounding * scales.rows)
-    return jnp.minimum(wanted, _most_violation(tolerance, rounding))
+    wanted, noise = tolerance * at_most(scales.rows, 5), _ROUNDING_ERRORS * rounding * scales.rows
+    return within(wanted, noise, _most_violation(tolerance, rounding))
 
 
 def _most_violation(tolerance: Array, rounding: float) -> Array:
@@ -76,89 +79,127 @@ def rounding_margin(problem: Problem, scales: Scales, tolerance: Array) -> Array
     return jnp.where(problem.is_equality, 0, jnp.maximum(hidden, 0))
 
 
-def _multipliers(
-    penalty: Penalty, duals: Duals, scales: Scales, tolerance: Array
-) -> tuple[Array, Array, Array]:
-    """Multipliers of the rows and of the bounds, and the gradient of the Lagrangian.
+def may_hide_violation(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
+    margin = rounding_margin(derivatives.problem, scales, tolerance)
+    return jnp.any((margin > 0) & (derivatives.rows > -margin))
 
-    Any multipliers of the right signs may prove a point, so those that the step predicts
-    are improved where that is cheap.
-    """
+
+class _Proof(NamedTuple):
+    """Multipliers of the rows and of the bounds. Any of the right signs may prove a point."""
+
+    multipliers: Array
+    forces: Array
+    pull: Array
+    """The rows' part of the gradient of the Lagrangian."""
+
+    def residual(self, derivatives: Linearisation) -> Array:
+        return derivatives.gradient + self.pull - derivatives.problem.box.push(self.forces)
+
+
+def _predicted(penalty: Penalty, duals: Duals, scales: Scales, tolerance: Array) -> _Proof:
     problem, derivatives = penalty.problem, penalty.derivatives
-    box, gradient, distance = problem.box, derivatives.gradient, penalty.iterate.distance
-    negligible = tolerance * objective_unit(scales)
     # Where ∇f vanishes zero multipliers do, however degenerate the rows are.
-    needed = (duals.weight > 0) & (largest(gradient * _reach(box, scales)) > negligible / 100)
+    slope = largest(derivatives.gradient * _reach(problem.box, scales))
+    needed = (duals.weight > 0) & (slope > tolerance * objective_unit(scales) / 100)
     inverse_weight = jnp.where(needed, 1 / duals.weight, 0)
     multipliers = penalty.multipliers(duals.slopes) * inverse_weight
     multipliers = jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
-    pull = derivatives.backward(multipliers)
     forces = jnp.maximum(penalty.net_forces(duals.forces) * inverse_weight, 0)
+    return _Proof(multipliers, forces, derivatives.backward(multipliers))
 
+
+def _improved(proof: _Proof, penalty: Penalty, scales: Scales, tolerance: Array) -> _Proof:
+    box, gradient = penalty.problem.box, penalty.derivatives.gradient
+    distance, negligible = penalty.iterate.distance, tolerance * objective_unit(scales)
     # Without a constraint qualification the multipliers keep growing, and lag by a factor.
     touching = box.present & (distance <= jnp.sqrt(tolerance) * scales.variables[None])
     free = jnp.where(box.total(touching), 0, scales.variables) / scales.objective
-    wanted, offered = free * (box.push(forces) - gradient), free * pull
+    wanted, offered = free * (box.push(proof.forces) - gradient), free * proof.pull
     factor = dot(wanted, offered) / dot(offered, offered)
     fits = largest(wanted - factor * offered) < largest(wanted - offered) / 100
     factor = jnp.where(fits & (factor > 0), factor, 1)
-    total = gradient + factor * pull
+    pull = factor * proof.pull
 
-    balancing = box.inward * total[None]
+    balancing = box.inward * (gradient + pull)[None]
     holds = box.fixed[None] | (touching & (balancing * distance <= negligible))
-    forces = jnp.where(holds, jnp.maximum(balancing, 0), forces)
-    return factor * multipliers, forces, total - box.push(forces)
+    forces = jnp.where(holds, jnp.maximum(balancing, 0), proof.forces)
+    return _Proof(factor * proof.multipliers, forces, pull)
 
 
 def _reach(box: Box, scales: Scales) -> Array:
     """A move in each variable that must not pay. It trusts no small guess of a scale."""
-    return jnp.maximum(scales.variables, jnp.minimum(box.width, 1))
+    return at_least(scales.variables, at_most(box.width, 1))
+
+
+def _allowed_residual(
+    derivatives: Linearisation, proof: _Proof, scales: Scales, curvature: Array, tolerance: Array
+) -> Array:
+    """Each variable is judged against its own terms, so a steep one cannot hide a flat one."""
+    box, noise = derivatives.problem.box, _ROUNDING_ERRORS * derivatives.problem.rounding
+    own, length = jnp.abs(derivatives.gradient), jnp.where(box.fixed, 1, scales.variables)
+    terms = own + derivatives.column_sizes(proof.multipliers)
+    terms = at_most(terms, _MOST_CANCELLATION * largest(own * length) / length)
+    allowed = tolerance * (terms + objective_unit(scales) / _reach(box, scales))
+    return allowed + noise * curvature / length * (jnp.abs(derivatives.x) / length)
+
+
+def _allowed_product(
+    derivatives: Linearisation, proof: _Proof, scales: Scales, tolerance: Array
+) -> Array:
+    """A row's product with its multiplier is the error that it leaves in f."""
+    unit, noise = objective_unit(scales), _ROUNDING_ERRORS * derivatives.problem.rounding
+    share = jnp.abs(proof.multipliers) * scales.rows
+    size = jnp.maximum(unit, jnp.minimum(scales.objective, jnp.abs(derivatives.value)))
+    allowed = tolerance * within(share, unit, size)
+    return allowed + noise * at_most(share, _MOST_CANCELLATION * scales.objective)
 
 
 def check_kkt(
-    penalty: Penalty, duals: Duals, scales: Scales, curvature: Array, tolerance: Array
+    penalty: Penalty,
+    duals: Duals,
+    scales: Scales,
+    curvature: Callable[[], Array],
+    tolerance: Array,
+    thorough: Array,
 ) -> tuple[Candidate, Check]:
     """Test the KKT conditions at the iterate, with the multipliers that `duals` imply.
 
-    `curvature` holds the size of each row of the Lagrangian's Hessian, in scaled variables.
+    `curvature` gives the size of each row of the Lagrangian's Hessian, in scaled variables.
+    Unless `thorough`, a point whose rows already fail by far is not tested further.
     """
     problem, derivatives = penalty.problem, penalty.derivatives
-    box, rows, noise = problem.box, derivatives.rows, _ROUNDING_ERRORS * problem.rounding
-    multipliers, forces, residual = _multipliers(penalty, duals, scales, tolerance)
-    unit = objective_unit(scales)
-
-    # Each variable is judged against its own terms, so a steep one cannot hide a flat one.
-    own, length = jnp.abs(derivatives.gradient), jnp.where(box.fixed, 1, scales.variables)
-    terms = own + derivatives.column_sizes(multipliers)
-    terms = jnp.minimum(terms, _MOST_CANCELLATION * largest(own * length) / length)
-    allowed_residual = tolerance * (terms + unit / _reach(box, scales))
-    allowed_residual += noise * curvature / length * (jnp.abs(derivatives.x) / length)
-
-    # A row's product is the error that it leaves in f.
-    share = jnp.abs(multipliers) * scales.rows
-    size = jnp.maximum(unit, jnp.minimum(scales.objective, jnp.abs(derivatives.value)))
-    allowed_product = tolerance * jnp.clip(share, unit, size)
-    allowed_product += noise * jnp.minimum(share, _MOST_CANCELLATION * scales.objective)
+    box, rows = problem.box, derivatives.rows
     allowed = allowed_violation(scales, tolerance, problem.rounding)
+    feasibility, feasibility_ahead = (
+        largest(problem.violations(values) / allowed) for values in (rows, rows + duals.row_change)
+    )
 
-    def row_errors(rows: Array) -> tuple[Array, Array]:
-        return largest(problem.violations(rows) / allowed), largest(
-            multipliers * rows / allowed_product
+    def check_rows(proof: _Proof) -> Check:
+        weights = proof.multipliers / _allowed_product(derivatives, proof, scales, tolerance)
+        ahead = jnp.maximum(feasibility_ahead, largest(weights * (rows + duals.row_change)))
+        return Check(jnp.zeros_like(ahead), feasibility, largest(weights * rows), ahead)
+
+    def check_all() -> tuple[_Proof, Check]:
+        proof = _improved(predicted, penalty, scales, tolerance)
+        check = check_rows(proof)
+        allowed = _allowed_residual(derivatives, proof, scales, curvature(), tolerance)
+        walls = largest(jnp.where(box.present, proof.forces * penalty.iterate.distance, 0))
+        walls /= tolerance * objective_unit(scales)
+        return proof, check._replace(
+            stationarity=largest(proof.residual(derivatives) / allowed),
+            complementarity=jnp.maximum(check.complementarity, walls),
         )
 
-    feasibility, complementarity = row_errors(rows)
-    walls = largest(jnp.where(box.present, forces * penalty.iterate.distance, 0))
-    check = Check(
-        largest(residual / allowed_residual),
-        feasibility,
-        jnp.maximum(complementarity, walls / (tolerance * unit)),
-        jnp.maximum(*row_errors(rows + duals.row_change)),
-    )
+    predicted = _predicted(penalty, duals, scales, tolerance)
+    rough = check_rows(predicted)
+    hopeless = ~thorough & (rough.error > _HOPELESS)
+    proof, check = lax.cond(hopeless, lambda: (predicted, rough), check_all)
+    multipliers, forces, _ = proof
     products = jnp.maximum(
         largest(jnp.where(problem.is_equality, 0, multipliers * rows)),
         largest(jnp.where(box.present, forces * box.distance(derivatives.x), 0)),
     )
-    residuals = largest(residual), largest(problem.violations(rows)), products
+    residuals = largest(proof.residual(derivatives)), largest(problem.violations(rows)), products
     return Candidate(derivatives.x, derivatives.value, multipliers, forces, *residuals), check
 
 

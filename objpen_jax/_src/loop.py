@@ -51,6 +51,7 @@ def turn(
     tolerance, ended = settings.tolerance, state.progress.ended
     derivatives = inner._linearisation(problem, state.iterate.x)
     scales, culprits = scaling.measure(derivatives, state.least_scale)
+    usable = (culprits == 0) & ~recovery.is_blind_start(inner, state, derivatives)
 
     # Steps 1, 3 and 4 of Algorithm 7: a new M, if the last level has ended.
     def opened() -> tuple[Stage, Iterate]:
@@ -65,7 +66,7 @@ def turn(
             state.warm,
         )
 
-    stage, iterate = lax.cond(ended, opened, lambda: (state.stage, state.iterate))
+    stage, iterate = lax.cond(ended & usable, opened, lambda: (state.stage, state.iterate))
 
     # Step 2: one step toward the minimum of G(x, M, ε).
     penalty = scheme.penalty(derivatives, stage.level, iterate, settings)
@@ -77,9 +78,15 @@ def turn(
     promised, noise = -dot(model.gradient, direction.step), penalty.noise(scales)
 
     # The step predicts multipliers, so this is the moment to judge the point.
-    curvature = direction.curvature_sizes / model.typical_weight
-    candidate, check = certificate.check_kkt(penalty, duals, scales, curvature, tolerance)
-    usable = (culprits == 0) & ~recovery.is_blind_start(inner, state, derivatives)
+    candidate, check = certificate.check_kkt(
+        penalty,
+        duals,
+        scales,
+        lambda: direction.curvature_sizes() / model.typical_weight,
+        tolerance,
+        # Only the whole KKT error can tell slow progress from a stall.
+        thorough=state.watch.idle_levels > 0,
+    )
     watch = update_watch(
         state.watch,
         state.progress,
@@ -101,8 +108,7 @@ def turn(
     escape = Escape(reach * escape.vector, reach**2 * escape.curvature)
     escaping = saddle & (-escape.curvature > promised)
     escape = select(escaping, escape, Escape.none(model))
-    margin = certificate.rounding_margin(problem, scales, tolerance)
-    doubtful = saddle | jnp.any((margin > 0) & (derivatives.rows > -margin))
+    doubtful = saddle | certificate.may_hide_violation(derivatives, scales, tolerance)
     status = certificate.decide_status(
         certificate.Evidence(
             valid_input=jnp.asarray(True),
@@ -131,10 +137,10 @@ def turn(
     )
     progress = update_progress(state.progress, report, found, scales, scheme.level_steps)
 
-    watched = state._replace(watch=watch)
+    # The stage is kept either way, since none opens at a point that is not usable.
+    watched = state._replace(watch=watch, stage=stage)
     stepped = watched._replace(
         iterate=moved,
-        stage=stage,
         memory=memory,
         progress=progress,
         radius=_next_radius(state.radius, found, direction.step),

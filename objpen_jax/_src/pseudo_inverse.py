@@ -26,9 +26,9 @@ def pseudo_inverse(
     # so the normal equations of S are safe.
     shares, lengths, basis = _orthogonalise(matrix, threshold)
     unused = (lengths == 0).astype(matrix.dtype)
-    factor = cholesky.factorise(product(shares, shares.T), unused)
-    shrunk = basis * jnp.where(lengths > 0, 1 / lengths, 0)[:, None]
-    return product(product(factor, shrunk).T, product(factor, shares)), basis
+    factor = cholesky.eliminate(product(shares, shares.T), unused)
+    shrunk = product(factor.operations, basis * jnp.where(lengths > 0, 1 / lengths, 0)[:, None])
+    return product(shrunk.T * factor.weights[None], product(factor.operations, shares)), basis
 
 
 def _orthogonalise(matrix: Array, threshold: Array | float) -> tuple[Array, Array, Array]:

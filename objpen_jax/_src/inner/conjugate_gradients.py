@@ -102,7 +102,7 @@ def iterative_direction(
     def solve(right: Array) -> Array:
         return iterate(attempt.damping, attempt.factor, right, None).solution
 
-    return Direction(attempt.step, sizes, solve, find_escape), hint
+    return Direction(attempt.step, lambda: sizes, solve, find_escape), hint
 
 
 def _conjugate_gradients(

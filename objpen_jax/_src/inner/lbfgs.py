@@ -103,7 +103,7 @@ class LBFGS(InnerSolver):
         # The KKT test excuses rounding in proportion to curvature, so it gets none that is guessed.
         seen = jnp.where(informative, seen, memory.seen_curvature * to_model)
         kept = seen * inverse_scale / model.typical_weight
-        return direction._replace(curvature_sizes=seen), _Memory(stored, here.x, hint, kept)
+        return direction._replace(curvature_sizes=lambda: seen), _Memory(stored, here.x, hint, kept)
 
 
 def _rescaled(

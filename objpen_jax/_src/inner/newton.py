@@ -3,6 +3,7 @@
 import functools
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -44,17 +45,19 @@ class Newton(InnerSolver):
     _factorises = True
 
     def _direction(self, model: Model, memory: Array) -> tuple[Direction, Array]:
-        curvature, hessian = model_hessian(model)
+        lagrangian = model.derivatives.hessian(model.weight, model.multipliers)
+        hessian = model_hessian(model, lagrangian)
         diagonal = lax.slice(hessian.ravel(), (0,), (hessian.size,), (len(hessian) + 1,))
         rounding = float(jnp.finfo(hessian.dtype).eps)
         # Rounding alone must not make a singular Hessian look indefinite.
         floor = 4 * rounding * jnp.abs(diagonal) + rounding**1.5 * model.unit
 
-        def factorise_and_solve(damping: Array) -> tuple[Array, Array]:
+        def factorise_and_solve(damping: Array) -> tuple[Array, cholesky.Factor]:
             factor = cholesky.factorise(hessian, floor + damping)
             return -cholesky.solve(factor, model.gradient), factor
 
-        attempt, memory = damped_step(model, factorise_and_solve, hessian, memory)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(cholesky.factorise, hessian, floor))
+        attempt, memory = damped_step(model, factorise_and_solve, blank, memory)
         solve = functools.partial(cholesky.solve, attempt.factor)
 
         def refine(_: Array, vector: Array) -> Array:
@@ -70,25 +73,32 @@ class Newton(InnerSolver):
             # The factorisation has already shown whether there is negative curvature.
             return when(attempt.near_saddle(model), most_negative, Escape.none(model))
 
-        sizes = jnp.sum(jnp.abs(curvature), axis=0)
+        def sizes() -> Array:
+            curvature = _scaled(lagrangian, model.scale[:, None], model.scale[None])
+            return jnp.sum(jnp.abs(curvature), axis=0)
+
         return Direction(attempt.step, sizes, solve, find_escape), memory
 
 
-def model_hessian(model: Model) -> tuple[Array, Array]:
-    """The curvature of the Lagrangian, and the model's whole Hessian."""
-    derivatives, scale, index = model.derivatives, model.scale, jnp.arange(model.scale.size)
-    jacobian, scales = derivatives.jacobian, scale[:, None] * scale[None, :]
-    curvature = finite_or(derivatives.hessian(model.weight, model.multipliers) * scales, 0)
+def model_hessian(model: Model, lagrangian: Array) -> Array:
+    """The model's whole Hessian, given the Lagrangian's in the user's units."""
+    jacobian, scale, index = model.derivatives.jacobian, model.scale, jnp.arange(len(lagrangian))
 
     def row(number: Array) -> Array:
         pull = entry(jacobian, number, axis=1) * model.row_stiffness * entry(scale, number)
-        total = transposed_times(jacobian, pull) * scale + entry(curvature, number)
+        total = transposed_times(jacobian, pull) * scale
+        total += _scaled(entry(lagrangian, number), entry(scale, number), scale)
         total += entry(model.rank_one, number) * model.rank_one
         return total + jnp.where(index == number, model.diagonal, 0)
 
     # XLA vectorises a small matrix only if it is made a row at a time.
     if max(jacobian.size, scale.size) * scale.size <= SMALL_MATRIX:
-        return curvature, lax.map(row, index)
+        return lax.map(row, index)
     scaled = jacobian * scale[None]
-    hessian = curvature + product(scaled.T * model.row_stiffness[None], scaled)
-    return curvature, hessian + jnp.outer(model.rank_one, model.rank_one) + jnp.diag(model.diagonal)
+    hessian = _scaled(lagrangian, scale[:, None], scale[None])
+    hessian += product(scaled.T * model.row_stiffness[None], scaled)
+    return hessian + jnp.outer(model.rank_one, model.rank_one) + jnp.diag(model.diagonal)
+
+
+def _scaled(curvature: Array, row_scale: Array, column_scale: Array) -> Array:
+    return finite_or(curvature * (row_scale * column_scale), 0)

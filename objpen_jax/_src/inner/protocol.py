@@ -60,8 +60,8 @@ class Direction(NamedTuple):
     """An inner solver's answer, in the model's variables."""
 
     step: Array
-    curvature_sizes: Array
-    """The size of each row of the curvature that the solver supplied."""
+    curvature_sizes: Callable[[], Array]
+    """Computes the size of each row of the curvature that the solver supplied."""
     solve: LinearMap
     """Applies the inverse of the model's damped Hessian."""
     find_escape: Callable[[Array], Escape]
