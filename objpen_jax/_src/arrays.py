@@ -1,5 +1,6 @@
 """Small array helpers shared by the whole solver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ LinearMap = Callable[[Array], Array]
 
 # Below this many entries a fused multiply-and-sum beats a call to a matrix routine.
 SMALL_MATRIX = 4000
+_SHORT_AXIS = 20
 
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
@@ -96,16 +98,29 @@ def transposed_times(matrix: Array, vector: Array) -> Array:
     return jnp.matmul(vector, matrix, precision="highest")
 
 
-def product(left: Array, right: Array) -> Array:
-    """The matrix product. A small one is a loop, because XLA allocates for each reduction."""
-    blank = jnp.zeros((len(left), right.shape[1]), left.dtype)
-    if not 0 < left.size * right.shape[1] <= SMALL_MATRIX:
-        return jnp.matmul(left, right, precision="highest") if left.size else blank
+def fold(operation: Any, values: Array) -> Array:
+    """A ufunc along the last axis, starting from zero.
 
-    def add(index: Array, total: Array) -> Array:
-        return total + entry(left.T, index)[:, None] * entry(right, index)[None]
+    A short axis is written out term by term, because XLA allocates for each reduction. That
+    compiles more slowly, so it suits code that runs once in a solve.
+    """
+    if not 0 < values.shape[-1] <= _SHORT_AXIS:
+        return operation.reduce(values, axis=-1, initial=0)
+    zero = jnp.zeros((), values.dtype)
+    return functools.reduce(operation, jnp.unstack(values, axis=-1), zero)
 
-    return lax.fori_loop(0, len(right), add, blank)
+
+def product(first: Array, *rest: Array) -> Array:
+    """The matrix product, from the left. A small one is a single loop over the rows."""
+    if not all(matrix.size for matrix in (first, *rest)):
+        return jnp.zeros((len(first), rest[-1].shape[1]), first.dtype)
+    if len(first) * max(matrix.size for matrix in rest) > SMALL_MATRIX:
+        return functools.reduce(functools.partial(jnp.matmul, precision="highest"), rest, first)
+
+    def row_times(row: Array, matrix: Array) -> Array:
+        return fold(jnp.add, matrix.T * row[None])
+
+    return lax.map(lambda row: functools.reduce(row_times, rest, row), first)
 
 
 def finite_or(values: Array, fallback: Any) -> Array:

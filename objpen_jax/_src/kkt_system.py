@@ -12,15 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src import krylov
-from objpen_jax._src.arrays import (
-    LinearMap,
-    finite_or,
-    largest,
-    product,
-    times,
-    transposed_times,
-    when,
-)
+from objpen_jax._src.arrays import LinearMap, finite_or, fold, largest, product, when
 from objpen_jax._src.inner import tridiagonal
 from objpen_jax._src.linearisation import DenseLinearisation, Linearisation, sampled_sizes
 from objpen_jax._src.pseudo_inverse import pseudo_inverse
@@ -76,7 +68,7 @@ def _dense(
     rounding, both_free = derivatives.problem.rounding, free[:, None] & free[None, :]
     hessian = jnp.where(both_free, derivatives.hessian(*curvature), 0)
     jacobian = jnp.where(weights[:, None] > 0, derivatives.jacobian, 0)
-    shares = largest(weights[:, None] * jacobian, axis=0) * scale
+    shares = fold(jnp.maximum, jnp.abs(weights[None] * jacobian.T)) * scale
     own = jnp.abs(jnp.diagonal(hessian)) * scale**2
     columns = _balance(scale, jnp.maximum(own, shares**2), rounding)
     rows = _inverse_sizes(derivatives.row_sizes(columns), weights)
@@ -89,17 +81,20 @@ def _dense(
     jacobian = finite_or(jacobian * rows[:, None] * columns[None], 0)
     across, basis = pseudo_inverse(jacobian, rounding**0.45)
     tangent = jnp.eye(len(hessian), dtype=hessian.dtype) - product(basis.T, basis)
-    reduced = product(tangent, product(hessian, tangent))
+    reduced = product(tangent, hessian, tangent)
     along, _ = pseudo_inverse(reduced, rounding**0.8 * peak, symmetric=True)
-    along = product(tangent, product(along, tangent))
+    along = product(tangent, along, tangent)
     along = jnp.where(jnp.isfinite(peak), along, jnp.nan)
     return columns, rows, jax.tree_util.Partial(_null_space_solve, hessian, across, along)
 
 
 def _null_space_solve(hessian: Array, across: Array, along: Array, right: Pair) -> Pair:
+    def times(matrix: Array, vector: Array) -> Array:
+        return fold(jnp.add, matrix * vector[None])
+
     normal = times(across, right[1])
     step = normal + times(along, right[0] - times(hessian, normal))
-    return step, transposed_times(across, right[0] - times(hessian, step))
+    return step, times(across.T, right[0] - times(hessian, step))
 
 
 def _matrix_free(

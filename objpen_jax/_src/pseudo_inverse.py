@@ -4,7 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src import cholesky
-from objpen_jax._src.arrays import entry, product, times
+from objpen_jax._src.arrays import entry, fold, product
+
+# Any row this near the longest is as good a pivot.
+_NEARLY = 0.99
 
 
 def pseudo_inverse(
@@ -27,8 +30,9 @@ def pseudo_inverse(
     shares, lengths, basis = _orthogonalise(matrix, threshold)
     unused = (lengths == 0).astype(matrix.dtype)
     factor = cholesky.eliminate(product(shares, shares.T), unused)
-    shrunk = product(factor.operations, basis * jnp.where(lengths > 0, 1 / lengths, 0)[:, None])
-    return product(shrunk.T * factor.weights[None], product(factor.operations, shares)), basis
+    shrunk = basis * jnp.where(lengths > 0, 1 / lengths, 0)[:, None]
+    weighted = factor.weights[:, None] * factor.operations
+    return product(shrunk.T, factor.operations.T, weighted, shares), basis
 
 
 def _orthogonalise(matrix: Array, threshold: Array | float) -> tuple[Array, Array, Array]:
@@ -36,8 +40,11 @@ def _orthogonalise(matrix: Array, threshold: Array | float) -> tuple[Array, Arra
     count, (height, width) = min(matrix.shape), matrix.shape
 
     def longest(rest: Array) -> tuple[Array, Array]:
-        squares = jnp.sum(rest * rest, axis=1)
-        index = jnp.argmax(squares)
+        squares = fold(jnp.add, rest * rest)
+        # `argmax` would allocate more than any other reduction. A sum may round differently
+        # wherever XLA repeats it, so equality with the peak is not relied on.
+        long = squares >= fold(jnp.maximum, squares) * _NEARLY
+        index = fold(jnp.maximum, jnp.where(long, jnp.arange(height), 0))
         return entry(rest, index), jnp.sqrt(entry(squares, index))
 
     def take(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -46,7 +53,7 @@ def _orthogonalise(matrix: Array, threshold: Array | float) -> tuple[Array, Arra
         more = length > threshold
         inverse = jnp.where(more, 1 / length, 0)
         unit = row * inverse
-        along = times(rest, unit)
+        along = fold(jnp.add, rest * unit[None])
         parts = along * inverse, jnp.where(more, length, 0), unit
         found = [
             lax.dynamic_update_index_in_dim(stack, part, done, 0, allow_negative_indices=False)
