@@ -80,8 +80,8 @@ def gradient_cost(problem):
         return result.fun + jnp.sum(result.x**2)
 
     both, members = (loss, jax.value_and_grad(loss)), np.linspace(1, 1.1, 500)
-    single = median_seconds([compiled(work, 1.0)[1] for work in both], 2000)
-    batched = median_seconds([compiled(jax.vmap(work), members)[1] for work in both], 50)
+    single = median_seconds([compiled(work, 1.0)[1] for work in both], 400, calls=20)
+    batched = median_seconds([compiled(jax.vmap(work), members)[1] for work in both], 200)
     return {"": single, ", per member of a `vmap`": [time / members.size for time in batched]}
 
 

@@ -11,10 +11,17 @@ def seconds(work):
     return time.perf_counter() - began, answer
 
 
-def median_seconds(works, repeats):
-    """The median time of each, taken in turn so that a drift in the machine hits all alike."""
-    times = [[seconds(work)[0] for work in works] for _ in range(repeats)]
-    return np.median(times, axis=0).tolist()
+def median_seconds(works, repeats, calls=1):
+    """The median time of each, taken in turn so that a drift in the machine hits all alike.
+
+    XLA frees a call's buffers after it returns, at the next call's expense. So give short work
+    many `calls` in a row, or it is charged for its rival's buffers.
+    """
+
+    def mean(work):
+        return sum(seconds(work)[0] for _ in range(calls)) / calls
+
+    return np.median([list(map(mean, works)) for _ in range(repeats)], axis=0).tolist()
 
 
 def compiled(function, *inputs):
