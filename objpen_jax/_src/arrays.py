@@ -110,6 +110,11 @@ def fold(operation: Any, values: Array) -> Array:
     return functools.reduce(operation, jnp.unstack(values, axis=-1), zero)
 
 
+def folded_times(matrix: Array, vector: Array) -> Array:
+    """`times`, summed with `fold`."""
+    return fold(jnp.add, matrix * vector[None])
+
+
 def product(first: Array, *rest: Array) -> Array:
     """The matrix product, from the left. A small one is a single loop over the rows."""
     if not all(matrix.size for matrix in (first, *rest)):
@@ -118,7 +123,7 @@ def product(first: Array, *rest: Array) -> Array:
         return functools.reduce(functools.partial(jnp.matmul, precision="highest"), rest, first)
 
     def row_times(row: Array, matrix: Array) -> Array:
-        return fold(jnp.add, matrix.T * row[None])
+        return folded_times(matrix.T, row)
 
     return lax.map(lambda row: functools.reduce(row_times, rest, row), first)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src import krylov
-from objpen_jax._src.arrays import LinearMap, finite_or, fold, largest, product, when
+from objpen_jax._src.arrays import LinearMap, finite_or, fold, folded_times, largest, product, when
 from objpen_jax._src.inner import tridiagonal
 from objpen_jax._src.linearisation import DenseLinearisation, Linearisation, sampled_sizes
 from objpen_jax._src.pseudo_inverse import pseudo_inverse
@@ -89,12 +89,9 @@ def _dense(
 
 
 def _null_space_solve(hessian: Array, across: Array, along: Array, right: Pair) -> Pair:
-    def times(matrix: Array, vector: Array) -> Array:
-        return fold(jnp.add, matrix * vector[None])
-
-    normal = times(across, right[1])
-    step = normal + times(along, right[0] - times(hessian, normal))
-    return step, times(across.T, right[0] - times(hessian, step))
+    normal = folded_times(across, right[1])
+    step = normal + folded_times(along, right[0] - folded_times(hessian, normal))
+    return step, folded_times(across.T, right[0] - folded_times(hessian, step))
 
 
 def _matrix_free(

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src import cholesky
-from objpen_jax._src.arrays import entry, fold, product
+from objpen_jax._src.arrays import entry, fold, folded_times, product
 
 # Any row this near the longest is as good a pivot.
 _NEARLY = 0.99
@@ -53,7 +53,7 @@ def _orthogonalise(matrix: Array, threshold: Array | float) -> tuple[Array, Arra
         more = length > threshold
         inverse = jnp.where(more, 1 / length, 0)
         unit = row * inverse
-        along = fold(jnp.add, rest * unit[None])
+        along = folded_times(rest, unit)
         parts = along * inverse, jnp.where(more, length, 0), unit
         found = [
             lax.dynamic_update_index_in_dim(stack, part, done, 0, allow_negative_indices=False)
