@@ -1,17 +1,18 @@
 """Constrained optimisation for JAX, by a smoothed objective penalty."""
 
 from objpen_jax import paper, penalties, plot
-from objpen_jax._src.batch import minimize_batch
+from objpen_jax._src.api import released as _released
+from objpen_jax._src.api.batch import minimize_batch
+from objpen_jax._src.api.minimax import minimax
+from objpen_jax._src.api.minimize import minimize
+from objpen_jax._src.api.multistart import multistart
+from objpen_jax._src.api.result import Result
+from objpen_jax._src.api.scipy_method import scipy_method
 from objpen_jax._src.inner.lbfgs import LBFGS
 from objpen_jax._src.inner.newton import Newton
 from objpen_jax._src.inner.newton_cg import NewtonCG
-from objpen_jax._src.minimax import minimax
-from objpen_jax._src.minimize import minimize
-from objpen_jax._src.multistart import multistart
-from objpen_jax._src.result import Result
-from objpen_jax._src.scipy_method import scipy_method
-from objpen_jax._src.smoothing import smooth_plus, smoothed_penalty
-from objpen_jax._src.status import Status
+from objpen_jax._src.outer.status import Status
+from objpen_jax._src.problem.smoothing import smooth_plus, smoothed_penalty
 
 __all__ = [
     "LBFGS",
@@ -30,3 +31,5 @@ __all__ = [
     "smooth_plus",
     "smoothed_penalty",
 ]
+
+_released.keep_old_paths()

@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from objpen_jax._src import inputs, program
-from objpen_jax._src.functions import as_tuple, read_functions
-from objpen_jax._src.paper_schemes import SCHEMES
-from objpen_jax._src.result import Result
+from objpen_jax._src.api import program
+from objpen_jax._src.api.result import Result
+from objpen_jax._src.base.arrays import is_traced
+from objpen_jax._src.capture import inputs
+from objpen_jax._src.capture.functions import as_tuple, read_functions
+from objpen_jax._src.outer.paper_schemes import SCHEMES
 
 __all__ = ["algorithm7", "algorithm9", "algorithm10", "example11", "example12"]
 
@@ -106,7 +108,7 @@ def _solve(
     numbers = []
     for name, given, (low, high) in zip(names, (*bracket, *constants), ranges, strict=True):
         numbers.append(inputs.read_number(given, name, layout.dtype))
-        if not inputs.is_traced(given) and not low < numbers[-1] < high:
+        if not is_traced(given) and not low < numbers[-1] < high:
             raise ValueError(f"{name} must lie strictly between {low} and {high}, not {given}.")
     functions, parameters, _ = read_functions(
         f, g, None, layout, as_tuple(options.pop("args", ())), "g"

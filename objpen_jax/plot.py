@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from objpen_jax._src.functions import as_tuple, read_functions
-from objpen_jax._src.inputs import Layout, flatten, flatten_members, read_bounds, read_start
-from objpen_jax._src.multistart import MultistartResult
-from objpen_jax._src.result import Result
+from objpen_jax._src.api.multistart import MultistartResult
+from objpen_jax._src.api.result import Result
+from objpen_jax._src.base.arrays import flatten, flatten_members
+from objpen_jax._src.capture.functions import as_tuple, read_functions
+from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

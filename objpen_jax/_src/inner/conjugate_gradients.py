@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.arrays import LinearMap, dot, finite_or, probes, when
-from objpen_jax._src.inner import tridiagonal
+from objpen_jax._src.base.arrays import LinearMap, dot, finite_or, probes, when
 from objpen_jax._src.inner.damping import damped_step
 from objpen_jax._src.inner.protocol import Direction, Escape, Model
-from objpen_jax._src.linearisation import sampled_sizes
+from objpen_jax._src.linalg import tridiagonal
+from objpen_jax._src.problem.linearisation import sampled_sizes
 
 _MOST_ITERATIONS = 400
 # Iterations this few cost little beside the rest of a step, so they go on past `_ACCURACY`.

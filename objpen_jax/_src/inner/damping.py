@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.arrays import dot, finite_or, largest
+from objpen_jax._src.base.arrays import dot, finite_or, largest
 from objpen_jax._src.inner.protocol import Model
 
 _MOST_ATTEMPTS = 40

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from objpen_jax._src.arrays import (
+from objpen_jax._src.base.arrays import (
     LinearMap,
     dot,
     finite_or,
@@ -24,7 +24,7 @@ from objpen_jax._src.arrays import (
 )
 from objpen_jax._src.inner.conjugate_gradients import iterative_direction
 from objpen_jax._src.inner.protocol import Direction, InnerSolver, Model
-from objpen_jax._src.linearisation import Linearisation
+from objpen_jax._src.problem.linearisation import Linearisation
 
 # Powell's rule: one pair may lower the curvature along its step to this fraction, no further.
 _LEAST_CURVATURE = 0.2
@@ -57,25 +57,25 @@ class LBFGS(InnerSolver):
 
     memory: int = 15
 
-    _linearisation = Linearisation
-    _default_max_steps = 2000
+    linearisation = Linearisation
+    default_max_steps = 2000
     # Its steps grow only as it learns that the curvature is gentle, and look idle until then.
-    _most_idle_levels = 36
-    _sees_curvature = False
+    most_idle_levels = 36
+    sees_curvature = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.memory, int) or self.memory < 1:
             raise ValueError(f"memory must be a whole number, one or more, not {self.memory!r}.")
 
-    def _init(self, x: Array) -> _Memory:
+    def init(self, x: Array) -> _Memory:
         pairs = optax.scale_by_lbfgs(self.memory).init(x)
         # Optax stores no pair at count zero, and makes its weights in the default dtype.
         pairs = pairs._replace(
             count=pairs.count + 1, weights_memory=jnp.zeros(self.memory, x.dtype)
         )
-        return _Memory(pairs, x, super()._init(x), jnp.zeros_like(x))
+        return _Memory(pairs, x, super().init(x), jnp.zeros_like(x))
 
-    def _direction(self, model: Model, memory: _Memory) -> tuple[Direction, _Memory]:
+    def direction(self, model: Model, memory: _Memory) -> tuple[Direction, _Memory]:
         here, zeros = model.derivatives, jnp.zeros_like(memory.x)
         before = Linearisation(here.problem, memory.x)
         inverse_scale = jnp.where(model.scale > 0, 1 / model.scale, 0)

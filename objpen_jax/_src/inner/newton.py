@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src import cholesky
-from objpen_jax._src.arrays import (
+from objpen_jax._src.base.arrays import (
     SMALL_MATRIX,
     dot,
     entry,
@@ -21,7 +20,8 @@ from objpen_jax._src.arrays import (
 )
 from objpen_jax._src.inner.damping import damped_step
 from objpen_jax._src.inner.protocol import Direction, Escape, InnerSolver, Model
-from objpen_jax._src.linearisation import DenseLinearisation
+from objpen_jax._src.linalg import cholesky
+from objpen_jax._src.problem.linearisation import DenseLinearisation
 
 _INVERSE_ITERATIONS = 8
 
@@ -40,11 +40,11 @@ class Newton(InnerSolver):
     1.0
     """
 
-    _linearisation = DenseLinearisation
-    _default_max_steps = 500
-    _factorises = True
+    linearisation = DenseLinearisation
+    default_max_steps = 500
+    factorises = True
 
-    def _direction(self, model: Model, memory: Array) -> tuple[Direction, Array]:
+    def direction(self, model: Model, memory: Array) -> tuple[Direction, Array]:
         lagrangian = model.derivatives.hessian(model.weight, model.multipliers)
         hessian = model_hessian(model, lagrangian)
         diagonal = lax.slice(hessian.ravel(), (0,), (hessian.size,), (len(hessian) + 1,))

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from jax import Array
 
-from objpen_jax._src.arrays import finite_or
+from objpen_jax._src.base.arrays import finite_or
 from objpen_jax._src.inner.conjugate_gradients import iterative_direction
 from objpen_jax._src.inner.protocol import Direction, InnerSolver, Model
-from objpen_jax._src.linearisation import Linearisation
+from objpen_jax._src.problem.linearisation import Linearisation
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,10 @@ class NewtonCG(InnerSolver):
     50.0
     """
 
-    _linearisation = Linearisation
-    _default_max_steps = 500
+    linearisation = Linearisation
+    default_max_steps = 500
 
-    def _direction(self, model: Model, memory: Array) -> tuple[Direction, Array]:
+    def direction(self, model: Model, memory: Array) -> tuple[Direction, Array]:
         hessian = model.derivatives.hessian_map(model.weight, model.multipliers)
 
         def curvature(step: Array) -> Array:

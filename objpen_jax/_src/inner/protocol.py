@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.arrays import LinearMap
-from objpen_jax._src.linearisation import Linearisation
+from objpen_jax._src.base.arrays import LinearMap
+from objpen_jax._src.problem.linearisation import Linearisation
 
 _FIRST_DAMPING = 0.1
 
@@ -74,18 +74,18 @@ class InnerSolver(abc.ABC):
     The members are private to the package, so that the protocol is free to change.
     """
 
-    _linearisation: ClassVar[type[Linearisation]]
-    _default_max_steps: ClassVar[int]
-    _most_idle_levels: ClassVar[int] = 12
-    _sees_curvature: ClassVar[bool] = True
+    linearisation: ClassVar[type[Linearisation]]
+    default_max_steps: ClassVar[int]
+    most_idle_levels: ClassVar[int] = 12
+    sees_curvature: ClassVar[bool] = True
     """Whether it can tell a saddle from a minimum."""
-    _factorises: ClassVar[bool] = False
+    factorises: ClassVar[bool] = False
     """Whether `Direction.solve` costs much less than the direction did."""
 
-    def _init(self, x: Array) -> Any:
-        """The PyTree that `_direction` carries from step to step: at least a hint of damping."""
+    def init(self, x: Array) -> Any:
+        """The PyTree that `direction` carries from step to step: at least a hint of damping."""
         return jnp.asarray(_FIRST_DAMPING, x.dtype)
 
     @abc.abstractmethod
-    def _direction(self, model: Model, memory: Any) -> tuple[Direction, Any]:
+    def direction(self, model: Model, memory: Any) -> tuple[Direction, Any]:
         """A descent direction for the model, and the new memory."""

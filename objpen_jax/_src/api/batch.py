@@ -1,0 +1,246 @@
+"""Many solves in one call, spread over every device."""
+
+import dataclasses
+import functools
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from objpen_jax._src.api import program as programs
+from objpen_jax._src.api.program import Arrays, Program
+from objpen_jax._src.api.result import Result
+from objpen_jax._src.base.arrays import is_array, is_traced
+from objpen_jax._src.capture.functions import as_tuple, read_functions
+from objpen_jax._src.capture.inputs import Layout, read_start
+
+_AXIS = "objpen_members"
+# An accelerator needs wide chunks to be busy. This bounds the entries of their matrices.
+_CHUNK_ENTRIES = 2**24
+_WIDEST_CHUNK = 4096
+# A CPU solves the members of a chunk in turn, and only their derivatives in lockstep.
+_WIDEST_CPU_CHUNK = 32
+_PROGRESS_UPDATES = 50
+
+
+def minimize_batch(
+    f: Callable[..., Any],
+    starts: Any,
+    *,
+    ineq: Any = None,
+    eq: Any = None,
+    args: Any = (),
+    args_axes: Any = None,
+    chunk_size: int | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Solve from many starts, or for many `args`, with the answers of `vmap(op.minimize)`.
+
+    The members are split over all visible devices, and each device works through its share
+    in chunks, so working memory does not grow with the batch. It can be jitted and
+    differentiated.
+
+    Args:
+        f: The objective of one member, as in `minimize`; so are `ineq` and `eq`.
+        starts: Like `x0`, with a leading axis of members. A leading axis of length one
+            serves every member of `args`.
+        args: Further arguments of the functions.
+        args_axes: The axis of members in `args`, in the form of `vmap`'s `in_axes`: None
+            to share them all, an integer, or a tuple with an entry for each argument.
+        chunk_size: How many members a device runs in lockstep. By default a CPU takes them
+            one by one, so that none waits for another, and other devices take up to 4,096.
+        progress: Whether to draw a progress bar on standard error.
+        **options: The other keywords of `minimize`. They are shared by all members,
+            except `warm_start`, which is the `Result` of a batch of the same size.
+
+    Returns:
+        A `Result` with a leading axis of members.
+
+    >>> import jax.numpy as jnp, objpen_jax as op
+    >>> result = op.minimize_batch(
+    ...     lambda x, p: (x - p) ** 2, jnp.zeros(1), bounds=(None, 2),
+    ...     args=(jnp.array([1.0, 3.0]),), args_axes=0,
+    ... )
+    >>> [round(float(x), 2) for x in result.x]
+    [1.0, 2.0]
+    """
+    if chunk_size is not None and (not isinstance(chunk_size, int) or chunk_size < 1):
+        raise ValueError(f"chunk_size must be a whole number, one or more, not {chunk_size!r}.")
+    starts = read_starts(starts)
+    leaves, tree = jax.tree.flatten(as_tuple(args))
+    axes = _leaf_axes(args, args_axes)
+    leaves = list(map(_members_first, leaves, axes))
+    mapped = [axis is not None for axis in axes]
+    size = _batch_size(starts, [leaf for leaf, flag in zip(leaves, mapped, strict=True) if flag])
+
+    layout = Layout.of(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), starts))
+    one = [
+        jnp.zeros_like(x, shape=x.shape[1:]) if m else x
+        for x, m in zip(leaves, mapped, strict=True)
+    ]
+    functions, parameters, traced = read_functions(
+        f, ineq, eq, layout, jax.tree.unflatten(tree, one)
+    )
+    chosen = [index for index, flag in enumerate(traced) if flag]
+    parameters = parameters._replace(args=[leaves[index] for index in chosen])
+    program, arrays = programs.prepare(functions, parameters, starts, (size,), **options)
+
+    mesh = Mesh(np.array(jax.devices()), (_AXIS,))
+    if mesh.size > 1:
+        arrays = jax.tree.map(functools.partial(_release, mesh), arrays)
+    program = dataclasses.replace(program, in_turn=chunk_size is None)
+    reports = mesh.size * (_PROGRESS_UPDATES if progress else 1)
+    chunk = chunk_size or _default_chunk(
+        layout.size, sum(functions.row_counts), math.ceil(size / reports)
+    )
+    flags = tuple(mapped[index] for index in chosen)
+    return _solve_batch(program, flags, size, chunk, mesh, bool(progress), arrays)
+
+
+def read_starts(starts: Any) -> Any:
+    arrays = isinstance(starts, list) and all(is_array(item) and item.ndim for item in starts)
+    if arrays and len({item.shape for item in starts}) == 1:
+        raise ValueError(
+            "starts is a list of arrays, which could be one start each or the parts of a PyTree. "
+            "Pass jnp.stack(starts) for the first, or a tuple for the second."
+        )
+    return read_start(starts, "starts")
+
+
+def _leaf_axes(args: Any, args_axes: Any) -> list[int | None]:
+    """The axis of members for each leaf of `args`."""
+    whole = type(args_axes) is tuple and len(args_axes) == 1
+    if type(args) is not tuple and not whole:
+        args_axes = (args_axes,)
+    axes: list[int | None] = []
+    try:
+        jax.tree.map(
+            lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part))),
+            tuple(args_axes) if isinstance(args_axes, list) else args_axes,
+            as_tuple(args),
+            is_leaf=lambda axis: axis is None,
+        )
+    except ValueError:
+        raise ValueError(
+            f"args_axes={args_axes!r} does not match args. Pass None, one integer, or a tuple "
+            "with an integer or None for each argument."
+        ) from None
+    return axes
+
+
+def _members_first(leaf: Any, axis: int | None) -> Any:
+    if axis is None:
+        return leaf
+    if not (is_array(leaf) and isinstance(axis, int) and -leaf.ndim <= axis < leaf.ndim):
+        raise ValueError(
+            f"args_axes asks for axis {axis!r} of an argument of shape {np.shape(leaf)}. "
+            "Pass an array with that axis, or None in args_axes to share the argument."
+        )
+    return (jnp if isinstance(leaf, Array) else np).moveaxis(leaf, axis, 0)
+
+
+def _batch_size(starts: Any, mapped: list[Array]) -> int:
+    of_starts = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
+    of_args = {leaf.shape[:1] for leaf in mapped}
+    sizes = of_args if of_args and of_starts == {(1,)} else of_starts | of_args
+    if len(sizes) != 1 or sizes & {(), (0,)}:
+        raise ValueError(
+            f"starts and the mapped args need one leading axis of members, but have {of_starts} "
+            f"and {of_args or 'none'}. For one start and many args, pass x0[None]."
+        )
+    return sizes.pop()[0]
+
+
+def _release(mesh: Mesh, leaf: Any) -> Any:
+    """Copy an array that is committed to one device, which a sharded program would refuse."""
+    pinned = isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed
+    if pinned and len(leaf.devices()) < mesh.size:
+        return jax.device_put(np.asarray(leaf), NamedSharding(mesh, PartitionSpec()))
+    return leaf
+
+
+def _default_chunk(variables: int, rows: int, per_report: int) -> int:
+    on_cpu = jax.default_backend() == "cpu"
+    widest = min(_WIDEST_CPU_CHUNK, per_report) if on_cpu else _WIDEST_CHUNK
+    return max(1, min(widest, _CHUNK_ENTRIES // (variables * (variables + rows))))
+
+
+@functools.partial(jax.jit, static_argnums=range(6))
+def _solve_batch(
+    program: Program,
+    mapped: tuple[bool, ...],
+    size: int,
+    chunk: int,
+    mesh: Mesh,
+    progress: bool,
+    arrays: Arrays,
+) -> Result:
+    chunks = math.ceil(size / (mesh.size * chunk))
+    chunk = math.ceil(size / (mesh.size * chunks))
+    args = arrays.parameters.args
+    own = (
+        arrays.start,
+        [x if flag else None for x, flag in zip(args, mapped, strict=True)],
+        arrays.earlier,
+    )
+    common = [None if flag else x for x, flag in zip(args, mapped, strict=True)]
+    shared = arrays._replace(
+        start=None, parameters=arrays.parameters._replace(args=common), earlier=None
+    )
+
+    def in_chunks(leaf: Array) -> Array:
+        # Copies of the last member fill the last chunk, and repeat a single start.
+        total = mesh.size * chunks * chunk
+        padded = leaf if len(leaf) == total else leaf[jnp.minimum(jnp.arange(total), len(leaf) - 1)]
+        return padded.reshape(mesh.size * chunks, chunk, *leaf.shape[1:])
+
+    def on_one_device(shared: Arrays, own: Any) -> Result:
+        def member(own: Any) -> Result:
+            start, args, earlier = own
+            pairs = zip(args, shared.parameters.args, mapped, strict=True)
+            parameters = shared.parameters._replace(args=[x if flag else y for x, y, flag in pairs])
+            return programs.solve(
+                program, shared._replace(start=start, parameters=parameters, earlier=earlier)
+            )
+
+        def one_chunk(numbered: tuple[Array, Any]) -> Result:
+            done, own = numbered
+            if progress:
+                _report(done, chunks, size, mesh)
+            if chunk > 1:
+                return jax.vmap(member)(own)
+            return jax.tree.map(lambda x: x[None], member(jax.tree.map(lambda x: x[0], own)))
+
+        return lax.map(one_chunk, (jnp.arange(1, chunks + 1), own))
+
+    run, split = on_one_device, PartitionSpec(_AXIS)
+    if mesh.size > 1:
+        specs = PartitionSpec(), split
+        run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    results = run(shared, jax.tree.map(in_chunks, own))
+    results = jax.tree.map(lambda x: x.reshape(len(x) * chunk, *x.shape[2:])[:size], results)
+    if jax.process_count() > 1:
+        # Otherwise no process could read the whole answer.
+        results = lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+    return results
+
+
+def _report(done: Array, chunks: int, size: int, mesh: Mesh) -> None:
+    """The devices have equal shares, so the first one's progress stands for all."""
+
+    def draw(done: Array) -> None:
+        fraction = int(done) / chunks
+        bar = f"\r[{'#' * round(30 * fraction):30}] {round(size * fraction):,}/{size:,}"
+        print(bar, end="\n" if fraction == 1 else "", file=sys.stderr, flush=True)
+
+    due = (done % math.ceil(chunks / _PROGRESS_UPDATES) == 0) | (done == chunks)
+    if mesh.size > 1:
+        due &= lax.axis_index(_AXIS) == 0
+    lax.cond(due, lambda: jax.debug.callback(draw, done), lambda: None)

@@ -1,0 +1,137 @@
+"""Minimising the worst of several functions, as: minimise t subject to fs(x) <= t."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from objpen_jax._src.api.minimize import minimize
+from objpen_jax._src.api.result import Multipliers, Result
+from objpen_jax._src.base.arrays import finite_or, flatten, largest
+from objpen_jax._src.capture.functions import (
+    Functions,
+    Parameters,
+    as_tuple,
+    read_constraint,
+    read_functions,
+)
+from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
+from objpen_jax._src.problem import scaling
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class MinimaxResult(Result):
+    """A `Result` whose `fun` is the worst value.
+
+    Attributes:
+        weights: The multiplier of each piece, in the structure of the pieces. They are at
+            least zero, sum to one, and are zero for a piece below the worst.
+    """
+
+    weights: Any
+
+
+def minimax(
+    fs: Any,
+    x0: Any,
+    *,
+    ineq: Any = None,
+    eq: Any = None,
+    bounds: Any = None,
+    args: Any = (),
+    warm_start: Result | None = None,
+    **options: Any,
+) -> MinimaxResult:
+    """Minimise the largest entry of fs(x), subject to constraints.
+
+    It batches and differentiates like `minimize`, and takes the same keywords.
+
+    Args:
+        fs: A function `fs(x, *args)` that returns the pieces as an array or a PyTree, or a
+            list of functions.
+        x0: The start, as in `minimize`.
+
+    Returns:
+        A `Result` with the worst value as `fun`, and with `weights` for the pieces.
+
+    >>> import objpen_jax as op
+    >>> result = op.minimax(lambda x: [(x - 1) ** 2, (x - 3) ** 2], 0.0)
+    >>> round(float(result.x), 2), round(float(result.fun), 2), round(float(result.weights[0]), 2)
+    (2.0, 1.0, 0.5)
+    """
+    pieces = read_constraint(fs, "fs")
+    ineq, eq = read_constraint(ineq, "ineq"), read_constraint(eq, "eq")
+    start = read_start(x0)
+    layout = Layout.of(start)
+    limits = read_bounds(bounds, layout)
+    traced, parameters, _ = read_functions(
+        lambda *_: 0.0, pieces, None, layout, as_tuple(args), "fs"
+    )
+    if pieces is None or not traced.row_counts[0]:
+        raise ValueError("fs has no pieces. Pass a function that returns at least one value.")
+    worst, unit = _survey(traced, parameters, limits, start)
+
+    # The extra variable is t / unit, so that small pieces are solved as finely as large ones.
+    def below_worst(both: tuple[Any, Array], *args: Any) -> Any:
+        excess = jax.tree.map(lambda piece: piece - unit * both[1], pieces(both[0], *args))
+        return excess, jnp.zeros(0, layout.dtype) if ineq is None else ineq(both[0], *args)
+
+    sides = None if bounds is None else tuple((layout.restore(side), None) for side in limits)
+    result = minimize(
+        lambda both, *_: unit * both[1],
+        (start, worst / unit),
+        ineq=below_worst,
+        eq=eq and (lambda both, *args: eq(both[0], *args)),
+        bounds=sides,
+        args=args,
+        warm_start=warm_start and _with_extra_variable(warm_start),
+        **options,
+    )
+    return _without_extra_variable(traced, parameters, limits, result)
+
+
+@jax.jit(static_argnums=0)
+def _survey(
+    pieces: Functions, parameters: Parameters, limits: Array, start: Any
+) -> tuple[Array, Array]:
+    """The worst value near the start, and the size of the pieces if that is below one."""
+    parameters, limits, x = lax.stop_gradient((parameters, limits, flatten(start, limits.dtype)))
+    problem = pieces.bind(parameters, limits)
+    box = problem.box
+    scale = scaling.variable_scale(box, box.clip(x), scaling.least_variable_scale(box, x))
+    worst, slope = jax.value_and_grad(lambda x: jnp.max(problem.rows(x)))(
+        box.interior(x, scale / 100)
+    )
+    size = jnp.maximum(jnp.abs(worst), largest(finite_or(slope * scale, 0)))
+    return finite_or(worst, 0), jnp.where(size > 0, jnp.minimum(size, 1), 1)
+
+
+def _with_extra_variable(earlier: Result) -> Result:
+    if not isinstance(earlier, MinimaxResult):
+        raise TypeError("warm_start must be an earlier result of op.minimax. Pass a point as x0.")
+    ineq, eq, lower, upper = earlier.multipliers
+    zero = jnp.zeros_like(earlier.fun)
+    multipliers = Multipliers((earlier.weights, ineq), eq, (lower, zero), (upper, zero))
+    return dataclasses.replace(earlier, multipliers=multipliers)
+
+
+@jax.jit(static_argnums=0)
+def _without_extra_variable(
+    pieces: Functions, parameters: Parameters, limits: Array, result: Result
+) -> MinimaxResult:
+    (weights, ineq), eq, lower, upper = result.multipliers
+    problem = pieces.bind(*lax.stop_gradient((parameters, limits)))
+    worst = jnp.max(problem.rows(lax.stop_gradient(flatten(result.x[0], limits.dtype))))
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    fields.update(
+        x=result.x[0],
+        # The value is the true worst, even after a failure. The derivative is that of t.
+        fun=worst + (result.fun - lax.stop_gradient(result.fun)),
+        multipliers=Multipliers(ineq, eq, lower[0], upper[0]),
+        history=result.history and result.history._replace(x=result.history.x[0]),
+    )
+    return MinimaxResult(**fields, weights=weights)

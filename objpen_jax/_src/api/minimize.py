@@ -1,0 +1,82 @@
+"""The entry point."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from jax.typing import ArrayLike
+
+from objpen_jax._src.api import program
+from objpen_jax._src.api.result import Result
+from objpen_jax._src.capture.functions import as_tuple, read_functions
+from objpen_jax._src.capture.inputs import Layout, read_start
+from objpen_jax._src.inner.protocol import InnerSolver
+
+
+def minimize(
+    f: Callable[..., Any],
+    x0: Any,
+    *,
+    ineq: Any = None,
+    eq: Any = None,
+    bounds: Any = None,
+    args: Any = (),
+    inner: InnerSolver | None = None,
+    bracket: Any = None,
+    warm_start: Result | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    history: bool = False,
+    verbose: bool = False,
+    failure_derivative: Literal["nan", "zero"] = "nan",
+) -> Result:
+    """Find a local minimum of f(x) subject to ineq(x) <= 0, eq(x) == 0 and bounds on x.
+
+    The solve is one compiled program, which works under `jit`, `vmap` and `grad`. It runs
+    in the dtype of `x0`, and never evaluates a function outside the bounds.
+
+    Args:
+        f: The objective, `f(x, *args)`, which returns a scalar.
+        x0: The start: a number, a list of numbers, an array or a PyTree. It may be
+            infeasible, or outside the bounds.
+        ineq: A function `g(x, *args)` that returns a scalar, an array or a PyTree, every
+            entry of which must be at most zero; or a list of such functions.
+        eq: The same, for entries that must be zero.
+        bounds: A tuple `(lo, hi)` of scalars, arrays or PyTrees like `x0`. None or an
+            infinity is no bound, and `lo == hi` fixes a variable.
+        args: Further arguments of all three functions. Anything but a tuple is one argument.
+        inner: `Newton()`, `NewtonCG()` or `LBFGS()`. The default is `Newton()` while its
+            matrices are small, and `NewtonCG()` beyond.
+        bracket: A first guess `(a, b)` at the range of the optimal value. It may be wrong.
+        warm_start: The `Result` of a similar problem, whose multipliers and level are
+            reused. Pass its `x` as `x0` too.
+        tol: The tolerance of the KKT test. The default follows the dtype.
+        max_steps: A limit on the inner steps. The default follows the inner solver.
+        history: Whether to keep a record of each level in `Result.history`.
+        verbose: Whether to print that record as the solve runs.
+        failure_derivative: The derivative of a solve that did not succeed.
+
+    Returns:
+        A `Result`. Check `success` before you use `x`.
+
+    >>> import objpen_jax as op
+    >>> result = op.minimize(lambda x: x @ x, [3.0, 0.0], ineq=lambda x: 2 - x[0] - x[1])
+    >>> bool(result.success), [round(float(entry), 3) for entry in result.x]
+    (True, [1.0, 1.0])
+    """
+    start = read_start(x0)
+    functions, parameters, _ = read_functions(f, ineq, eq, Layout.of(start), as_tuple(args))
+    prepared = program.prepare(
+        functions,
+        parameters,
+        start,
+        bounds=bounds,
+        inner=inner,
+        bracket=bracket,
+        warm_start=warm_start,
+        tol=tol,
+        max_steps=max_steps,
+        history=history,
+        verbose=verbose,
+        failure_derivative=failure_derivative,
+    )
+    return program.solve(*prepared)

@@ -1,0 +1,175 @@
+"""A call split into its static part, which keys the compiled solve, and its arrays."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from objpen_jax._src.api.result import Multipliers, Residuals, Result
+from objpen_jax._src.base.arrays import flatten, is_traced
+from objpen_jax._src.capture import inputs
+from objpen_jax._src.capture.functions import Functions, Parameters
+from objpen_jax._src.derivative import sensitivity
+from objpen_jax._src.inner.choice import choose_inner
+from objpen_jax._src.inner.protocol import InnerSolver
+from objpen_jax._src.outer import driver, loop
+from objpen_jax._src.outer.certificate import default_tolerance
+from objpen_jax._src.outer.driver import Solution
+from objpen_jax._src.outer.status import Status
+from objpen_jax._src.problem.problem import Settings, WarmStart
+from objpen_jax._src.xla import effort, single_kernel
+
+
+@dataclass(frozen=True)
+class Program:
+    functions: Functions
+    inner: InnerSolver
+    history: bool
+    verbose: bool
+    failure_derivative: str
+    scheme: loop.Scheme = loop.SCALED
+    in_turn: bool = False
+    """Whether `vmap` on a CPU must solve one member after another."""
+
+
+class Earlier(NamedTuple):
+    """The part of a `Result` that a warm start uses."""
+
+    success: Array
+    target: Array
+    multipliers: Multipliers
+
+
+class Arrays(NamedTuple):
+    start: Any
+    parameters: Parameters
+    limits: Array
+    settings: Settings
+    earlier: Earlier | None
+
+
+def prepare(
+    functions: Functions,
+    parameters: Parameters,
+    start: Any,
+    leading: tuple[int, ...] = (),
+    /,
+    *,
+    bounds: Any = None,
+    inner: InnerSolver | None = None,
+    bracket: Any = None,
+    warm_start: Result | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    history: bool = False,
+    verbose: bool = False,
+    failure_derivative: str = "nan",
+) -> tuple[Program, Arrays]:
+    """Check the options of `op.minimize`. `leading` is the batch shape of `warm_start`."""
+    if failure_derivative not in ("nan", "zero"):
+        raise ValueError(f"failure_derivative must be 'nan' or 'zero', not {failure_derivative!r}.")
+    layout = functions.layout
+    inner = choose_inner(inner, layout.size, sum(functions.row_counts), layout.dtype)
+    tol = default_tolerance(functions.rounding) if tol is None else tol
+    settings = Settings(
+        inputs.read_tolerance(tol, layout.dtype),
+        inputs.read_max_steps(inner.default_max_steps if max_steps is None else max_steps),
+        inputs.read_bracket(bracket, layout.dtype),
+        None,
+    )
+    earlier = None if warm_start is None else _read_warm_start(warm_start, functions, leading)
+    return (
+        Program(functions, inner, bool(history), bool(verbose), failure_derivative),
+        Arrays(start, parameters, inputs.read_bounds(bounds, layout), settings, earlier),
+    )
+
+
+def _read_warm_start(result: Result, functions: Functions, leading: tuple[int, ...]) -> Earlier:
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"warm_start must be an earlier Result, not {type(result).__name__}. "
+            "To start from a point, pass it as x0."
+        )
+    wanted = (*functions.row_counts, functions.layout.size, functions.layout.size)
+    members = int(np.prod(leading))
+    found = tuple(sum(map(np.size, jax.tree.leaves(part))) / members for part in result.multipliers)
+    if found != wanted or np.shape(result.success) != leading:
+        raise ValueError(
+            f"warm_start is for another problem: it has {found[0]:g} inequalities, {found[1]:g} "
+            f"equalities, {found[2]:g} variables and batch shape {np.shape(result.success)}, where "
+            f"this one has {wanted[0]}, {wanted[1]}, {wanted[2]} and {leading}. "
+            "Pass a matching Result."
+        )
+    return Earlier(result.success, result.bracket[0], result.multipliers)
+
+
+def solve(program: Program, arrays: Arrays) -> Result:
+    functions = program.functions
+    jaxprs = [part.jaxpr for part in (functions.objective, functions.ineq, functions.eq)]
+    plain = program.inner.factorises and not is_traced(arrays)
+    if plain and effort.low_effort_pays(filter(None, jaxprs), functions.layout.size):
+        return _quick_to_compile(program, arrays)
+    return _quick_to_run(program, arrays)
+
+
+def _solve(program: Program, arrays: Arrays) -> Result:
+    functions, dtype = program.functions, program.functions.layout.dtype
+    settings = arrays.settings
+    if arrays.earlier is not None:
+        settings = settings._replace(warm_start=_flat_warm_start(arrays.earlier, arrays.limits))
+    start, settings = lax.stop_gradient((flatten(arrays.start, dtype), settings))
+
+    def run(flat: tuple[Parameters, Array, Array, Settings]) -> Solution:
+        problem = functions.bind(*flat[:2])
+        return driver.run(
+            problem, program.scheme, program.inner, *flat[2:], program.history, program.verbose
+        )
+
+    differentiable = sensitivity.implicit(
+        functools.partial(single_kernel.call, jax.jit(run), in_turn=program.in_turn),
+        functions,
+        program.inner.linearisation,
+        program.failure_derivative,
+    )
+    return as_result(functions, differentiable(arrays.parameters, arrays.limits, start, settings))
+
+
+_quick_to_run = jax.jit(_solve, static_argnums=0)
+_quick_to_compile = jax.jit(_solve, static_argnums=0, compiler_options=effort.LOW_EFFORT)
+
+
+def _flat_warm_start(earlier: Earlier, limits: Array) -> WarmStart:
+    ineq, eq, lower, upper = (flatten(part, limits.dtype) for part in earlier.multipliers)
+    rows, walls = jnp.concatenate([ineq, eq]), jnp.stack([lower, upper])[: len(limits)]
+    finite = jnp.all(jnp.isfinite(rows)) & jnp.all(jnp.isfinite(walls))
+    usable = jnp.asarray(earlier.success, bool) & finite
+    return WarmStart(usable, jnp.asarray(earlier.target, limits.dtype), rows, walls)
+
+
+def as_result(functions: Functions, solution: Solution) -> Result:
+    point, layout, count = solution.point, functions.layout, functions.row_counts[0]
+    walls = point.bound_multipliers
+    lower, upper = walls if len(walls) else (jnp.zeros_like(point.x),) * 2
+    history = solution.history
+    return Result(
+        x=layout.restore(point.x),
+        fun=point.value,
+        success=solution.status == Status.SUCCESS,
+        status=solution.status,
+        multipliers=Multipliers(
+            functions.row_layout(functions.ineq).restore(point.multipliers[:count]),
+            functions.row_layout(functions.eq).restore(point.multipliers[count:]),
+            layout.restore(lower),
+            layout.restore(upper),
+        ),
+        residuals=Residuals(point.stationarity, point.feasibility, point.complementarity),
+        bracket=solution.bracket,
+        levels=solution.levels,
+        steps=solution.steps,
+        history=history and history._replace(x=jax.vmap(layout.restore)(history.x)),
+        _culprits=solution.culprits,
+    )

@@ -1,0 +1,107 @@
+"""What a solve returns."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from objpen_jax._src.base.arrays import is_traced
+from objpen_jax._src.outer.history import History
+from objpen_jax._src.outer.status import Status, describe
+
+
+class Multipliers(NamedTuple):
+    """Lagrange multipliers, with ∇f + Jgᵀ·ineq + Jhᵀ·eq - lower + upper = 0.
+
+    `ineq` and `eq` have the structure of those functions' values, and `lower` and `upper`
+    that of x. All but `eq` are at least zero.
+    """
+
+    ineq: Any
+    eq: Any
+    lower: Any
+    upper: Any
+
+
+class Residuals(NamedTuple):
+    """The largest entry of each KKT residual at the returned point, in the user's units."""
+
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The answer of a solve: an immutable PyTree of arrays.
+
+    Attributes:
+        x: The solution, with the structure of x0. After a failure, the best point seen.
+        fun: f at x.
+        success: Whether the KKT conditions were checked at x, and hold.
+        status: An integer that compares with the members of `Status`.
+        multipliers: `.ineq`, `.eq`, `.lower` and `.upper`.
+        residuals: `.stationarity`, `.feasibility` and `.complementarity`.
+        bracket: The last bracket (a, b) on the optimal value; an unknown end is infinite.
+        levels: The number of outer iterations.
+        steps: The number of inner iterations in total.
+        history: One record per level if `history=True` was passed, and otherwise None.
+    """
+
+    x: Any
+    fun: Array
+    success: Array
+    status: Array
+    multipliers: Multipliers
+    residuals: Residuals
+    bracket: tuple[Array, Array]
+    levels: Array
+    steps: Array
+    history: History | None
+    _culprits: Array
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try next. For a batch, a line for each status in it."""
+        if is_traced(self.status):
+            return "The status is traced. Read the message outside jit, vmap and grad."
+        statuses, culprits = np.asarray(self.status), np.asarray(self._culprits)
+        if statuses.ndim == 0:
+            return describe(int(statuses), int(culprits))
+        lines = []
+        for status, count in zip(*np.unique(statuses, return_counts=True), strict=True):
+            advice = describe(status, np.bitwise_or.reduce(culprits[statuses == status]))
+            lines.append(f"{count} of {statuses.size} {Status(status).name}: {advice}")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
+        shown = {name: jax.tree.map(_Plain, getattr(self, name)) for name in names}
+        if self.history is not None:
+            shown["history"] = _Plain("<one record per level>")
+        # `jax.tree.map` can put anything in the leaves, such as shapes.
+        concrete = isinstance(self.status, Array | np.ndarray | np.generic) and not is_traced(self)
+        if concrete and self.status.dtype == np.int32 and np.isin(self.status, list(Status)).all():
+            shown["message"] = self.message
+            if self.status.ndim == 0:
+                shown["status"] = _Plain(Status(int(self.status)).name)
+        lines = (f"{name}={value!r},".replace("\n", "\n        ") for name, value in shown.items())
+        return f"{type(self).__name__}(\n    " + "\n    ".join(lines) + "\n)"
+
+
+@dataclass(repr=False)
+class _Plain:
+    """Shows an array as its numbers alone."""
+
+    value: Any
+
+    def __repr__(self) -> str:
+        if isinstance(self.value, Array | np.ndarray) and not is_traced(self.value):
+            return np.array2string(
+                np.asarray(self.value), threshold=12, separator=", ", max_line_width=999
+            )
+        return str(self.value)

@@ -1,0 +1,163 @@
+"""The solver as a custom method of `scipy.optimize.minimize`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from objpen_jax._src.api import program, scipy_inputs, stepwise
+from objpen_jax._src.capture.functions import read_functions
+from objpen_jax._src.capture.inputs import Layout, read_start
+from objpen_jax._src.outer.status import RUNNING, Status, describe
+
+# SLSQP scripts often ask for an ftol at rounding level, which no KKT test can meet.
+_FINEST_TOLERANCE = 1e-12
+_STOPPED_BY_CALLBACK = 99
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> Any:
+    """Run an SLSQP or trust-constr script whose functions JAX can trace.
+
+    Pass it as `method=` to `scipy.optimize.minimize`. The solve is in float64, whatever
+    JAX's own setting. Derivatives come from JAX, so `jac`, `hess` and `hessp` are not called.
+
+    Options are `maxiter`, `tol` (or `ftol`, or `gtol`), `disp` (or `verbose`) and `inner`.
+    Any other gives an `OptimizeWarning`.
+
+    Returns:
+        An `OptimizeResult` of NumPy values.
+
+    >>> import objpen_jax as op, scipy.optimize
+    >>> result = scipy.optimize.minimize(
+    ...     lambda x: x @ x, [3, 0], method=op.scipy_method,
+    ...     constraints={"type": "ineq", "fun": lambda x: x[0] + x[1] - 2},
+    ... )
+    >>> result.success, result.x.round(6).tolist()
+    (True, [1.0, 1.0])
+    """
+    from scipy.optimize import OptimizeResult
+
+    # For jac=True SciPy wraps the function in a cache that calls NumPy on x.
+    paired = getattr(fun, "fun", None) if getattr(jac, "__self__", None) is fun else None
+    paired = fun if jac is True else paired
+    args = args if isinstance(args, tuple) else (args,)
+
+    def objective(x: Any, *args: Any) -> Any:
+        return fun(x, *args) if paired is None else paired(x, *args)[0]
+
+    keywords, display = _read_options(options)
+    with jax.enable_x64(True):
+        start = read_start(np.atleast_1d(x0)).astype(float)
+        ineq, eq = scipy_inputs.read_constraints(constraints)
+        functions, parameters, _ = read_functions(
+            objective, lambda x, *_: ineq(x), lambda x, *_: eq(x), Layout.of(start), args
+        )
+        limits = scipy_inputs.read_bounds(bounds, start.size)
+        prepared = program.prepare(functions, parameters, start, bounds=limits, **keywords)
+        snapshot, turns, stopped = _run(prepared, callback)
+        solution = snapshot.solution
+        point = snapshot.point if stopped else solution.point
+        gradient = jax.grad(functions.bind(parameters, prepared[1].limits).objective)(point.x)
+
+    count = functions.row_counts[0]
+    result = OptimizeResult(
+        _summary(point, solution.steps if not stopped else snapshot.steps),
+        success=bool(solution.status == Status.SUCCESS),
+        status=_STOPPED_BY_CALLBACK if stopped else int(solution.status),
+        message="The callback stopped the solve."
+        if stopped
+        else describe(int(solution.status), int(solution.culprits)),
+        jac=np.array(gradient),
+        # Each turn evaluates the point and one beside it, and then those of the line search.
+        nfev=2 * turns + int(snapshot.trials),
+        njev=turns,
+        multipliers=np.concatenate([-point.multipliers[count:], point.multipliers[:count]]),
+    )
+    if display:
+        print(
+            result.message,
+            f"    f = {result.fun!r}, violation {result.maxcv:.1e}, {result.nit} steps",
+            sep="\n",
+        )
+    return result
+
+
+def _read_options(options: dict[str, Any]) -> tuple[dict[str, Any], bool]:
+    given = {name: value for name, value in options.items() if value is not None}
+    # As in SciPy, a method's own tolerance overrides `tol`.
+    tolerances = [given.pop(name) for name in ("gtol", "ftol", "tol") if name in given]
+    tolerance = tolerances[0] if tolerances else None
+    if tolerance is not None and 0 <= tolerance < _FINEST_TOLERANCE:
+        scipy_inputs.warn(f"a tolerance of {tolerance} is too fine; using {_FINEST_TOLERANCE}.")
+        tolerance = _FINEST_TOLERANCE
+    keywords = {
+        "tol": tolerance,
+        "max_steps": given.pop("maxiter", None),
+        "inner": given.pop("inner", None),
+    }
+    display = any([given.pop("disp", False), given.pop("verbose", False)])
+    if given:
+        scipy_inputs.warn(f"these options have no counterpart and are ignored: {', '.join(given)}.")
+    return keywords, display
+
+
+def _summary(point: Any, steps: Any) -> dict[str, Any]:
+    return {
+        "x": np.array(point.x),
+        "fun": float(point.value),
+        "nit": int(steps),
+        "maxcv": float(point.feasibility),
+        "constr_violation": float(point.feasibility),
+        "optimality": float(point.stationarity),
+    }
+
+
+def _run(prepared: Any, callback: Callable[..., Any] | None) -> tuple[stepwise.Snapshot, int, bool]:
+    """The last snapshot, how many there were, and whether the callback ended the solve."""
+    turns, reported = 0, 0
+    for snapshot in stepwise.snapshots(*prepared):
+        turns += 1
+        if callback is not None and snapshot.steps > reported:
+            reported = int(snapshot.steps)
+            if _wants_to_stop(callback, snapshot) and snapshot.solution.status == RUNNING:
+                return snapshot, turns, True
+    return snapshot, turns, False
+
+
+def _wants_to_stop(callback: Callable[..., Any], snapshot: stepwise.Snapshot) -> bool:
+    """Call back in whichever of SciPy's three forms the signature asks for."""
+    from scipy.optimize import OptimizeResult
+
+    state = OptimizeResult(_summary(snapshot.point, snapshot.steps))
+    try:
+        parameters = dict(inspect.signature(callback).parameters)
+    except ValueError:  # Some built-in functions have no signature.
+        parameters = {}
+    positional = [p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    two = len(positional) >= 2 and (
+        positional[1].default is positional[1].empty or positional[1].name == "state"
+    )
+    try:
+        if set(parameters) == {"intermediate_result"}:
+            callback(intermediate_result=state)
+        elif two:
+            return bool(callback(state.x.copy(), state))
+        else:
+            callback(state.x)
+    except StopIteration:
+        return True
+    return False

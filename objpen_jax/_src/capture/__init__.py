@@ -1,0 +1,1 @@
+"""The user's functions and arguments: checked, traced and cached."""

@@ -1,0 +1,88 @@
+"""The natural sizes of the variables, the objective and the rows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.base.arrays import at_least, at_most, dot, finite_or, largest, probes, within
+from objpen_jax._src.problem.box import Box
+from objpen_jax._src.problem.linearisation import Linearisation
+
+_SMALLEST_GUESS = 1e-4
+_CURVATURE_SHARE = 0.5
+_VALUE_SHARE = 0.1
+
+
+class Scales(NamedTuple):
+    """Sizes at one point, in the user's units."""
+
+    variables: Array
+    """The length of a large move in each variable; zero where it is fixed."""
+    objective: Array
+    """How much f changes over such a move."""
+    rows: Array
+    """How much each row changes over such a move."""
+
+
+def least_variable_scale(box: Box, start: Array) -> Array:
+    """The scale of a variable that passes near zero, guessed from its start and bounds."""
+    size = jnp.abs(box.clip(start))
+    guess = jnp.where(size > 1e-3 * _SMALLEST_GUESS, jnp.clip(size, _SMALLEST_GUESS, 1), 1)
+    return jnp.minimum(guess, box.width)
+
+
+def variable_scale(box: Box, x: Array, least: Array) -> Array:
+    return within(jnp.abs(x), least, box.width)
+
+
+def measure(derivatives: Linearisation, least: Array) -> tuple[Scales, Array]:
+    """The scales at a point, and the bits of `status.describe` for what is not finite there.
+
+    Gradients vanish at a minimum of f and at the centre of a ball, so curvature sets a floor.
+    """
+    variables = variable_scale(derivatives.problem.box, derivatives.x, least)
+    objective, rows = _curvatures(derivatives, jnp.sqrt(variables * least))
+    objective = at_least(derivatives.objective_size(variables), _CURVATURE_SHARE * objective)
+    rows = at_least(_VALUE_SHARE * jnp.abs(derivatives.rows), _CURVATURE_SHARE * rows)
+    slopes = derivatives.row_sizes(variables)
+    rows = at_least(slopes, rows)
+    least_size = jnp.finfo(rows.dtype).tiny ** 0.4
+    scales = Scales(
+        variables,
+        jnp.where(objective > least_size, objective, 1),
+        jnp.where(rows > least_size, rows, 1),
+    )
+    return scales, _culprits(derivatives, slopes)
+
+
+def _culprits(derivatives: Linearisation, slopes: Array) -> Array:
+    is_equality = derivatives.problem.is_equality
+    row_bits = jnp.where(
+        jnp.isfinite(derivatives.rows),
+        jnp.where(jnp.isfinite(slopes), jnp.int32(0), jnp.where(is_equality, jnp.int32(32), 16)),
+        jnp.where(is_equality, jnp.int32(8), 4),
+    )
+    own = jnp.where(jnp.isfinite(largest(derivatives.gradient)), jnp.int32(0), 2)
+    return jnp.where(jnp.isfinite(derivatives.value), own, 1) | jnp.bitwise_or.reduce(row_bits)
+
+
+def _curvatures(derivatives: Linearisation, scale: Array) -> tuple[Array, Array]:
+    """Rough second derivatives of f and the rows, from one nearby point inside the bounds."""
+    problem, x = derivatives.problem, derivatives.x
+    length = problem.rounding**0.25
+    # The probe moves every variable, so its effect grows with n faster than a gradient does.
+    crowd = max(derivatives.spread, x.size / (16 * derivatives.spread))
+    room = at_most(x - problem.box.lower, problem.box.upper - x) / 2
+    nearby = problem.box.clip(x + within(length * scale * probes(1, x)[0], -room, room))
+
+    def curvature(there: Array, here: Array, linear: Array) -> Array:
+        remainder = jnp.abs(there - here - linear) - 4 * problem.rounding * jnp.abs(here)
+        return finite_or(2 * remainder / (length**2 * crowd), 0)
+
+    return (
+        curvature(
+            problem.objective(nearby), derivatives.value, dot(derivatives.gradient, nearby - x)
+        ),
+        curvature(problem.rows(nearby), derivatives.rows, derivatives.forward(nearby - x)),
+    )

@@ -1,0 +1,1 @@
+"""Work-arounds for the compiler. None changes a result, and each says what it is worth."""

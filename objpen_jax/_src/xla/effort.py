@@ -1,0 +1,37 @@
+"""When compiling quickly matters more than running quickly.
+
+A call from plain Python traces the functions anew, which takes longer than a small solve does
+even without LLVM's optimisations. Those take over a quarter of the first call.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+
+from objpen_jax._src.base.arrays import is_traced
+from objpen_jax._src.base.jaxprs import equations
+
+LOW_EFFORT = {"xla_backend_optimization_level": 0}
+_MOST_VARIABLES = 20
+_LARGEST_ARRAY = 100
+
+
+def low_effort_pays(jaxprs: Iterable[Any], variables: int) -> bool:
+    """Whether the solve is light, on a CPU, and not part of a larger program."""
+    if variables > _MOST_VARIABLES:
+        return False
+    if jax.default_backend() != "cpu" or is_traced(_probe()):
+        return False
+    return all(
+        equation.primitive.name not in ("scan", "while")
+        and all(atom.aval.size <= _LARGEST_ARRAY for atom in (*equation.invars, *equation.outvars))
+        for jaxpr in jaxprs
+        for equation in equations(jaxpr)
+    )
+
+
+@jax.jit
+def _probe() -> int:
+    """Gives a tracer inside `jit`, `scan` and the like, which refuse compiler options."""
+    return 0

@@ -1,0 +1,139 @@
+"""Running a small solve as one CPU kernel. Nothing here changes a result.
+
+XLA's CPU runtime dispatches each fused operation separately, which costs far more than the
+arithmetic of a small problem. So XLA merges a loop that it judges small into one kernel,
+which it marks with an attribute. JAX 0.12 does that for a whole small solve. JAX 0.10 has
+the mechanism but a far lower threshold, so there the attribute is set here.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from objpen_jax._src.base.arrays import flatten
+from objpen_jax._src.base.jaxprs import equations
+
+_NEEDS_ATTRIBUTE = jax.__version_info__[:2] == (0, 10)
+# A single kernel cannot call a library, so it allows only plain arithmetic: no matrix
+# products, scatters or sorts, and no array large enough for a library reduction.
+_LARGEST_ARRAY = 4000
+# Entering a marked kernel costs as much as several steps, so members of a batch share it.
+_MEMBERS_PER_CALL = 32
+_DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
+_PRIMITIVES = frozenset(
+    """
+    abs acos acosh add add_any and argmax asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy cos cosh
+    custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather
+    ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad
+    platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
+    reshape rev rsqrt scan select_n shift_left sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+
+
+def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
+    """`jitted(inputs)`, as one kernel where that is possible. It has no derivative.
+
+    Under `vmap` a kernel takes the members in turn, which on a CPU beats lockstep, and no
+    member waits for another. `in_turn` asks for that order with or without a kernel.
+    """
+    # Unpacking loses weak types, which would trace the solve a second time.
+    inputs = jax.tree.map(lambda leaf: jnp.asarray(leaf, jax.typeof(leaf).dtype), inputs)
+    if jax.default_backend() != "cpu":
+        return jitted(inputs)
+    jaxpr = jitted.trace(inputs).jaxpr
+    plain = all(map(_is_small, jaxpr.in_avals)) and all(map(_is_plain, equations(jaxpr)))
+    if not (plain or in_turn):
+        return jitted(inputs)
+    return _call_in_turn(jitted, inputs, plain and _NEEDS_ATTRIBUTE, everywhere=in_turn)
+
+
+def _call_in_turn(function: Any, inputs: Any, marked: bool, everywhere: bool) -> Any:
+    """Unless `everywhere`, a program that is exported for an accelerator keeps lockstep."""
+
+    @jax.custom_batching.custom_vmap
+    def merged(inputs: Any) -> Any:
+        return _marked_call(function, inputs) if marked else function(inputs)
+
+    @merged.def_vmap
+    def batch(size: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
+        def lockstep() -> Any:
+            axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
+            return jax.vmap(function, (axes,), axis_size=size)(inputs)
+
+        def in_turn() -> Any:
+            return _map_members(function, inputs, batched[0], size, marked)
+
+        if not size:
+            outputs = lockstep()
+        elif everywhere:
+            outputs = in_turn()
+        else:
+            outputs = lax.platform_dependent(cpu=in_turn, default=lockstep)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return merged(inputs)
+
+
+def _map_members(function: Any, inputs: Any, batched: Any, size: int, marked: bool) -> Any:
+    calls = math.ceil(size / _MEMBERS_PER_CALL) if marked else 1
+    each = math.ceil(size / calls)
+
+    def members(inputs: Any, index: Array) -> Any:
+        return jax.tree.map(lambda flag, leaf: leaf[index] if flag else leaf, batched, inputs)
+
+    def loop(inputs: Any) -> Any:
+        return lax.map(lambda index: function(members(inputs, index)), jnp.arange(each))
+
+    def one_call(inputs: Any) -> Any:
+        return _call_in_turn(loop, inputs, marked, everywhere=True)
+
+    if calls == 1:
+        return one_call(inputs)
+    # Copies of the last member fill the last call.
+    groups = jnp.minimum(jnp.arange(calls * each), size - 1).reshape(calls, each)
+    outputs = lax.map(lambda group: one_call(members(inputs, group)), groups)
+    return jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[:size], outputs)
+
+
+def _is_plain(equation: Any) -> bool:
+    arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    return equation.primitive.name in _PRIMITIVES and all(map(_is_small, arrays))
+
+
+def _is_small(array: Any) -> bool:
+    return math.prod(array.shape) <= _LARGEST_ARRAY and array.dtype in _DTYPES
+
+
+def _marked_call(function: Any, inputs: Any) -> Any:
+    """XLA aborts if a marked call has a parameter that it never reads, so all go in as one."""
+    leaves, tree = jax.tree.flatten(inputs)
+    types = [jax.typeof(leaf) for leaf in leaves]
+    groups: dict[Any, list[int]] = {}
+    for index, kind in enumerate(types):
+        groups.setdefault(jnp.uint32 if kind.dtype == bool else kind.dtype, []).append(index)
+    words = [
+        lax.bitcast_convert_type(flatten([leaves[index] for index in group], carrier), jnp.uint32)
+        for carrier, group in groups.items()
+    ]
+
+    @jax.jit
+    def unpack_and_call(packed: Array) -> Any:
+        restored: list[Any] = [None] * len(types)
+        parts = lax.split(packed, [part.size for part in words])
+        for (carrier, group), bits, like in zip(groups.items(), parts, words, strict=True):
+            values = lax.bitcast_convert_type(bits.reshape(like.shape), carrier)
+            pieces = lax.split(values, [types[index].size for index in group])
+            for index, piece in zip(group, pieces, strict=True):
+                restored[index] = piece.reshape(types[index].shape).astype(types[index].dtype)
+        return function(jax.tree.unflatten(tree, restored))
+
+    packed = lax.optimization_barrier(jnp.concatenate([part.ravel() for part in words]))
+    return set_xla_metadata(unpack_and_call(packed), xla_cpu_small_call="true", inlineable="false")
