@@ -7,7 +7,7 @@ from objpen_jax._src.api.minimax import minimax
 from objpen_jax._src.api.minimize import minimize
 from objpen_jax._src.api.multistart import multistart
 from objpen_jax._src.api.result import Result
-from objpen_jax._src.api.scipy_method import scipy_method
+from objpen_jax._src.api.scipy_route.method import scipy_method
 from objpen_jax._src.inner.lbfgs import LBFGS
 from objpen_jax._src.inner.newton import Newton
 from objpen_jax._src.inner.newton_cg import NewtonCG

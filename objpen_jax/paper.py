@@ -17,7 +17,7 @@ from objpen_jax._src.api import program
 from objpen_jax._src.api.result import Result
 from objpen_jax._src.base.arrays import is_traced
 from objpen_jax._src.capture import inputs
-from objpen_jax._src.capture.functions import as_tuple, read_functions
+from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.outer.paper_schemes import SCHEMES
 
 __all__ = ["algorithm7", "algorithm9", "algorithm10", "example11", "example12"]
@@ -110,9 +110,7 @@ def _solve(
         numbers.append(inputs.read_number(given, name, layout.dtype))
         if not is_traced(given) and not low < numbers[-1] < high:
             raise ValueError(f"{name} must lie strictly between {low} and {high}, not {given}.")
-    functions, parameters, _ = read_functions(
-        f, g, None, layout, as_tuple(options.pop("args", ())), "g"
-    )
+    functions, parameters, _ = read_functions(f, g, None, layout, options.pop("args", ()), "g")
     if options.get("max_steps") is None:
         options["max_steps"] = _MAX_STEPS
     static, arrays = program.prepare(functions, parameters, start, bracket=bracket, **options)

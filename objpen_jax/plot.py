@@ -10,7 +10,7 @@ import numpy as np
 from objpen_jax._src.api.multistart import MultistartResult
 from objpen_jax._src.api.result import Result
 from objpen_jax._src.base.arrays import flatten, flatten_members
-from objpen_jax._src.capture.functions import as_tuple, read_functions
+from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ def path(
     across, up = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits))
     grid = jnp.asarray(np.stack([across.ravel(), up.ravel()], axis=1), layout.dtype)
 
-    functions, parameters, _ = read_functions(f, ineq, eq, layout, as_tuple(args))
+    functions, parameters, _ = read_functions(f, ineq, eq, layout, args)
     problem = functions.bind(parameters, jnp.asarray(read_bounds(bounds, layout)))
     inside = jax.vmap(problem.box.clip)(grid)
     outside = np.any(np.asarray(inside != grid), axis=1).reshape(across.shape)

@@ -11,7 +11,11 @@ FOLDERS = "api derivative outer inner capture problem linalg xla base".split()  
 
 
 def modules():
-    return [(path, ast.parse(path.read_text())) for path in SOURCE.glob("*/*.py")]
+    return [(path, ast.parse(path.read_text())) for path in SOURCE.glob("*/**/*.py")]
+
+
+def folder_of(path):
+    return path.relative_to(SOURCE).parts[0]
 
 
 def imports(tree):
@@ -23,11 +27,11 @@ def imports(tree):
 
 
 def test_imports_run_downward():
-    assert {path.parent.name for path, _ in modules()} == set(FOLDERS)
+    assert {folder_of(path) for path, _ in modules()} == set(FOLDERS)
     for path, tree in modules():
         for name in imports(tree):
             if name.startswith("objpen_jax"):
-                below = FOLDERS[FOLDERS.index(path.parent.name) :]
+                below = FOLDERS[FOLDERS.index(folder_of(path)) :]
                 assert name.split(".")[1:3] in [["_src", folder] for folder in below], (path, name)
 
 

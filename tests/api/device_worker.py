@@ -4,6 +4,7 @@ import sys
 
 import jax
 import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import objpen_jax as op
 
@@ -21,11 +22,35 @@ def solve(targets):
     )
 
 
+def solve_on_meshes():
+    points = np.linspace(-3, 3, 6)
+
+    def one(p):
+        return op.minimize(lambda x: (x - p) ** 2, 0.0, bounds=(-1, 1))
+
+    for kind in AxisType.Explicit, AxisType.Auto:
+        mesh = jax.make_mesh((2,), ("batch",), axis_types=(kind,))
+        split = jax.device_put(points, NamedSharding(mesh, PartitionSpec("batch")))
+        results = [solve(split)]
+        with jax.set_mesh(mesh):
+            results += [jax.jit(solve)(split), jax.jit(jax.vmap(one))(split)]
+            slope = jax.jit(jax.grad(lambda points: solve(points).x.sum()))(split)
+            np.testing.assert_allclose(slope, np.abs(points) < 1, atol=1e-6)
+            assert solve(points[:5]).success.all()
+        for result in results:
+            np.testing.assert_allclose(result.x, np.clip(points, -1, 1), atol=1e-6)
+        for result in results if kind == AxisType.Explicit else results[:2]:
+            assert result.x.sharding.is_equivalent_to(split.sharding, 1), (kind, result.x.sharding)
+
+
 targets = np.array([-3.0, -0.5, 0.2, 0.7, 4.0])
 if jax.process_count() > 1:
     result = solve(targets)
 else:
-    result = solve(jax.device_put(targets, jax.devices()[1]))
+    result = solve(targets)
+    pinned = solve(jax.device_put(targets, jax.devices()[1]))
+    assert pinned.x.devices() == {jax.devices()[1]} and pinned.success.all()
+    solve_on_meshes()
     gradient = jax.jit(jax.grad(lambda targets: solve(targets).x.sum()))(targets)
     np.testing.assert_allclose(gradient, np.abs(targets) < 1, atol=1e-6)
 np.testing.assert_allclose(np.asarray(result.x), np.clip(targets, -1, 1), atol=1e-6)

@@ -117,3 +117,24 @@ def test_importing_changes_no_setting_and_needs_no_extra():
 def test_the_demo_runs_from_any_folder(tmp_path):
     output = run_python("-m", "objpen_jax", cwd=tmp_path)
     assert "f = -44.233837" in output and "1000 succeeded" in output
+
+
+@pytest.mark.parametrize("how", ["vmap", "minimize_batch"])
+def test_an_export_with_a_symbolic_batch_size_serialises(how):
+    def solve(starts):
+        if how == "vmap":
+            return jax.vmap(lambda x0: op.minimize(f11, x0, ineq=g11, history=True))(starts)
+        return op.minimize_batch(f11, starts, ineq=g11)
+
+    starts = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members, 4"), float)
+    loaded = jax.export.deserialize(jax.export.export(jax.jit(solve))(starts).serialize())
+    result = loaded.call(np.linspace(-3, 3, 35 * 4).reshape(35, 4))
+    assert type(result) is op.Result and result.success.shape == (35,)
+    close(result.fun, F11)
+
+
+def test_history_under_debug_nans():
+    with jax.debug_nans(True):
+        result = jax.jit(lambda x0: op.minimize(f11, x0, ineq=g11, history=True))(np.ones(4))
+    close(result.history.f[result.levels - 1], F11)
+    assert not result.history.f[result.levels :].any()

@@ -1,8 +1,12 @@
 """`op.scipy_method`, on the constrained example of SciPy's tutorial and against SLSQP."""
 
+import collections
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 import scipy.sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning, minimize
@@ -113,3 +117,94 @@ def test_the_three_forms_of_callback():
 def test_bad_input(changes, words):
     with pytest.raises(ValueError, match=words):
         tutorial(**changes)
+
+
+def numpy_script(seen):
+    """HS71, as people write it for SciPy. Its optimum is 17.0140173."""
+
+    def cost(x):
+        seen.append(x.copy())
+        return float(x[0] * x[3] * np.sum(x[:3]) + math.exp(math.log(x[2])))
+
+    constraints = [
+        {"type": "ineq", "fun": lambda x: pandas.Series(x).prod() - 25},
+        {"type": "eq", "fun": lambda x: np.linalg.norm(x) ** 2 - 40},
+    ]
+    return {"fun": cost, "x0": [1, 5, 5, 1], "constraints": constraints}
+
+
+def test_a_numpy_script_runs_on_the_host_inside_its_bounds():
+    seen = []
+    expected = minimize(**numpy_script([]), bounds=[(1, 5)] * 4, method="SLSQP", tol=1e-12)
+    with jax.enable_x64(False), jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
+        bounds = zip([1] * 4, [5] * 4, strict=True)
+        result = minimize(**numpy_script(seen), bounds=bounds, method=op.scipy_method)
+        assert tutorial().route == "jax"
+    points = [x for x in seen if isinstance(x, np.ndarray)]
+    assert result.success and result.route == "host" and result.nfev == len(points)
+    assert np.min(points) >= 1 and np.max(points) <= 5
+    close(result.x, expected.x, 1e-5)
+    close(result.multipliers, expected.multipliers, 1e-4)
+
+
+def test_the_host_uses_the_scripts_derivatives():
+    calls = collections.Counter()
+
+    def counted(name, function):
+        return lambda *inputs: calls.update([name]) or function(*map(np.asarray, inputs))
+
+    circle = NonlinearConstraint(
+        counted("row", lambda x: x @ x),
+        0,
+        1,
+        jac=lambda x: scipy.sparse.csr_array(2 * x[None]),
+        hess=counted("row hess", lambda x, weights: 2 * weights[0] * np.eye(2)),
+    )
+    result = minimize(
+        counted("fun", scipy.optimize.rosen),
+        [0.0, 0.0],
+        jac=counted("jac", scipy.optimize.rosen_der),
+        hess=counted("hess", scipy.optimize.rosen_hess),
+        constraints=[circle, LinearConstraint([[1, 1]], -np.inf, 9)],
+        method=op.scipy_method,
+    )
+    assert result.success and result.route == "host"
+    close(result.x, [0.7864151542, 0.6176983125])
+    assert min(calls["jac"], calls["hess"], calls["row hess"]) >= result.nit
+    assert calls["fun"] < 4 * result.nit
+
+
+def test_an_exception_reaches_the_script_as_it_was():
+    failure = KeyError("far from the start")
+
+    def fun(x):
+        if float(x[0]) > 2:
+            raise failure
+        return (x[0] - 9) ** 2
+
+    with pytest.raises(KeyError) as caught:
+        minimize(fun, [0.0], method=op.scipy_method)
+    assert caught.value is failure
+
+
+def test_a_function_that_swallows_the_tracer_is_not_traced():
+    def fun(x):
+        try:
+            return math.cosh(x[0] - 2)
+        except TypeError:
+            return 1e9
+
+    result = minimize(fun, [0.0], method=op.scipy_method)
+    assert result.route == "host"
+    close(result.x, 2, 1e-5)
+
+
+@pytest.mark.parametrize("wrap", [lambda value: value, float], ids=["traced", "host"])
+def test_a_function_already_jitted_in_float32(wrap):
+    with jax.enable_x64(False):
+        centre = jnp.array([1.0, 2.0])
+        jitted = jax.jit(lambda x: jnp.sum((x - centre) ** 2) + jnp.sum(x**4) / 100)
+        jitted(np.zeros(2))
+        result = minimize(lambda x: wrap(jitted(x)), [0.0, 0.0], method=op.scipy_method)
+    assert result.success
+    close(result.x, [0.9811, 1.8694], 1e-3)

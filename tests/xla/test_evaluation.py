@@ -37,6 +37,7 @@ FUNCTIONS = {
     "products": lambda x: (MATRIX @ x) @ (MATRIX @ x**2),
     "batched product": lambda x: jnp.prod(jnp.einsum("ikb,bi->kb", BLOCK, x.reshape(2, 3))),
     "outer product": lambda x: jnp.tensordot(x[:2], x[2:] ** 2, 0)[1, 2],
+    "scalar product": lambda x: jnp.sum(jnp.dot(2.0, x) ** 3),
     "custom rule": lambda x: jax.nn.softplus(x[0] * x[1]) + jax.nn.relu(x[2]) * x[3],
 }
 
@@ -47,7 +48,7 @@ def test_values_and_derivatives_are_those_of_the_function(name):
     closed = jax.make_jaxpr(function)(x)
 
     def rewritten(x):
-        return evaluation.run(closed.jaxpr, closed.consts, [x], x.size)[0]
+        return evaluation.run(closed.jaxpr, [*closed.consts, x], x.size)[0]
 
     def orders(function):
         return jax.jit(lambda x: (function(x), jax.grad(function)(x), jax.hessian(function)(x)))(x)

@@ -1,7 +1,6 @@
 """Many solves in one call, spread over every device."""
 
 import dataclasses
-import functools
 import math
 import sys
 from collections.abc import Callable
@@ -11,16 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from objpen_jax._src.api import placement as placements
 from objpen_jax._src.api import program as programs
+from objpen_jax._src.api.placement import Placement
 from objpen_jax._src.api.program import Arrays, Program
 from objpen_jax._src.api.result import Result
-from objpen_jax._src.base.arrays import is_array, is_traced
-from objpen_jax._src.capture.functions import as_tuple, read_functions
+from objpen_jax._src.base.arrays import is_array
+from objpen_jax._src.base.groups import Groups
+from objpen_jax._src.capture.arguments import as_tuple, take_apart
+from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_start
 
-_AXIS = "objpen_members"
 # An accelerator needs wide chunks to be busy. This bounds the entries of their matrices.
 _CHUNK_ENTRIES = 2**24
 _WIDEST_CHUNK = 4096
@@ -43,9 +44,9 @@ def minimize_batch(
 ) -> Result:
     """Solve from many starts, or for many `args`, with the answers of `vmap(op.minimize)`.
 
-    The members are split over all visible devices, and each device works through its share
-    in chunks, so working memory does not grow with the batch. It can be jitted and
-    differentiated.
+    The members are split over all visible devices, unless the inputs are committed to a device
+    or a mesh, where they then stay. Each device works through its share in chunks, so working
+    memory does not grow with the batch. It can be jitted and differentiated.
 
     Args:
         f: The objective of one member, as in `minimize`; so are `ineq` and `eq`.
@@ -74,34 +75,35 @@ def minimize_batch(
     if chunk_size is not None and (not isinstance(chunk_size, int) or chunk_size < 1):
         raise ValueError(f"chunk_size must be a whole number, one or more, not {chunk_size!r}.")
     starts = read_starts(starts)
-    leaves, tree = jax.tree.flatten(as_tuple(args))
-    axes = _leaf_axes(args, args_axes)
+    leaves, rebuild = take_apart(as_tuple(args))
+    axes = _leaf_axes(args, args_axes, len(leaves))
     leaves = list(map(_members_first, leaves, axes))
     mapped = [axis is not None for axis in axes]
-    size = _batch_size(starts, [leaf for leaf, flag in zip(leaves, mapped, strict=True) if flag])
+    batched = [leaf for leaf, flag in zip(leaves, mapped, strict=True) if flag]
+    size = _batch_size(starts, batched)
 
-    layout = Layout.of(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), starts))
-    one = [
-        jnp.zeros_like(x, shape=x.shape[1:]) if m else x
-        for x, m in zip(leaves, mapped, strict=True)
+    layout = Layout.of(jax.tree.map(_one_member, starts))
+    members = [
+        _one_member(leaf) if flag else None for leaf, flag in zip(leaves, mapped, strict=True)
     ]
-    functions, parameters, traced = read_functions(
-        f, ineq, eq, layout, jax.tree.unflatten(tree, one)
-    )
-    chosen = [index for index, flag in enumerate(traced) if flag]
-    parameters = parameters._replace(args=[leaves[index] for index in chosen])
+    placement = placements.find((starts, batched), leaves)
+    with placement.tracing():
+        functions, parameters, traced = read_functions(
+            f, ineq, eq, layout, rebuild(iter(leaves)), members=members
+        )
     program, arrays = programs.prepare(functions, parameters, starts, (size,), **options)
-
-    mesh = Mesh(np.array(jax.devices()), (_AXIS,))
-    if mesh.size > 1:
-        arrays = jax.tree.map(functools.partial(_release, mesh), arrays)
     program = dataclasses.replace(program, in_turn=chunk_size is None)
-    reports = mesh.size * (_PROGRESS_UPDATES if progress else 1)
-    chunk = chunk_size or _default_chunk(
-        layout.size, sum(functions.row_counts), math.ceil(size / reports)
-    )
-    flags = tuple(mapped[index] for index in chosen)
-    return _solve_batch(program, flags, size, chunk, mesh, bool(progress), arrays)
+    reports = placement.devices * (_PROGRESS_UPDATES if progress else 1)
+    chunk = chunk_size or _default_chunk(layout.size, sum(functions.row_counts), size, reports)
+    flags = tuple(flag for flag, chosen in zip(mapped, traced, strict=True) if chosen)
+    groups = Groups.of(size, chunk, placement.devices)
+    solve = programs.compiled(_solve_batch, program, flags, groups, placement, bool(progress))
+    return solve(placement.gather(arrays))
+
+
+def _one_member(leaf: Array) -> jax.ShapeDtypeStruct:
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(leaf.shape[1:], dtype, weak_type=getattr(leaf, "weak_type", False))
 
 
 def read_starts(starts: Any) -> Any:
@@ -114,15 +116,17 @@ def read_starts(starts: Any) -> Any:
     return read_start(starts, "starts")
 
 
-def _leaf_axes(args: Any, args_axes: Any) -> list[int | None]:
-    """The axis of members for each leaf of `args`."""
+def _leaf_axes(args: Any, args_axes: Any, count: int) -> list[int | None]:
+    """The axis of members for each of the `count` leaves of `args`."""
+    if args_axes is None:
+        return [None] * count
     whole = type(args_axes) is tuple and len(args_axes) == 1
     if type(args) is not tuple and not whole:
         args_axes = (args_axes,)
     axes: list[int | None] = []
     try:
         jax.tree.map(
-            lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part))),
+            lambda axis, part: axes.extend([axis] * len(take_apart(part)[0])),
             tuple(args_axes) if isinstance(args_axes, list) else args_axes,
             as_tuple(args),
             is_leaf=lambda axis: axis is None,
@@ -158,33 +162,22 @@ def _batch_size(starts: Any, mapped: list[Array]) -> int:
     return sizes.pop()[0]
 
 
-def _release(mesh: Mesh, leaf: Any) -> Any:
-    """Copy an array that is committed to one device, which a sharded program would refuse."""
-    pinned = isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed
-    if pinned and len(leaf.devices()) < mesh.size:
-        return jax.device_put(np.asarray(leaf), NamedSharding(mesh, PartitionSpec()))
-    return leaf
-
-
-def _default_chunk(variables: int, rows: int, per_report: int) -> int:
-    on_cpu = jax.default_backend() == "cpu"
-    widest = min(_WIDEST_CPU_CHUNK, per_report) if on_cpu else _WIDEST_CHUNK
+def _default_chunk(variables: int, rows: int, size: Any, reports: int) -> int:
+    widest = _WIDEST_CPU_CHUNK if jax.default_backend() == "cpu" else _WIDEST_CHUNK
+    if jax.default_backend() == "cpu" and not jax.export.is_symbolic_dim(size):
+        widest = min(widest, math.ceil(size / reports))
     return max(1, min(widest, _CHUNK_ENTRIES // (variables * (variables + rows))))
 
 
-@functools.partial(jax.jit, static_argnums=range(6))
 def _solve_batch(
     program: Program,
     mapped: tuple[bool, ...],
-    size: int,
-    chunk: int,
-    mesh: Mesh,
+    groups: Groups,
+    placement: Placement,
     progress: bool,
     arrays: Arrays,
 ) -> Result:
-    chunks = math.ceil(size / (mesh.size * chunk))
-    chunk = math.ceil(size / (mesh.size * chunks))
-    args = arrays.parameters.args
+    chunks, args = groups.number // placement.devices, arrays.parameters.args
     own = (
         arrays.start,
         [x if flag else None for x, flag in zip(args, mapped, strict=True)],
@@ -194,12 +187,6 @@ def _solve_batch(
     shared = arrays._replace(
         start=None, parameters=arrays.parameters._replace(args=common), earlier=None
     )
-
-    def in_chunks(leaf: Array) -> Array:
-        # Copies of the last member fill the last chunk, and repeat a single start.
-        total = mesh.size * chunks * chunk
-        padded = leaf if len(leaf) == total else leaf[jnp.minimum(jnp.arange(total), len(leaf) - 1)]
-        return padded.reshape(mesh.size * chunks, chunk, *leaf.shape[1:])
 
     def on_one_device(shared: Arrays, own: Any) -> Result:
         def member(own: Any) -> Result:
@@ -213,26 +200,17 @@ def _solve_batch(
         def one_chunk(numbered: tuple[Array, Any]) -> Result:
             done, own = numbered
             if progress:
-                _report(done, chunks, size, mesh)
-            if chunk > 1:
+                _report(done, chunks, groups.size, placement)
+            if groups.width > 1:
                 return jax.vmap(member)(own)
             return jax.tree.map(lambda x: x[None], member(jax.tree.map(lambda x: x[0], own)))
 
-        return lax.map(one_chunk, (jnp.arange(1, chunks + 1), own))
+        return lax.map(one_chunk, (1 + jnp.arange(chunks), own))
 
-    run, split = on_one_device, PartitionSpec(_AXIS)
-    if mesh.size > 1:
-        specs = PartitionSpec(), split
-        run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    results = run(shared, jax.tree.map(in_chunks, own))
-    results = jax.tree.map(lambda x: x.reshape(len(x) * chunk, *x.shape[2:])[:size], results)
-    if jax.process_count() > 1:
-        # Otherwise no process could read the whole answer.
-        results = lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
-    return results
+    return placement.spread(on_one_device, groups, shared, own)
 
 
-def _report(done: Array, chunks: int, size: int, mesh: Mesh) -> None:
+def _report(done: Array, chunks: int, size: int, placement: Placement) -> None:
     """The devices have equal shares, so the first one's progress stands for all."""
 
     def draw(done: Array) -> None:
@@ -241,6 +219,6 @@ def _report(done: Array, chunks: int, size: int, mesh: Mesh) -> None:
         print(bar, end="\n" if fraction == 1 else "", file=sys.stderr, flush=True)
 
     due = (done % math.ceil(chunks / _PROGRESS_UPDATES) == 0) | (done == chunks)
-    if mesh.size > 1:
-        due &= lax.axis_index(_AXIS) == 0
+    if placement.axes:
+        due &= lax.axis_index(placement.axes) == 0
     lax.cond(due, lambda: jax.debug.callback(draw, done), lambda: None)

@@ -9,19 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.api.minimize import minimize
-from objpen_jax._src.api.result import Multipliers, Result
+from objpen_jax._src.api.result import Multipliers, Result, serialisable
 from objpen_jax._src.base.arrays import finite_or, flatten, largest
-from objpen_jax._src.capture.functions import (
-    Functions,
-    Parameters,
-    as_tuple,
-    read_constraint,
-    read_functions,
-)
+from objpen_jax._src.capture import cache
+from objpen_jax._src.capture.checks import read_constraint
+from objpen_jax._src.capture.functions import Functions, Parameters, read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
 from objpen_jax._src.problem import scaling
 
 
+@serialisable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class MinimaxResult(Result):
@@ -64,20 +61,19 @@ def minimax(
     (2.0, 1.0, 0.5)
     """
     pieces = read_constraint(fs, "fs")
-    ineq, eq = read_constraint(ineq, "ineq"), read_constraint(eq, "eq")
     start = read_start(x0)
     layout = Layout.of(start)
     limits = read_bounds(bounds, layout)
-    traced, parameters, _ = read_functions(
-        lambda *_: 0.0, pieces, None, layout, as_tuple(args), "fs"
-    )
+    traced, parameters, _ = read_functions(lambda *_: 0.0, pieces, None, layout, args, "fs")
+    ineq, eq = read_constraint(ineq, "ineq"), read_constraint(eq, "eq")
     if pieces is None or not traced.row_counts[0]:
         raise ValueError("fs has no pieces. Pass a function that returns at least one value.")
-    worst, unit = _survey(traced, parameters, limits, start)
+    worst, unit = cache.jitted(_survey, traced, volatile=traced.volatile)(parameters, limits, start)
 
     # The extra variable is t / unit, so that small pieces are solved as finely as large ones.
     def below_worst(both: tuple[Any, Array], *args: Any) -> Any:
-        excess = jax.tree.map(lambda piece: piece - unit * both[1], pieces(both[0], *args))
+        values = traced.outputs(1, parameters, jax.tree.leaves(both[0]))
+        excess = traced.ineq.output_tree.unflatten([piece - unit * both[1] for piece in values])
         return excess, jnp.zeros(0, layout.dtype) if ineq is None else ineq(both[0], *args)
 
     sides = None if bounds is None else tuple((layout.restore(side), None) for side in limits)
@@ -91,10 +87,10 @@ def minimax(
         warm_start=warm_start and _with_extra_variable(warm_start),
         **options,
     )
-    return _without_extra_variable(traced, parameters, limits, result)
+    finish = cache.jitted(_without_extra_variable, traced, volatile=traced.volatile)
+    return finish(parameters, limits, result)
 
 
-@jax.jit(static_argnums=0)
 def _survey(
     pieces: Functions, parameters: Parameters, limits: Array, start: Any
 ) -> tuple[Array, Array]:
@@ -103,8 +99,10 @@ def _survey(
     problem = pieces.bind(parameters, limits)
     box = problem.box
     scale = scaling.variable_scale(box, box.clip(x), scaling.least_variable_scale(box, x))
-    worst, slope = jax.value_and_grad(lambda x: jnp.max(problem.rows(x)))(
-        box.interior(x, scale / 100)
+    values, _, backward = problem.rows.linearise(box.interior(x, scale / 100))
+    worst = jnp.max(values)
+    slope = backward(
+        (values == worst).astype(values.dtype) / jnp.sum(values == worst, dtype=values.dtype)
     )
     size = jnp.maximum(jnp.abs(worst), largest(finite_or(slope * scale, 0)))
     return finite_or(worst, 0), jnp.where(size > 0, jnp.minimum(size, 1), 1)
@@ -119,7 +117,6 @@ def _with_extra_variable(earlier: Result) -> Result:
     return dataclasses.replace(earlier, multipliers=multipliers)
 
 
-@jax.jit(static_argnums=0)
 def _without_extra_variable(
     pieces: Functions, parameters: Parameters, limits: Array, result: Result
 ) -> MinimaxResult:

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from objpen_jax._src.api import program
 from objpen_jax._src.api.result import Result
-from objpen_jax._src.capture.functions import as_tuple, read_functions
+from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_start
 from objpen_jax._src.inner.protocol import InnerSolver
 
@@ -64,7 +64,7 @@ def minimize(
     (True, [1.0, 1.0])
     """
     start = read_start(x0)
-    functions, parameters, _ = read_functions(f, ineq, eq, Layout.of(start), as_tuple(args))
+    functions, parameters, _ = read_functions(f, ineq, eq, Layout.of(start), args)
     prepared = program.prepare(
         functions,
         parameters,

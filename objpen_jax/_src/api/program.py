@@ -1,6 +1,7 @@
 """A call split into its static part, which keys the compiled solve, and its arrays."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ from jax import Array, lax
 
 from objpen_jax._src.api.result import Multipliers, Residuals, Result
 from objpen_jax._src.base.arrays import flatten, is_traced
-from objpen_jax._src.capture import inputs
+from objpen_jax._src.capture import cache, inputs
+from objpen_jax._src.capture.arguments import snapshot
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.derivative import sensitivity
 from objpen_jax._src.inner.choice import choose_inner
@@ -34,6 +36,8 @@ class Program:
     scheme: loop.Scheme = loop.SCALED
     in_turn: bool = False
     """Whether `vmap` on a CPU must solve one member after another."""
+    avoids_nan: bool = False
+    """Whether the unused rows of the history hold zeros."""
 
 
 class Earlier(NamedTuple):
@@ -75,16 +79,25 @@ def prepare(
     layout = functions.layout
     inner = choose_inner(inner, layout.size, sum(functions.row_counts), layout.dtype)
     tol = default_tolerance(functions.rounding) if tol is None else tol
-    settings = Settings(
-        inputs.read_tolerance(tol, layout.dtype),
-        inputs.read_max_steps(inner.default_max_steps if max_steps is None else max_steps),
-        inputs.read_bracket(bracket, layout.dtype),
-        None,
-    )
+    settings = read_settings(layout.dtype, inner, tol, max_steps, bracket)
     earlier = None if warm_start is None else _read_warm_start(warm_start, functions, leading)
-    return (
-        Program(functions, inner, bool(history), bool(verbose), failure_derivative),
-        Arrays(start, parameters, inputs.read_bounds(bounds, layout), settings, earlier),
+    # `jax_debug_nans` would take the NaN in those rows for a fault.
+    avoids_nan = bool(history) and jax.debug_nans.value
+    program = Program(
+        functions, inner, bool(history), bool(verbose), failure_derivative, avoids_nan=avoids_nan
+    )
+    start, earlier = jax.tree.map(snapshot, (start, earlier))
+    return program, Arrays(start, parameters, inputs.read_bounds(bounds, layout), settings, earlier)
+
+
+def read_settings(
+    dtype: np.dtype, inner: InnerSolver, tol: Any, max_steps: Any, bracket: Any = None
+) -> Settings:
+    return Settings(
+        inputs.read_tolerance(tol, dtype),
+        inputs.read_max_steps(inner.default_max_steps if max_steps is None else max_steps),
+        inputs.read_bracket(bracket, dtype),
+        None,
     )
 
 
@@ -109,11 +122,20 @@ def _read_warm_start(result: Result, functions: Functions, leading: tuple[int, .
 
 def solve(program: Program, arrays: Arrays) -> Result:
     functions = program.functions
-    jaxprs = [part.jaxpr for part in (functions.objective, functions.ineq, functions.eq)]
+    jaxprs = [part.jaxpr for part in functions.parts if part.jaxpr is not None]
     plain = program.inner.factorises and not is_traced(arrays)
-    if plain and effort.low_effort_pays(filter(None, jaxprs), functions.layout.size):
-        return _quick_to_compile(program, arrays)
-    return _quick_to_run(program, arrays)
+    quick = plain and effort.low_effort_pays(jaxprs, functions.layout.size)
+    return compiled(_solve, program, compiler_options=effort.LOW_EFFORT if quick else None)(arrays)
+
+
+def compiled(function: Callable[..., Any], program: Program, *static: Any, **options: Any) -> Any:
+    """`function(program, *static, ...)`, jitted and cached."""
+    functions = program.functions
+    shapes = functions.layout, functions.row_counts
+    origin = function, functions.source, shapes, (program.inner, program.history), static
+    return cache.jitted(
+        function, program, *static, origin=origin, volatile=functions.volatile, **options
+    )
 
 
 def _solve(program: Program, arrays: Arrays) -> Result:
@@ -135,11 +157,11 @@ def _solve(program: Program, arrays: Arrays) -> Result:
         program.inner.linearisation,
         program.failure_derivative,
     )
-    return as_result(functions, differentiable(arrays.parameters, arrays.limits, start, settings))
-
-
-_quick_to_run = jax.jit(_solve, static_argnums=0)
-_quick_to_compile = jax.jit(_solve, static_argnums=0, compiler_options=effort.LOW_EFFORT)
+    solution = differentiable(arrays.parameters, arrays.limits, start, settings)
+    if program.avoids_nan:
+        filled = jax.tree.map(lambda rows: jnp.where(jnp.isnan(rows), 0, rows), solution.history)
+        solution = solution._replace(history=filled)
+    return as_result(functions, solution)
 
 
 def _flat_warm_start(earlier: Earlier, limits: Array) -> WarmStart:

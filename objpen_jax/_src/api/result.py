@@ -93,6 +93,23 @@ class Result:
         return f"{type(self).__name__}(\n    " + "\n    ".join(lines) + "\n)"
 
 
+def serialisable(kind: Any) -> Any:
+    """Let `jax.export` serialise a class of results. The name is stored, so it cannot change."""
+    name = f"objpen_jax.{kind.__name__}"
+    if issubclass(kind, tuple):
+        return jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+    return jax.export.register_pytree_node_serialization(
+        kind,
+        serialized_name=name,
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: (),
+    )
+
+
+for _kind in (Multipliers, Residuals, History, Result):
+    serialisable(_kind)
+
+
 @dataclass(repr=False)
 class _Plain:
     """Shows an array as its numbers alone."""

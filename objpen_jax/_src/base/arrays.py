@@ -162,3 +162,18 @@ def is_traced(value: Any) -> bool:
 
 def is_array(value: Any) -> bool:
     return isinstance(value, Array | np.ndarray | np.generic)
+
+
+def table(indices: np.ndarray) -> Array:
+    """Indices that were worked out at trace time, as a constant of the program."""
+    return jnp.asarray(np.ascontiguousarray(indices, np.int32))
+
+
+def gather(values: Array, indices: Any) -> Array:
+    """`values[indices]`, for indices that are known to be in range."""
+    if not np.ndim(indices):
+        return entry(values, indices)
+    if not indices.size:
+        return jnp.zeros((*indices.shape, *values.shape[1:]), values.dtype)
+    indices = table(indices) if isinstance(indices, np.ndarray) else indices
+    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,9 +1,13 @@
-"""Walking a jaxpr, and running one of its equations."""
+"""Walking a jaxpr, and running it with other rules for its equations."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
+
+Apply = Callable[[Any, list[Any]], Sequence[Any]]
+
+CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -20,3 +24,28 @@ def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
     with equation.ctx.manager:
         answer = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return answer if primitive.multiple_results else [answer]
+
+
+def interpret(jaxpr: Any, inputs: Sequence[Any], apply: Apply) -> list[Any]:
+    """Run a jaxpr with `apply` for each equation. `inputs` begins with the constants."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        outputs = apply(equation, [read(atom) for atom in equation.invars])
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def opening_jits(apply: Apply) -> Apply:
+    """`apply`, but with the equations of a jitted function in place of its call."""
+
+    def opened(equation: Any, operands: list[Any]) -> Sequence[Any]:
+        if equation.primitive.name != "jit":
+            return apply(equation, operands)
+        called = equation.params["jaxpr"]
+        return interpret(called.jaxpr, [*called.consts, *operands], opened)
+
+    return opened

@@ -1,8 +1,9 @@
 """f, g and h: traced, checked, and joined into the flat `Problem`."""
 
-import numbers
-from collections.abc import Callable
-from dataclasses import dataclass
+import contextlib
+import functools
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -10,23 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from objpen_jax._src.base.arrays import flatten, is_array
+from objpen_jax._src.base.arrays import flatten
+from objpen_jax._src.capture import arguments, cache, calculus
+from objpen_jax._src.capture.checks import checked_call, read_constraint
 from objpen_jax._src.capture.inputs import Layout
 from objpen_jax._src.capture.tracing import Traced, trace
 from objpen_jax._src.problem.box import Box
+from objpen_jax._src.problem.function import Calculus, Differentiated, Stacked
 from objpen_jax._src.problem.problem import Problem
 from objpen_jax._src.xla import evaluation
-
-_NEEDS_A_VALUE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
-
-
-class UntraceableError(TypeError):
-    """A user's function needs the value of something that JAX traces."""
 
 
 class Parameters(NamedTuple):
@@ -46,6 +39,16 @@ class Functions:
     objective: Traced
     ineq: Traced
     eq: Traced
+    source: Hashable = field(compare=False, default=None)
+    """The code of f, which stays the same when a lambda is made afresh."""
+
+    @property
+    def parts(self) -> tuple[Traced, Traced, Traced]:
+        return self.objective, self.ineq, self.eq
+
+    @property
+    def volatile(self) -> bool:
+        return any(part.volatile for part in self.parts)
 
     def row_layout(self, rows: Traced) -> Layout:
         dtypes = (self.layout.dtype,) * len(rows.output_shapes)
@@ -58,149 +61,110 @@ class Functions:
     @property
     def rounding(self) -> float:
         dtypes = list(self.layout.dtypes)
-        for part in (self.objective, self.ineq, self.eq):
+        for part in self.parts:
             sized = zip(part.output_dtypes, part.output_shapes, strict=True)
             dtypes += [kind for kind, shape in sized if kind == np.float32 and all(shape)]
         return max(float(np.finfo(dtype).eps) for dtype in dtypes)
 
-    def bind(self, parameters: Parameters, limits: Array) -> Problem:
-        def evaluate(index: int, x: Array) -> Array:
-            part = (self.objective, self.ineq, self.eq)[index]
-            if part.jaxpr is None:
-                return flatten([], x.dtype)
-            leaves = [*self.layout.leaves(x), *parameters.args]
-            outputs = evaluation.run(part.jaxpr, parameters.constants[index], leaves, x.size)
-            return flatten(outputs, x.dtype)
+    def outputs(self, index: int, parameters: Parameters, leaves: Sequence[Array]) -> list[Array]:
+        """The leaves that f, g or h returns for the leaves of x."""
+        inputs = [*parameters.constants[index], *leaves, *parameters.args]
+        return evaluation.run(self.parts[index].jaxpr, inputs, self.layout.size)
 
-        # Jitted, so that each is traced and lowered once for all its uses.
+    def evaluate(self, index: int, parameters: Parameters, x: Array) -> Array:
+        """f as a scalar, or g or h as a vector."""
+        values = flatten(self.outputs(index, parameters, self.layout.leaves(x)), x.dtype)
+        return values if index else values[0]
+
+    @functools.cached_property
+    def _calculi(self) -> dict[int, Calculus]:
+        return {}
+
+    def differentiated(self, index: int, parameters: Parameters) -> Differentiated:
+        # Jitted, so that it is traced and lowered once for all its uses.
+        function = jax.jit(lambda x: self.evaluate(index, parameters, x))
+        if index not in self._calculi:
+            part, x = (
+                self.parts[index],
+                jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype),
+            )
+            found = (
+                Calculus() if calculus.is_ordinary(part.jaxpr) else calculus.discover(function, x)
+            )
+            if found is None:
+                raise calculus.no_derivative(part.name, function, x)
+            self._calculi[index] = found
+        return Differentiated(function, self._calculi[index])
+
+    def bind(self, parameters: Parameters, limits: Array) -> Problem:
+        counts = {index: count for index, count in enumerate(self.row_counts, 1) if count}
+        rows = [self.differentiated(index, parameters) for index in counts]
         return Problem(
-            objective=jax.jit(lambda x: evaluate(0, x)[0]),
-            rows=jax.jit(lambda x: jnp.concatenate([evaluate(1, x), evaluate(2, x)])),
+            objective=self.differentiated(0, parameters),
+            rows=Stacked(rows, list(counts.values())),
             is_equality=jnp.asarray(np.repeat([False, True], self.row_counts)),
             box=Box(limits),
             rounding=self.rounding,
         )
 
 
-def as_tuple(args: Any) -> tuple[Any, ...]:
-    """A named tuple is one argument, like any other PyTree that is not a plain tuple."""
-    return args if type(args) is tuple else (args,)
-
-
-def read_constraint(constraint: Any, name: str) -> Callable[..., Any] | None:
-    """One function for what was passed as `ineq` or `eq`."""
-    if constraint is None or callable(constraint):
-        return constraint
-    members, tree = jax.tree.flatten(constraint, is_leaf=callable)
-    if all(map(callable, members)) and not (isinstance(constraint, dict) and "fun" in constraint):
-        return lambda *inputs: jax.tree.unflatten(tree, [member(*inputs) for member in members])
-    raise TypeError(
-        f"{name} must be a function or a list of functions. For SciPy's constraint dicts and "
-        "objects, where 'ineq' means >= 0, call scipy.optimize.minimize(..., "
-        "method=op.scipy_method); here ineq(x) <= 0 and eq(x) == 0."
-    )
-
-
 def read_functions(
-    f: Any, ineq: Any, eq: Any, layout: Layout, args: tuple[Any, ...], ineq_name: str = "ineq"
+    f: Any,
+    ineq: Any,
+    eq: Any,
+    layout: Layout,
+    args: Any,
+    ineq_name: str = "ineq",
+    members: Sequence[Any] | None = None,
 ) -> tuple[Functions, Parameters, list[bool]]:
     """Trace the functions once each, and say which leaves of `args` were traced.
 
-    Numbers in `args` are traced, so that new ones do not recompile. Where a function needs
-    their values, for a shape or a branch, integers and then all host values are left as they are.
+    If a function needs the value of an argument, for a shape, a branch or a call of NumPy, it is
+    traced again with fewer of them. In a batch, `members` has the type of one member's share for
+    each leaf that is mapped, and None for the others.
     """
     if not callable(f):
         raise TypeError(f"f must be a function of x that returns a scalar, not {type(f).__name__}.")
+    cache.release_dropped()
     parts = {"f": f, ineq_name: read_constraint(ineq, ineq_name), "eq": read_constraint(eq, "eq")}
-    leaves = jax.tree.leaves(args)
-    choices = [
-        [_is_numeric(leaf) for leaf in leaves],
-        [_is_numeric(leaf) and not isinstance(leaf, numbers.Integral) for leaf in leaves],
-        [isinstance(leaf, Array) for leaf in leaves],
-    ]
-    for choice, fallback in zip(choices, choices[1:], strict=False):
-        if choice != fallback:
-            try:
-                return _trace_all(parts, layout, args, choice)
-            except (TypeError, IndexError):
-                continue
-    return _trace_all(parts, layout, args, choices[-1])
-
-
-def _is_numeric(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc"
-    return is_array(leaf) or type(leaf) in (bool, int, float, complex)
-
-
-def _trace_all(
-    parts: dict[str, Any], layout: Layout, args: tuple[Any, ...], traced: list[bool]
-) -> tuple[Functions, Parameters, list[bool]]:
-    leaves, tree = jax.tree.flatten(args)
-    values = [leaf for leaf, chosen in zip(leaves, traced, strict=True) if chosen]
+    leaves, rebuild = arguments.take_apart(arguments.as_tuple(args))
+    members = members or [None] * len(leaves)
     variables = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
 
-    def trace_part(name: str) -> tuple[Traced, list[Array]]:
+    def trace_part(name: str, chosen: list[bool], given: list[Any]) -> tuple[Traced, list[Array]]:
         if parts[name] is None:
-            return _absent(layout), []
+            return Traced(None, jax.tree.structure(0), ((0,),), (layout.dtype,), None), []
 
         def flat(*inputs: Array) -> Any:
-            rest = iter(inputs[len(variables) :])
-            filled = [
-                next(rest) if chosen else leaf for leaf, chosen in zip(leaves, traced, strict=True)
-            ]
-            x = layout.tree.unflatten(inputs[: len(variables)])
-            return _checked_output(
-                call(parts[name], name, x, *jax.tree.unflatten(tree, filled)), name
+            x, rest = (
+                layout.tree.unflatten(inputs[: len(variables)]),
+                iter(inputs[len(variables) :]),
             )
-
-        return trace(flat, [*variables, *values])
-
-    functions, constants = zip(*map(trace_part, parts), strict=True)
-    return Functions(layout, *functions), Parameters(values, constants), traced
-
-
-def _absent(layout: Layout) -> Traced:
-    """A constraint that was not given, which returns one empty array."""
-    return Traced(None, jax.tree.structure(0), ((0,),), (layout.dtype,), None)
-
-
-def call(function: Callable[..., Any], name: str, *inputs: Any) -> Any:
-    """Call a user's function on tracers, and explain a failure to trace it."""
-    try:
-        return function(*inputs)
-    except (TypeError, ValueError, IndexError) as error:
-        # NumPy wraps JAX's error when a tracer is assigned into one of its arrays.
-        cause = error if isinstance(error, _NEEDS_A_VALUE) else error.__cause__
-        if isinstance(cause, jax.errors.TracerBoolConversionError):
-            advice = "branches on a traced value. Use jnp.where, jnp.maximum or lax.cond for it"
-        elif isinstance(cause, _NEEDS_A_VALUE):
-            advice = (
-                "passes a traced value to NumPy, math or float(), or uses it as a shape or mask. "
-                "Use jax.numpy (jnp) in place of numpy and math"
+            filled = (
+                next(rest) if flag else leaf for leaf, flag in zip(leaves, chosen, strict=True)
             )
-        else:
-            raise
-        raise UntraceableError(f"{name} cannot be traced by JAX: it {advice}.") from error
+            return checked_call(parts[name], name, x, *rebuild(filled))
 
+        return trace(flat, name, variables, given)
 
-def _checked_output(output: Any, name: str) -> Any:
-    leaves = jax.tree.leaves(output)
-    if output is None or not all(map(_is_numeric, leaves)):
-        raise TypeError(
-            f"{name} must return numbers, but returned {output!r}. Is a return missing?"
+    def trace_all(chosen: list[bool]) -> tuple[Functions, Parameters, list[bool], bool]:
+        places = [place for place, flag in enumerate(chosen) if flag]
+        given = [leaves[place] if members[place] is None else members[place] for place in places]
+        traced, constants = zip(*(trace_part(name, chosen, given) for name in parts), strict=True)
+        faithful = not any(
+            arguments.tracing_loses_digits(part.jaxpr, closed_over, [*variables, *given])
+            for part, closed_over in zip(traced, constants, strict=True)
+            if part.jaxpr is not None
         )
-    for dtype in map(jnp.result_type, leaves):
-        if dtype == np.bool_:
-            raise TypeError(
-                f"{name} returns booleans, which have no derivative. Return a difference: "
-                "x - 1 in ineq means x <= 1, and in eq means x == 1."
-            )
-        if jnp.issubdtype(dtype, jnp.complexfloating):
-            raise TypeError(f"{name} returns complex values. Take jnp.real, jnp.imag or jnp.abs.")
-    if name == "f" and sum(map(jnp.size, leaves)) != 1:
-        raise ValueError(
-            f"f must return a scalar, but returned shape {jax.tree.map(jnp.shape, output)}. "
-            "Reduce it with jnp.sum, or use op.minimax for the worst of several values."
-        )
-    return output
+        values = [arguments.snapshot(leaves[place]) for place in places]
+        functions = Functions(layout, *traced, source=getattr(f, "__code__", type(f)))
+        return functions, Parameters(values, constants), chosen, faithful
+
+    *preferred, last = arguments.choices(leaves, [member is not None for member in members])
+    for chosen in preferred:
+        # A tracer in place of a value can raise anything. A real fault recurs in the last attempt.
+        with contextlib.suppress(Exception):
+            functions, parameters, _, faithful = trace_all(chosen)
+            if faithful:
+                return functions, parameters, chosen
+    return trace_all(last)[:3]

@@ -69,6 +69,17 @@ def _is_number_list(value: Any) -> bool:
 
 
 def _as_real_array(value: Any, name: str) -> Any:
+    if callable(value) or jax.dtypes.issubdtype(
+        getattr(value, "dtype", float), jax.dtypes.prng_key
+    ):
+        raise TypeError(
+            f"{name} must hold real numbers, but has a {type(value).__name__}. "
+            "Pass only the arrays of a model, "
+            "and rebuild it inside f: for Equinox, `arrays, rest = eqx.partition(model, "
+            "eqx.is_inexact_array)` and `eqx.combine(arrays, rest)`; for Flax NNX, "
+            "`graph, arrays, rest = nnx.split(model, nnx.Param, ...)` and "
+            "`nnx.merge(graph, arrays, rest)`."
+        )
     array = value if isinstance(value, Array) else (jnp if is_traced(value) else np).asarray(value)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} is complex. Use the real and imaginary parts as separate reals.")

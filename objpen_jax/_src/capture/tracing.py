@@ -3,8 +3,13 @@
 `jax.jit` keys its cache on the function object. That recompiles for every fresh lambda,
 and misses a change in a variable that the function reads. Tracing on every call and keying
 on what was traced does neither.
+
+With x64 off, JAX hands out its old 32-bit copy of a NumPy array for as long as anything keeps
+that copy alive, even after the array has changed. So no such copy may reach the cache.
 """
 
+import contextlib
+import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,9 +20,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
-from objpen_jax._src.base.jaxprs import equations
-
-_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+from objpen_jax._src.base.jaxprs import CUSTOM_RULES, bind, equations, interpret, opening_jits
+from objpen_jax._src.capture.arguments import snapshot
 
 
 @dataclass(frozen=True)
@@ -30,38 +34,109 @@ class Traced:
     output_dtypes: tuple[np.dtype, ...]
     jaxpr: Any = field(compare=False)
     """None for a function that was not given."""
+    name: str = field(compare=False, default="")
+    volatile: bool = field(compare=False, default=False)
+    """Whether a derivative rule holds such a 32-bit copy, so that it must not be cached."""
 
 
-def trace(function: Callable[..., Any], leaves: Sequence[Any]) -> tuple[Traced, list[Array]]:
+def trace(
+    function: Callable[..., Any], name: str, variables: Sequence[Any], arguments: Sequence[Any]
+) -> tuple[Traced, list[Array]]:
     """Trace `function`, which must be a fresh object, and return what it closed over."""
+    leaves = [*variables, *map(_type_of, arguments)]
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*leaves)
+    if any(_holds_constants(equation) for equation in equations(closed.jaxpr)):
+        closed = _with_constants_on_top(closed, leaves)
+    constants = list(map(snapshot, closed.consts))
+    # Newer jaxprs carry their constants, which a cache must not keep alive.
+    jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(constants)).jaxpr
+    fingerprint, volatile = _fingerprint(jaxpr), False
+    if any(equation.primitive.name in CUSTOM_RULES for equation in equations(jaxpr)):
+        derivative = _derivative(jaxpr, constants, variables, arguments)
+        fingerprint = fingerprint, _value_key(derivative)
+        volatile = derivative is not None and any(map(_may_be_narrowed, derivative.consts))
     outputs, tree = jax.tree.flatten(shapes)
-    fingerprint = _fingerprint(closed.jaxpr)
-    if any(equation.primitive.name in _CUSTOM_RULES for equation in equations(closed.jaxpr)):
-        fingerprint = fingerprint, _derivative_fingerprint(closed, leaves)
-    traced = Traced(
-        fingerprint,
-        tree,
-        tuple(output.shape for output in outputs),
-        tuple(output.dtype for output in outputs),
-        # Newer jaxprs carry their constants, which a cache must not keep alive.
-        ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr,
-    )
-    return traced, list(closed.consts)
+    types = tuple(leaf.shape for leaf in outputs), tuple(leaf.dtype for leaf in outputs)
+    return Traced(fingerprint, tree, *types, jaxpr, name, volatile), constants
 
 
-def _derivative_fingerprint(closed: Any, leaves: Sequence[Any]) -> Hashable:
-    """A custom derivative rule is opaque in a jaxpr, so it is known by what it computes."""
+def _type_of(value: Any) -> jax.ShapeDtypeStruct:
+    """Without its placement, so that the jaxpr can run on any device or mesh."""
+    kind = value if isinstance(value, jax.ShapeDtypeStruct) else jax.typeof(snapshot(value))
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
-    def pullback(constants: list[Array], *inputs: Array) -> Any:
-        outputs, backward = jax.vjp(
-            lambda *inputs: jax.core.eval_jaxpr(closed.jaxpr, constants, *inputs), *inputs
-        )
+
+def _may_be_narrowed(constant: Any) -> bool:
+    narrowing = jax.dtypes.canonicalize_dtype(float) != np.float64
+    return narrowing and isinstance(constant, np.ndarray) and constant.ndim > 0
+
+
+def _holds_constants(equation: Any) -> bool:
+    return equation.primitive.name == "jit" and bool(equation.params["jaxpr"].consts)
+
+
+def _with_constants_on_top(closed: Any, leaves: Sequence[Any]) -> Any:
+    """Open jitted functions, whose constants would otherwise be compiled into the solve."""
+
+    def opened(*inputs: Array) -> list[Any]:
+        return interpret(closed.jaxpr, [*closed.consts, *inputs], opening_jits(bind))
+
+    flat = jax.make_jaxpr(opened)(*leaves)
+    return ClosedJaxpr(_detached(flat.jaxpr), flat.consts)
+
+
+def _detached(value: Any) -> Any:
+    """A parameter of an equation, with private copies of the NumPy constants inside it."""
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
+        if any(map(_holds_constants, equations(jaxpr))):
+            jaxpr = jaxpr.replace(
+                eqns=[each.replace(params=_detached(each.params)) for each in jaxpr.eqns]
+            )
+        if not isinstance(value, ClosedJaxpr):
+            return jaxpr
+        return ClosedJaxpr(jaxpr, list(map(snapshot, value.consts)))
+    if isinstance(value, dict):
+        return {name: _detached(item) for name, item in value.items()}
+    return tuple(map(_detached, value)) if type(value) is tuple else value
+
+
+def _derivative(
+    jaxpr: Any, constants: Sequence[Any], variables: Sequence[Any], arguments: Sequence[Any]
+) -> Any:
+    """A custom rule is opaque in a jaxpr, so it is known by the derivative that it computes.
+
+    That is the derivative in x, and in any input that a transformation around the solve may be
+    about to differentiate. It is None if there is none.
+    """
+    inputs = [*constants, *variables, *arguments]
+    own = [len(constants) + index for index in range(len(variables))]
+    outer = [
+        index
+        for index, value in enumerate(inputs)
+        if isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.floating)
+    ]
+
+    def derivative(mode: str, chosen: list[int], inputs: list[Array]) -> Any:
+        def run(*values: Array) -> Any:
+            replaced = dict(zip(chosen, values, strict=True))
+            every = [replaced.get(index, value) for index, value in enumerate(inputs)]
+            return [jnp.asarray(output, float) for output in interpret(jaxpr, every, bind)]
+
+        values = [inputs[index] for index in chosen]
+        if mode == "forward":
+            return jax.jvp(run, values, values)
+        outputs, backward = jax.vjp(run, *values)
         return backward(outputs)
 
-    if not all(jnp.issubdtype(output.dtype, jnp.floating) for output in closed.out_avals):
-        return object()
-    return _value_key(jax.make_jaxpr(pullback)(closed.consts, *leaves))
+    for chosen in [own + outer, own] if outer else [own]:
+        for mode in "reverse", "forward":
+            # Whatever is raised here is reported when the solver asks for that derivative.
+            with contextlib.suppress(Exception):
+                return jax.make_jaxpr(lambda inputs, how=(mode, chosen): derivative(*how, inputs))(
+                    list(map(_type_of, inputs))
+                )
+    return None
 
 
 def _fingerprint(jaxpr: Any) -> Hashable:
@@ -82,7 +157,7 @@ def _fingerprint(jaxpr: Any) -> Hashable:
     parts = [define([*jaxpr.constvars, *jaxpr.invars])]
     for equation in jaxpr.eqns:
         parameters = equation.params
-        if equation.primitive.name in _CUSTOM_RULES:
+        if equation.primitive.name in CUSTOM_RULES:
             parameters = dict(enumerate(jaxprs_in_params(parameters)))
         parts.append(
             (
@@ -93,6 +168,13 @@ def _fingerprint(jaxpr: Any) -> Hashable:
             )
         )
     return (*parts, use(jaxpr.outvars))
+
+
+def digest(array: Any) -> Hashable:
+    """Stands for an array's contents, without holding a copy of them."""
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return array.shape, array.dtype, hashlib.blake2b(np.asarray(array).tobytes()).digest()
 
 
 def _value_key(value: Any) -> Hashable:
@@ -107,8 +189,10 @@ def _value_key(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()
     if hasattr(value, "__array__") and hasattr(value, "shape") and not isinstance(value, type):
-        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        return value.shape, value.dtype, np.asarray(value).tobytes()
+        return digest(value)
     # What cannot be compared equals nothing, which costs a compilation and is never stale.
-    return value if isinstance(value, Hashable) else object()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value

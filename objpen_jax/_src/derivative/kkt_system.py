@@ -73,7 +73,7 @@ def _dense(
 ) -> tuple[Array, Array, Callable[[Pair], Pair]]:
     """The null-space method, which keeps memory linear in the number of rows."""
     rounding, both_free = derivatives.problem.rounding, free[:, None] & free[None, :]
-    hessian = jnp.where(both_free, derivatives.hessian(*curvature), 0)
+    hessian = jnp.where(both_free, derivatives.hessian(*curvature, scale), 0)
     jacobian = jnp.where(weights[:, None] > 0, derivatives.jacobian, 0)
     shares = fold(jnp.maximum, jnp.abs(weights[None] * jacobian.T)) * scale
     own = jnp.abs(jnp.diagonal(hessian)) * scale**2
@@ -105,7 +105,7 @@ def _matrix_free(
     derivatives: Linearisation, curvature: Pair, scale: Array, weights: Array, free: Array
 ) -> tuple[Array, Array, Callable[[Pair], Pair]]:
     hessian, size, rounding = (
-        derivatives.hessian_map(*curvature),
+        derivatives.hessian_map(*curvature, scale),
         scale.size,
         derivatives.problem.rounding,
     )

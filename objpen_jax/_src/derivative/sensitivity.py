@@ -22,10 +22,12 @@ from jax.custom_derivatives import SymbolicZero
 from objpen_jax._src.base.arrays import dot
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.derivative import kkt_system
+from objpen_jax._src.derivative.drift import drift
 from objpen_jax._src.outer.certificate import Candidate
 from objpen_jax._src.outer.driver import Solution
 from objpen_jax._src.outer.status import Status
 from objpen_jax._src.problem.box import Box
+from objpen_jax._src.problem.function import Stencil
 from objpen_jax._src.problem.linearisation import DenseLinearisation, Linearisation
 from objpen_jax._src.problem.problem import Settings
 from objpen_jax._src.problem.scaling import Scales
@@ -51,18 +53,13 @@ def implicit(
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
         solution = _shielded(solve)(*primals)
         success = solution.status == Status.SUCCESS
-        leaves, tree = jax.tree.flatten(primals[:2])
+        inputs = primals[:2]
         changes = {
             index: change
-            for index, change in enumerate(jax.tree.leaves(tangents[:2]))
+            for index, change in enumerate(jax.tree.leaves(tangents[0]))
             if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
         }
-        values = {index: jnp.asarray(leaves[index]) for index in changes}
-
-        def inputs(values: dict[int, Array]) -> tuple[Parameters, Array]:
-            return jax.tree.unflatten(
-                tree, [values.get(index, leaf) for index, leaf in enumerate(leaves)]
-            )
+        shift = None if isinstance(tangents[1], SymbolicZero) else tangents[1]
 
         # A failed solve may hold NaN anywhere, and 0·NaN is NaN, so it is cut off by
         # selection on the way in and on the way out.
@@ -70,10 +67,10 @@ def implicit(
             return jnp.where(success, change, jnp.zeros_like(change))
 
         if failure_derivative == "zero":
-            values = jax.tree.map(lambda v: jnp.where(success, v, lax.stop_gradient(v)), values)
-            changes = jax.tree.map(kept, changes)
+            inputs = jax.tree.map(lambda leaf: _frozen_unless(success, leaf), inputs)
+            changes, shift = jax.tree.map(kept, (changes, shift))
         moved = _tangent(
-            functions, linearisation, inputs, values, changes, solution, primals[3].tolerance
+            functions, linearisation, *inputs, changes, shift, solution, primals[3].tolerance
         )
         if failure_derivative == "zero":
             moved = jax.tree.map(kept, moved)
@@ -97,6 +94,11 @@ def _shielded(solve: Callable[..., Solution]) -> Callable[..., Solution]:
         return solve
     policy = jax.checkpoint_policies.everything_saveable
     return jax.checkpoint(jax.checkpoint(solve, policy=policy), policy=policy)
+
+
+def _frozen_unless(success: Array, value: Array) -> Array:
+    inexact = jnp.issubdtype(value.dtype, jnp.inexact)
+    return jnp.where(success, value, lax.stop_gradient(value)) if inexact else value
 
 
 def _poisoned(change: Array, success: Array) -> Array:
@@ -139,9 +141,10 @@ def _active_set(
 def _tangent(
     functions: Functions,
     linearisation: type[Linearisation],
-    inputs: Callable[[dict[int, Array]], tuple[Parameters, Array]],
-    values: dict[int, Array],
+    parameters: Parameters,
+    limits: Array,
     changes: dict[int, Array],
+    shift: Array | None,
     solution: Solution,
     tolerance: Array,
 ) -> dict[str, Array]:
@@ -155,57 +158,53 @@ def _tangent(
         multipliers, free = jnp.where(active, point.multipliers, 0), ~Box.total(sides)
         return active, sides, kkt_system.prepare(derivatives, multipliers, scales, free, active)
 
-    parameters, limits = lax.stop_gradient(inputs(values))
-    frozen = (parameters, limits), *lax.stop_gradient((point, solution.scales, tolerance))
+    frozen = lax.stop_gradient(((parameters, limits), point, solution.scales, tolerance))
     if linearisation is DenseLinearisation:
         active, sides, system = single_kernel.call(jax.jit(analyse), frozen)
     else:
         active, sides, system = analyse(frozen)
-    box, free = Box(limits), ~Box.total(sides)
+    problem = functions.bind(parameters, lax.stop_gradient(limits))
+    box, free, x = problem.box, ~Box.total(sides), point.x
     multipliers = jnp.where(active, point.multipliers, 0)
-
-    def lagrangian(x: Array, multipliers: Array, values: dict[int, Array]) -> tuple[Array, Array]:
-        problem = functions.bind(*inputs(values))
-        rows = problem.rows(x)
-        return problem.objective(x) + dot(multipliers, rows), rows
-
-    conditions = jax.grad(lagrangian, has_aux=True)
-
-    def held_at(values: dict[int, Array]) -> Array:
-        return box.total(jnp.where(sides, inputs(values)[1], 0))
-
-    held = jax.jvp(held_at, (values,), (changes,))[1]
-    by_solution = jax.linearize(lambda *both: conditions(*both, values), point.x, multipliers)[1]
-    drift = jax.jvp(lambda values: conditions(point.x, multipliers, values), (values,), (changes,))[
-        1
-    ]
-    if len(sides):
-        drift = jax.tree.map(jnp.add, drift, by_solution(held, jnp.zeros_like(multipliers)))
+    scale = lax.stop_gradient(solution.scales.variables)
+    stencil = Stencil(box, scale, problem.rounding, moves_fixed=True)
+    moved = drift(functions, parameters, changes, x, multipliers, stencil)
+    shift = jnp.zeros_like(limits) if shift is None else jnp.where(sides, box.inward * shift, 0)
+    own = problem.objective.curvature(x, jnp.ones((), x.dtype), stencil)
+    bends, linear = problem.rows.curvature(x, multipliers, stencil), problem.rows.linearise(x)
 
     # One vector, because JAX cannot transpose a solve whose right side has a constant leaf.
-    def join(pair: tuple[Array, Array]) -> Array:
-        return jnp.concatenate([jnp.where(free, pair[0], 0), jnp.where(active, pair[1], 0)])
+    def join(top: Array, rows: Array, walls: Array) -> Array:
+        return jnp.concatenate(
+            [top, jnp.where(active, rows, 0), jnp.where(sides, walls, 0).ravel()]
+        )
 
-    def split(vector: Array) -> tuple[Array, Array]:
-        return jnp.where(free, vector[: free.size], 0), jnp.where(active, vector[free.size :], 0)
+    def split(vector: Array) -> tuple[Array, Array, Array]:
+        top, rows, walls = lax.split(vector, [x.size, active.size, sides.size])
+        return top, jnp.where(active, rows, 0), jnp.where(sides, walls.reshape(sides.shape), 0)
 
-    moved = lax.custom_linear_solve(
-        lambda vector: join(by_solution(*split(vector))),
-        -join(drift),
-        lambda _, right: join(system.solve(split(right))),
-        symmetric=True,
+    def apply(step: Array, rows: Array, walls: Array) -> tuple[Array, Array, Array]:
+        top = own(step) + bends(step) + linear.backward(rows) - box.push(walls)
+        return top, linear.forward(step), -box.inward * step[None]
+
+    def solve(_: Any, right: Array) -> Array:
+        top, rows, walls = split(right)
+        held, no_rows = -box.push(walls), jnp.zeros_like(rows)
+        pushed = apply(held, no_rows, 0 * walls) if len(sides) else (0, 0)
+        rest = jnp.where(free, top - pushed[0], 0), jnp.where(active, rows - pushed[1], 0)
+        step, rows = system.solve(rest)
+        step = jnp.where(free, step, held)
+        rows = jnp.where(active, rows, 0)
+        return join(step, rows, box.inward * (apply(step, rows, 0 * walls)[0] - top)[None])
+
+    step, by_multipliers, by_walls = split(
+        lax.custom_linear_solve(
+            lambda vector: join(*apply(*split(vector))),
+            -join(moved.gradient, moved.rows, shift),
+            solve,
+            symmetric=True,
+        )
     )
-    step, by_multipliers = split(moved)
-    gradient = drift[0] + by_solution(step, by_multipliers)[0]
-
     # The optimal value needs no linear solve: it moves as the Lagrangian does.
-    def optimum(values: dict[int, Array]) -> Array:
-        pressure = box.push(jnp.where(sides, point.bound_multipliers, 0))
-        return lagrangian(point.x, point.multipliers, values)[0] + dot(pressure, held_at(values))
-
-    return {
-        "x": step + held,
-        "value": jax.jvp(optimum, (values,), (changes,))[1],
-        "multipliers": by_multipliers,
-        "bound_multipliers": jnp.where(sides, box.inward * gradient[None], 0),
-    }
+    value = moved.value + dot(point.multipliers, moved.rows) + dot(point.bound_multipliers, shift)
+    return {"x": step, "value": value, "multipliers": by_multipliers, "bound_multipliers": by_walls}

@@ -45,7 +45,7 @@ class Newton(InnerSolver):
     factorises = True
 
     def direction(self, model: Model, memory: Array) -> tuple[Direction, Array]:
-        lagrangian = model.derivatives.hessian(model.weight, model.multipliers)
+        lagrangian = model.derivatives.hessian(model.weight, model.multipliers, model.scale)
         hessian = model_hessian(model, lagrangian)
         diagonal = lax.slice(hessian.ravel(), (0,), (hessian.size,), (len(hessian) + 1,))
         rounding = float(jnp.finfo(hessian.dtype).eps)

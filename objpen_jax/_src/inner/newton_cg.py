@@ -30,7 +30,7 @@ class NewtonCG(InnerSolver):
     default_max_steps = 500
 
     def direction(self, model: Model, memory: Array) -> tuple[Direction, Array]:
-        hessian = model.derivatives.hessian_map(model.weight, model.multipliers)
+        hessian = model.derivatives.hessian_map(model.weight, model.multipliers, model.scale)
 
         def curvature(step: Array) -> Array:
             return finite_or(model.scale * hessian(model.scale * step), 0)

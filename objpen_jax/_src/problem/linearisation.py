@@ -6,7 +6,6 @@ from jax import Array, lax
 
 from objpen_jax._src.base.arrays import (
     LinearMap,
-    dot,
     finite_or,
     largest,
     probes,
@@ -14,8 +13,9 @@ from objpen_jax._src.base.arrays import (
     times,
     transposed_times,
 )
+from objpen_jax._src.problem.function import Stencil
 from objpen_jax._src.problem.problem import Problem
-from objpen_jax._src.xla.sparse_matrix import matrix_of
+from objpen_jax._src.xla.entrywise import matrix_of
 
 _PROBE_COUNT = 4
 
@@ -25,14 +25,11 @@ class Linearisation:
 
     def __init__(self, problem: Problem, x: Array) -> None:
         self.problem, self.x = problem, x
-        self.value, self.gradient = jax.value_and_grad(problem.objective)(x)
+        self.value, _, backward = problem.objective.linearise(x)
+        self.gradient = backward(jnp.ones_like(self.value))
         # A fixed variable may sit where its derivative is infinite, as a root's is at zero.
         self.gradient = jnp.where(problem.box.fixed, finite_or(self.gradient, 0), self.gradient)
-        self.rows, self._pullback = jax.vjp(problem.rows, x)
-
-    def _pushforward(self, step: Array) -> Array:
-        # Transposing the reverse pass works for `custom_vjp` functions, unlike `jax.jvp`.
-        return jax.linear_transpose(self._pullback, self.rows)((step,))[0]
+        self.rows, self._pushforward, self._pullback = problem.rows.linearise(x)
 
     def forward(self, step: Array) -> Array:
         """J·step."""
@@ -40,7 +37,7 @@ class Linearisation:
 
     def backward(self, weights: Array) -> Array:
         """Jᵀ·weights."""
-        total = self._pullback(weights)[0]
+        total = self._pullback(weights)
         return jnp.where(self.problem.box.fixed, finite_or(total, 0), total)
 
     def objective_size(self, scale: Array) -> Array:
@@ -67,14 +64,15 @@ class Linearisation:
         """The size of the terms that are summed in each entry of `backward(weights)`."""
         return sampled_sizes(lambda probe: self.backward(weights * probe), self.rows)
 
-    def hessian_map(self, weight: Array, multipliers: Array) -> LinearMap:
+    def hessian_map(self, weight: Array, multipliers: Array, scale: Array) -> LinearMap:
         """Products with the Hessian of weight·f + multipliers·rows."""
         problem = self.problem
-
-        def lagrangian(x: Array) -> Array:
-            return weight * problem.objective(x) + dot(multipliers, problem.rows(x))
-
-        return jax.linearize(jax.grad(lagrangian), self.x)[1]
+        stencil = Stencil(problem.box, scale, problem.rounding)
+        own = problem.objective.curvature(self.x, weight, stencil)
+        if not multipliers.size:
+            return own
+        rows = problem.rows.curvature(self.x, multipliers, stencil)
+        return lambda step: own(step) + rows(step)
 
 
 class DenseLinearisation(Linearisation):
@@ -82,7 +80,7 @@ class DenseLinearisation(Linearisation):
 
     def __init__(self, problem: Problem, x: Array) -> None:
         super().__init__(problem, x)
-        columns = matrix_of(self._pushforward, x)
+        columns = matrix_of(self._pushforward, x, problem.rows.vectorises)
         jacobian = jnp.where(problem.box.fixed[None], finite_or(columns, 0), columns)
         self.value, self.gradient, self.rows, self.jacobian = stored(
             (self.value, self.gradient, self.rows, jacobian), x[0]
@@ -107,8 +105,10 @@ class DenseLinearisation(Linearisation):
     def column_sizes(self, weights: Array) -> Array:
         return transposed_times(jnp.abs(self.jacobian), jnp.abs(weights))
 
-    def hessian(self, weight: Array, multipliers: Array) -> Array:
-        return matrix_of(self.hessian_map(weight, multipliers), self.x, symmetric=True)
+    def hessian(self, weight: Array, multipliers: Array, scale: Array) -> Array:
+        problem, product = self.problem, self.hessian_map(weight, multipliers, scale)
+        vectorises = problem.objective.vectorises and problem.rows.vectorises
+        return matrix_of(product, self.x, vectorises, symmetric=True)
 
 
 def sampled_sizes(apply: LinearMap, like: Array) -> Array:

@@ -1,19 +1,19 @@
 """The problem as the solver sees it: one flat vector, one objective, one vector of rows."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.problem.box import Box
+from objpen_jax._src.problem.function import Function
 
 
 class Problem(NamedTuple):
     """Minimise `objective` over `box`, with `rows` at most zero or, where marked, zero."""
 
-    objective: Callable[[Array], Array]
-    rows: Callable[[Array], Array]
+    objective: Function
+    rows: Function
     is_equality: Array
     box: Box
     rounding: float

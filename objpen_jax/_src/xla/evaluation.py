@@ -16,41 +16,37 @@ from jax import Array
 from jax.extend.core import Literal, primitives
 
 from objpen_jax._src.base.arrays import SMALL_MATRIX
-from objpen_jax._src.base.jaxprs import bind
+from objpen_jax._src.base.jaxprs import bind, interpret
 
 # Taking an array apart pays once about one entry in this many is picked.
 _ENTRIES_PER_PICK = 4
 _REAL = ("float32", "float64")
 
 
-def run(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any], size: int) -> list[Any]:
-    """Like `jax.core.eval_jaxpr`, for a function of `size` variables."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+def run(jaxpr: Any, inputs: Sequence[Any], size: int) -> list[Any]:
+    """The outputs of a function of `size` variables. `inputs` begins with its constants."""
     picks = _picks(jaxpr)
     entries: dict[Any, Sequence[Array]] = {}
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
+    def apply(equation: Any, operands: list[Any]) -> list[Any]:
         primitive, parameters = equation.primitive, equation.params
-        operands = [read(atom) for atom in equation.invars]
         if primitive is primitives.slice_p and equation.outvars[0] in picks:
             source, start = equation.invars[0], parameters["start_indices"]
             if source not in entries:
                 entries[source] = jnp.unstack(jnp.ravel(operands[0]))
             # Only `squeeze` reads this value, and it passes the scalar on.
-            outputs = [entries[source][np.ravel_multi_index(start, source.aval.shape)]]
-        elif primitive is primitives.squeeze_p and not jnp.shape(operands[0]):
-            outputs = operands
-        elif primitive is primitives.dot_general_p and _is_small_product(equation, size):
-            outputs = [_multiply_and_sum(operands[0], operands[1], parameters["dimension_numbers"])]
-        elif primitive is primitives.jit_p and _gains(parameters["jaxpr"].jaxpr, size):
-            outputs = run(parameters["jaxpr"].jaxpr, parameters["jaxpr"].consts, operands, size)
-        else:
-            outputs = bind(equation, operands)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+            return [entries[source][np.ravel_multi_index(start, source.aval.shape)]]
+        if primitive is primitives.squeeze_p and not jnp.shape(operands[0]):
+            return operands
+        if primitive is primitives.dot_general_p and _is_small_product(equation, size):
+            left, right = map(jnp.asarray, operands)
+            return [_multiply_and_sum(left, right, parameters["dimension_numbers"])]
+        if primitive is primitives.jit_p and _gains(parameters["jaxpr"].jaxpr, size):
+            called = parameters["jaxpr"]
+            return run(called.jaxpr, [*called.consts, *operands], size)
+        return bind(equation, operands)
+
+    return interpret(jaxpr, inputs, apply)
 
 
 def _gains(jaxpr: Any, size: int) -> bool:

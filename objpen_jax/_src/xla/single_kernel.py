@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from objpen_jax._src.base.arrays import flatten
+from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.jaxprs import equations
 
 _NEEDS_ATTRIBUTE = jax.__version_info__[:2] == (0, 10)
@@ -25,7 +26,7 @@ _LARGEST_ARRAY = 4000
 # Entering a marked kernel costs as much as several steps, so members of a batch share it.
 _MEMBERS_PER_CALL = 32
 _DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
-_PRIMITIVES = frozenset(
+ARITHMETIC = frozenset(
     """
     abs acos acosh add add_any and argmax asin asinh atan atan2 atanh bitcast_convert_type
     broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy cos cosh
@@ -71,7 +72,7 @@ def _call_in_turn(function: Any, inputs: Any, marked: bool, everywhere: bool) ->
         def in_turn() -> Any:
             return _map_members(function, inputs, batched[0], size, marked)
 
-        if not size:
+        if size == 0 or any(map(_is_sharded, jax.tree.leaves(inputs))):
             outputs = lockstep()
         elif everywhere:
             outputs = in_turn()
@@ -82,30 +83,34 @@ def _call_in_turn(function: Any, inputs: Any, marked: bool, everywhere: bool) ->
     return merged(inputs)
 
 
-def _map_members(function: Any, inputs: Any, batched: Any, size: int, marked: bool) -> Any:
-    calls = math.ceil(size / _MEMBERS_PER_CALL) if marked else 1
-    each = math.ceil(size / calls)
+def _is_sharded(leaf: Array) -> bool:
+    """Members that the user has split over devices cannot be taken one at a time."""
+    return any(jax.typeof(leaf).sharding.spec)
 
+
+def _map_members(function: Any, inputs: Any, batched: Any, size: int, marked: bool) -> Any:
     def members(inputs: Any, index: Array) -> Any:
         return jax.tree.map(lambda flag, leaf: leaf[index] if flag else leaf, batched, inputs)
 
+    groups = Groups.of(size, _MEMBERS_PER_CALL if marked else None)
+
     def loop(inputs: Any) -> Any:
-        return lax.map(lambda index: function(members(inputs, index)), jnp.arange(each))
+        return lax.map(lambda index: function(members(inputs, index)), jnp.arange(groups.width))
 
     def one_call(inputs: Any) -> Any:
         return _call_in_turn(loop, inputs, marked, everywhere=True)
 
-    if calls == 1:
+    if groups.number == 1:
         return one_call(inputs)
-    # Copies of the last member fill the last call.
-    groups = jnp.minimum(jnp.arange(calls * each), size - 1).reshape(calls, each)
-    outputs = lax.map(lambda group: one_call(members(inputs, group)), groups)
-    return jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[:size], outputs)
+    outputs = lax.map(
+        lambda group: one_call(members(inputs, group)), groups.split(jnp.arange(size))
+    )
+    return jax.tree.map(groups.join, outputs)
 
 
 def _is_plain(equation: Any) -> bool:
     arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    return equation.primitive.name in _PRIMITIVES and all(map(_is_small, arrays))
+    return equation.primitive.name in ARITHMETIC and all(map(_is_small, arrays))
 
 
 def _is_small(array: Any) -> bool:

@@ -7,7 +7,7 @@ import pytest
 from support import central_difference, close
 
 import objpen_jax as op
-from objpen_jax._src.xla.sparse_matrix import matrix_of
+from objpen_jax._src.xla.entrywise import matrix_of
 
 
 def branching(x):

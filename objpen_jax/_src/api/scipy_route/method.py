@@ -4,12 +4,11 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from objpen_jax._src.api import program, scipy_inputs, stepwise
-from objpen_jax._src.capture.functions import read_functions
-from objpen_jax._src.capture.inputs import Layout, read_start
+from objpen_jax._src.api.scipy_route import inputs, routes, stepwise
+from objpen_jax._src.api.scipy_route.inputs import Interval, if_callable
+from objpen_jax._src.capture.inputs import read_start
 from objpen_jax._src.outer.status import RUNNING, Status, describe
 
 # SLSQP scripts often ask for an ftol at rounding level, which no KKT test can meet.
@@ -30,10 +29,12 @@ def scipy_method(
     callback: Callable[..., Any] | None = None,
     **options: Any,
 ) -> Any:
-    """Run an SLSQP or trust-constr script whose functions JAX can trace.
+    """Run an SLSQP or trust-constr script as it is.
 
     Pass it as `method=` to `scipy.optimize.minimize`. The solve is in float64, whatever
-    JAX's own setting. Derivatives come from JAX, so `jac`, `hess` and `hessp` are not called.
+    JAX's own setting. If JAX can trace the functions, it gives their derivatives. Otherwise they
+    are called on the host, with `jac`, `hess` or `hessp` where given and finite differences where
+    not. The result's `route` is "jax" or "host".
 
     Options are `maxiter`, `tol` (or `ftol`, or `gtol`), `disp` (or `verbose`) and `inner`.
     Any other gives an `OptimizeWarning`.
@@ -59,21 +60,32 @@ def scipy_method(
     def objective(x: Any, *args: Any) -> Any:
         return fun(x, *args) if paired is None else paired(x, *args)[0]
 
-    keywords, display = _read_options(options)
-    with jax.enable_x64(True):
-        start = read_start(np.atleast_1d(x0)).astype(float)
-        ineq, eq = scipy_inputs.read_constraints(constraints)
-        functions, parameters, _ = read_functions(
-            objective, lambda x, *_: ineq(x), lambda x, *_: eq(x), Layout.of(start), args
-        )
-        limits = scipy_inputs.read_bounds(bounds, start.size)
-        prepared = program.prepare(functions, parameters, start, bounds=limits, **keywords)
-        snapshot, turns, stopped = _run(prepared, callback)
-        solution = snapshot.solution
-        point = snapshot.point if stopped else solution.point
-        gradient = jax.grad(functions.bind(parameters, prepared[1].limits).objective)(point.x)
+    def hessian(x: Any, weights: Any) -> Any:
+        if callable(hess):
+            return weights[0] * hess(x, *args)
+        return weights[0] * np.stack([hessp(x, unit, *args) for unit in np.eye(x.size)])
 
-    count = functions.row_counts[0]
+    # A `jac=True` that SciPy has not unwrapped means that `fun` returns the gradient too.
+    slope = (lambda x, *args: fun(x, *args)[1]) if jac is True else if_callable(jac)
+    own = Interval(
+        lambda x: (objective if jac is True else fun)(x, *args),
+        np.full(1, -np.inf),
+        np.zeros(1),
+        slope and (lambda x: slope(x, *args)),
+        hessian if callable(hess) or callable(hessp) else None,
+    )
+    keywords, display = _read_options(options)
+    with routes.own_settings():
+        start = np.asarray(read_start(np.atleast_1d(x0)), float)
+    keywords["bounds"] = inputs.read_bounds(bounds, start.size)
+    intervals = [own, *inputs.read_constraints(constraints, start.size)]
+    route = routes.choose(objective, args, intervals, start, keywords)
+    snapshot, turns, stopped = _run(route, callback)
+    solution = snapshot.solution
+    point = snapshot.point if stopped else solution.point
+    gradient, count = route.gradient(point.x), route.task.functions.row_counts[0]
+    nfev, njev = route.evaluations(turns, int(snapshot.trials))
+
     result = OptimizeResult(
         _summary(point, solution.steps if not stopped else snapshot.steps),
         success=bool(solution.status == Status.SUCCESS),
@@ -81,10 +93,10 @@ def scipy_method(
         message="The callback stopped the solve."
         if stopped
         else describe(int(solution.status), int(solution.culprits)),
-        jac=np.array(gradient),
-        # Each turn evaluates the point and one beside it, and then those of the line search.
-        nfev=2 * turns + int(snapshot.trials),
-        njev=turns,
+        jac=gradient,
+        nfev=nfev,
+        njev=njev,
+        route=route.name,
         multipliers=np.concatenate([-point.multipliers[count:], point.multipliers[:count]]),
     )
     if display:
@@ -102,7 +114,7 @@ def _read_options(options: dict[str, Any]) -> tuple[dict[str, Any], bool]:
     tolerances = [given.pop(name) for name in ("gtol", "ftol", "tol") if name in given]
     tolerance = tolerances[0] if tolerances else None
     if tolerance is not None and 0 <= tolerance < _FINEST_TOLERANCE:
-        scipy_inputs.warn(f"a tolerance of {tolerance} is too fine; using {_FINEST_TOLERANCE}.")
+        inputs.warn(f"a tolerance of {tolerance} is too fine; using {_FINEST_TOLERANCE}.")
         tolerance = _FINEST_TOLERANCE
     keywords = {
         "tol": tolerance,
@@ -111,7 +123,7 @@ def _read_options(options: dict[str, Any]) -> tuple[dict[str, Any], bool]:
     }
     display = any([given.pop("disp", False), given.pop("verbose", False)])
     if given:
-        scipy_inputs.warn(f"these options have no counterpart and are ignored: {', '.join(given)}.")
+        inputs.warn(f"these options have no counterpart and are ignored: {', '.join(given)}.")
     return keywords, display
 
 
@@ -126,10 +138,12 @@ def _summary(point: Any, steps: Any) -> dict[str, Any]:
     }
 
 
-def _run(prepared: Any, callback: Callable[..., Any] | None) -> tuple[stepwise.Snapshot, int, bool]:
+def _run(
+    route: routes.Route, callback: Callable[..., Any] | None
+) -> tuple[stepwise.Snapshot, int, bool]:
     """The last snapshot, how many there were, and whether the callback ended the solve."""
     turns, reported = 0, 0
-    for snapshot in stepwise.snapshots(*prepared):
+    for snapshot in route.snapshots():
         turns += 1
         if callback is not None and snapshot.steps > reported:
             reported = int(snapshot.steps)

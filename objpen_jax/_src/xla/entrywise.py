@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
 from objpen_jax._src.base import jaxprs
 from objpen_jax._src.base.arrays import LinearMap
@@ -33,8 +33,12 @@ class _UnsuitedError(Exception):
     """The map is not a short program on scalars."""
 
 
-def matrix_of(apply: LinearMap, like: Array, symmetric: bool = False) -> Array:
+def matrix_of(
+    apply: LinearMap, like: Array, vectorises: bool = True, symmetric: bool = False
+) -> Array:
     """The matrix of `apply`, which takes vectors such as `like`."""
+    if not vectorises:
+        return jax.lax.map(apply, jnp.eye(like.size, dtype=like.dtype)).T
     traced = jax.make_jaxpr(apply)(like)
     height, zero = traced.out_avals[0].size, np.zeros((), traced.out_avals[0].dtype)
     if 0 < height * like.size <= _MOST_ENTRIES:
@@ -66,23 +70,16 @@ def _is_suited(traced: Any, identity: list[Form]) -> bool:
 
 def _run(traced: Any, inputs: Sequence[Any], bind: Bind) -> list[Any]:
     """A value that depends on the map's input is a list of forms. Any other is an array."""
-    jaxpr = traced.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
+    def apply(equation: Any, operands: list[Any]) -> list[Any]:
         if not any(isinstance(operand, list) for operand in operands):
-            outputs = bind(equation, operands)
-        elif equation.primitive.name == "jit":
-            outputs = _run(equation.params["jaxpr"], operands, bind)
-        else:
-            entries = iter(_entries(equation, operands, bind))
-            outputs = [list(itertools.islice(entries, atom.aval.size)) for atom in equation.outvars]
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+            return bind(equation, operands)
+        if equation.primitive.name == "jit":
+            return _run(equation.params["jaxpr"], operands, bind)
+        entries = iter(_entries(equation, operands, bind))
+        return [list(itertools.islice(entries, atom.aval.size)) for atom in equation.outvars]
+
+    return jaxprs.interpret(traced.jaxpr, [*traced.consts, *inputs], apply)
 
 
 def _forms(value: Any, size: int) -> list[Form]:

@@ -1,0 +1,1 @@
+"""`op.scipy_method`."""

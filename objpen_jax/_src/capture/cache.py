@@ -1,0 +1,89 @@
+"""The compiled programs, of which only the most recently used are kept."""
+
+import collections
+import functools
+import gc
+import inspect
+import threading
+import warnings
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+
+# A compiled solve holds some hundreds of memory maps, and its derivative as many again. Linux
+# allows a process 65,530.
+CAPACITY = 24
+# Trying out a few variants of a function is ordinary. More than this is a loop.
+MOST_VARIANTS = 8
+_MOST_WATCHED = 256
+
+_lock = threading.RLock()
+_programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_variants: collections.OrderedDict[Hashable, int] = collections.OrderedDict()
+_dropped = threading.Event()
+
+
+class RecompilationWarning(UserWarning):
+    """One function has been compiled many times over."""
+
+
+def jitted(
+    function: Callable[..., Any],
+    *static: Hashable,
+    origin: Hashable = None,
+    volatile: bool = False,
+    compiler_options: dict[str, Any] | None = None,
+) -> Any:
+    """`jax.jit` of `function`, with its first arguments fixed at `static`.
+
+    Each program has a `jax.jit` of its own, since that is all that keeps its machine code alive.
+    Programs of one `origin` count as recompilations. A `volatile` one is not kept.
+    """
+    key = function, static, compiler_options is None
+    with _lock:
+        if key in _programs and not volatile:
+            _programs.move_to_end(key)
+            return _programs[key]
+        bound = functools.partial(function, *static)
+        program = jax.jit(bound, compiler_options=compiler_options)
+        if volatile:
+            _dropped.set()
+        else:
+            _programs[key] = program
+        if len(_programs) > CAPACITY:
+            _programs.popitem(last=False)
+            _dropped.set()
+        if origin is not None:
+            _count(origin)
+    return program
+
+
+def release_dropped() -> None:
+    """Free what was dropped now. It lies in reference cycles, which Python collects rarely."""
+    if _dropped.is_set():
+        _dropped.clear()
+        gc.collect()
+
+
+def _caller_depth() -> int:
+    """The `stacklevel` of the first frame outside this package."""
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("objpen_jax."):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+def _count(origin: Hashable) -> None:
+    _variants[origin] = count = _variants.pop(origin, 0) + 1
+    if len(_variants) > _MOST_WATCHED:
+        _variants.popitem(last=False)
+    if count == MOST_VARIANTS:
+        warnings.warn(
+            f"The same f has now been compiled {count} times, because its computation or a "
+            "constraint's keeps changing. Pass what varies in args, as a float or an array. A "
+            "closed-over Python number recompiles, and so do a Python integer in args and a NumPy "
+            "array that a custom derivative rule closes over.",
+            RecompilationWarning,
+            stacklevel=_caller_depth(),
+        )

@@ -1,0 +1,179 @@
+"""A function of the flat x, with the best derivatives that it has."""
+
+import abc
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from objpen_jax._src.base.arrays import LinearMap, dot, largest, times, transposed_times
+from objpen_jax._src.problem.box import Box
+
+
+class Calculus(NamedTuple):
+    """How JAX can differentiate a function. The defaults are those of an ordinary one."""
+
+    first: Literal["both", "transposed", "reverse", "forward"] = "both"
+    """The modes that work. "transposed" is reverse mode whose pullback can be transposed."""
+    second: Literal["forward", "reverse", "differences"] = "forward"
+    """How the gradient is differentiated in its turn."""
+    vectorises: bool = True
+    """Whether `vmap` works on the derivatives, which a callback may forbid."""
+
+
+class Linear(NamedTuple):
+    """A function's value at a point, and the products with its Jacobian J there."""
+
+    value: Array
+    forward: LinearMap
+    """J·step."""
+    backward: LinearMap
+    """Jᵀ·weights."""
+
+
+class Stencil(NamedTuple):
+    """Where differences may be taken: inside `box`, over a fraction of `scale`."""
+
+    box: Box
+    scale: Array
+    rounding: float
+    moves_fixed: bool = False
+    """Whether a fixed variable may move, as it must for a derivative in its value."""
+
+
+class Function(abc.ABC):
+    """What the solver asks of f, which returns a scalar, and of the rows, which are a vector."""
+
+    vectorises: bool
+
+    @abc.abstractmethod
+    def __call__(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def linearise(self, x: Array) -> Linear: ...
+
+    @abc.abstractmethod
+    def curvature(self, x: Array, weights: Array, stencil: Stencil) -> LinearMap:
+        """Products with the Hessian of weights·function."""
+
+
+class Differentiated(Function):
+    """A JAX function, differentiated as its `Calculus` allows."""
+
+    def __init__(self, function: Callable[[Array], Array], calculus: Calculus) -> None:
+        self.function, self.calculus, self.vectorises = function, calculus, calculus.vectorises
+
+    def __call__(self, x: Array) -> Array:
+        return self.function(x)
+
+    def linearise(self, x: Array) -> Linear:
+        if self.calculus.first == "forward":
+            value, pushforward = jax.linearize(self.function, x)
+            columns = map_rows(pushforward, jnp.eye(x.size, dtype=x.dtype), self.vectorises)
+            return from_jacobian(value, columns.reshape(x.size, value.size).T)
+        value, pullback = jax.vjp(self.function, x)
+        if self.calculus.first == "reverse":
+            seeds = jnp.eye(value.size, dtype=value.dtype).reshape(value.size, *value.shape)
+            jacobian = map_rows(lambda seed: pullback(seed)[0], seeds, self.vectorises)
+            return from_jacobian(value, jacobian)
+        return Linear(
+            value,
+            lambda step: jax.linear_transpose(pullback, value)((step,))[0],
+            lambda weights: pullback(weights)[0],
+        )
+
+    def gradient(self, x: Array, weights: Array) -> Array:
+        """The gradient of weights·function."""
+        if self.calculus.first == "forward":
+            return self.linearise(x).backward(weights)
+        return jax.grad(lambda x: dot(weights, self.function(x)))(x)
+
+    def curvature(self, x: Array, weights: Array, stencil: Stencil) -> LinearMap:
+        def gradient(x: Array) -> Array:
+            return self.gradient(x, weights)
+
+        if self.calculus.second == "forward":
+            return jax.linearize(gradient, x)[1]
+        if self.calculus.second == "reverse":
+            # The Hessian is symmetric, so its transpose serves.
+            pullback = jax.vjp(gradient, x)[1]
+            return lambda step: pullback(step)[0]
+        return differences(gradient, x, stencil)
+
+
+@dataclass
+class Stacked(Function):
+    """Functions end to end. Each keeps its own kind of derivative."""
+
+    parts: Sequence[Function]
+    sizes: Sequence[int]
+
+    def __post_init__(self) -> None:
+        self.vectorises = all(part.vectorises for part in self.parts)
+
+    def __call__(self, x: Array) -> Array:
+        return _joined([part(x) for part in self.parts], x)
+
+    def linearise(self, x: Array) -> Linear:
+        linears = [part.linearise(x) for part in self.parts]
+
+        def backward(weights: Array) -> Array:
+            pairs = zip(linears, self.split(weights), strict=True)
+            return _summed([linear.backward(own) for linear, own in pairs], x)
+
+        return Linear(
+            _joined([linear.value for linear in linears], x),
+            lambda step: _joined([linear.forward(step) for linear in linears], x),
+            backward,
+        )
+
+    def curvature(self, x: Array, weights: Array, stencil: Stencil) -> LinearMap:
+        pairs = zip(self.parts, self.split(weights), strict=True)
+        products = [part.curvature(x, own, stencil) for part, own in pairs]
+        return lambda step: _summed([product(step) for product in products], x)
+
+    def split(self, rows: Array) -> Sequence[Array]:
+        return lax.split(rows, self.sizes) if len(self.sizes) > 1 else [rows] * len(self.sizes)
+
+
+def _joined(parts: list[Array], x: Array) -> Array:
+    return jnp.concatenate(parts) if parts else jnp.zeros(0, x.dtype)
+
+
+def _summed(parts: list[Array], x: Array) -> Array:
+    return sum(parts[1:], parts[0]) if parts else jnp.zeros_like(x)
+
+
+def map_rows(apply: LinearMap, vectors: Array, vectorises: bool) -> Array:
+    return jax.vmap(apply)(vectors) if vectorises else lax.map(apply, vectors)
+
+
+def from_jacobian(value: Array, jacobian: Array) -> Linear:
+    return Linear(
+        value,
+        lambda step: times(jacobian, step).reshape(value.shape),
+        lambda weights: transposed_times(jacobian, weights.ravel()),
+    )
+
+
+def differences(gradient: LinearMap, x: Array, stencil: Stencil) -> LinearMap:
+    """Hessian products by central differences. Beside a bound, the pair of points moves inward."""
+    box, scale, rounding, moves_fixed = stencil
+    loose = box.fixed & moves_fixed
+    lower, upper = jnp.where(loose, -jnp.inf, box.lower), jnp.where(loose, jnp.inf, box.upper)
+    scale = jnp.where(box.fixed, jnp.maximum(jnp.abs(x), 1), scale)
+
+    def product(step: Array) -> Array:
+        size = largest(step / scale)
+        # This length balances the error of the difference against rounding.
+        length = rounding ** (1 / 3) / jnp.where(size > 0, size, 1)
+        half = jnp.where(jnp.isfinite(size), length * step, 0)
+        centre = jnp.clip(x, lower + jnp.abs(half), upper - jnp.abs(half))
+        ends = jnp.clip(jnp.stack([centre + half, centre - half]), lower[None], upper[None])
+        ahead, behind = lax.map(gradient, ends)
+        return (ahead - behind) / (2 * length)
+
+    return product
