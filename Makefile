@@ -22,8 +22,9 @@ notebooks: $(VENV)/.with-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(SAVE) notebooks/*.ipynb
 
 bench: $(VENV)/.with-bench
-	for script in cutest speed_batch speed_calls speed_large paper report; do \
-		$(BIN)/python benchmarks/$$script.py || exit 1; \
+	for script in outer.cutest outer.applications outer.control api.batch api.calls \
+		sparsity.scaling sparsity.large derivative.accuracy xla.workarounds paper.tables report; do \
+		$(BIN)/python -m benchmarks.$$script || exit 1; \
 	done
 
 $(VENV)/.base: pyproject.toml

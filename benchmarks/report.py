@@ -3,10 +3,11 @@
 import re
 from pathlib import Path
 
-import cutest
 import matplotlib.pyplot as plt
 import numpy as np
-import results
+
+from benchmarks.outer import cutest
+from benchmarks.support import results
 
 DOCS = Path(__file__).parents[1] / "docs"
 PEERS = ("objpen_jax", "IPOPT", "SLSQP")

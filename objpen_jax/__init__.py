@@ -8,9 +8,9 @@ from objpen_jax._src.api.minimize import minimize
 from objpen_jax._src.api.multistart import multistart
 from objpen_jax._src.api.result import Result
 from objpen_jax._src.api.scipy_route.method import scipy_method
+from objpen_jax._src.api.structure import structure
 from objpen_jax._src.inner.lbfgs import LBFGS
-from objpen_jax._src.inner.newton import Newton
-from objpen_jax._src.inner.newton_cg import NewtonCG
+from objpen_jax._src.inner.newton import Newton, NewtonCG, SparseNewton
 from objpen_jax._src.outer.status import Status
 from objpen_jax._src.problem.smoothing import smooth_plus, smoothed_penalty
 
@@ -19,6 +19,7 @@ __all__ = [
     "Newton",
     "NewtonCG",
     "Result",
+    "SparseNewton",
     "Status",
     "minimax",
     "minimize",
@@ -30,6 +31,7 @@ __all__ = [
     "scipy_method",
     "smooth_plus",
     "smoothed_penalty",
+    "structure",
 ]
 
 _released.keep_old_paths()

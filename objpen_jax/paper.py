@@ -18,7 +18,7 @@ from objpen_jax._src.api.result import Result
 from objpen_jax._src.base.arrays import is_traced
 from objpen_jax._src.capture import inputs
 from objpen_jax._src.capture.functions import read_functions
-from objpen_jax._src.outer.paper_schemes import SCHEMES
+from objpen_jax._src.paper.loop import METHODS
 
 __all__ = ["algorithm7", "algorithm9", "algorithm10", "example11", "example12"]
 
@@ -115,7 +115,7 @@ def _solve(
         options["max_steps"] = _MAX_STEPS
     static, arrays = program.prepare(functions, parameters, start, bracket=bracket, **options)
     return program.solve(
-        dataclasses.replace(static, scheme=SCHEMES[algorithm]),
+        dataclasses.replace(static, method=METHODS[algorithm]),
         arrays._replace(settings=arrays.settings._replace(constants=tuple(numbers[2:]))),
     )
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from objpen_jax._src.api.multistart import MultistartResult
 from objpen_jax._src.api.result import Result
+from objpen_jax._src.api.structure import StructureReport
 from objpen_jax._src.base.arrays import flatten, flatten_members
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
@@ -17,14 +18,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["basins", "history", "path"]
+__all__ = ["basins", "history", "path", "structure"]
 
 _GRID = 300
 _MOST_NAMED_OPTIMA = 10
 
 
 def history(result: Result) -> "Figure":
-    """The bracket, the violation and ε by level, for a solve with `history=True`."""
+    """The bracket, the violation and the smoothing by level, for a solve with `history=True`."""
     rows = _levels(result)
     figure = _pyplot().figure(figsize=(6.4, 6.4), layout="constrained")
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(2, 1, 1))
@@ -49,7 +50,7 @@ def history(result: Result) -> "Figure":
     middle.yaxis.get_major_locator().set_params(numticks=5)
     middle.set(ylabel="violation", ylim=(0, 3 * positive.max(initial=least)))
     bottom.semilogy(level, rows.eps, "o-", ms=4)
-    bottom.set(xlabel="level", ylabel="ε")
+    bottom.set(xlabel="level", ylabel="smoothing")
     bottom.xaxis.get_major_locator().set_params(integer=True)
     return figure
 
@@ -158,6 +159,36 @@ def basins(result: MultistartResult, *, ax: "Axes | None" = None) -> "Figure":
     ax.set(xlabel="$x_1$", ylabel="$x_2$")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     return cast("Figure", ax.get_figure(root=True))
+
+
+def structure(report: StructureReport) -> "Figure":
+    """The patterns that `op.structure` found, with each dense row in red."""
+    if not isinstance(report, StructureReport):
+        raise TypeError(f"report must come from op.structure, but is a {type(report).__name__}.")
+    if report.jacobian is None or report.hessian is None:
+        raise ValueError(f"report has no patterns to draw: {report.too_dense_at} makes them dense.")
+    figure = _pyplot().figure(figsize=(9, 4.5), layout="constrained")
+    panels = zip(
+        figure.subplots(1, 2),
+        ("Jacobian", "Hessian"),
+        (report.jacobian.tocoo(), report.hessian.tocoo()),
+        (report.jacobian_colours, report.hessian_colours),
+        (report.dense_rows or {}, report.dense_hessian_rows or {}),
+        strict=True,
+    )
+    for ax, name, entries, colours, culprits in panels:
+        (height, width), dense = entries.shape, np.isin(entries.row, list(culprits))
+        style = {"ms": np.clip(200 / max(height, width), 0.7, 8), "mew": 0, "rasterized": True}
+        ax.plot(entries.col[~dense], entries.row[~dense], "s", color="tab:blue", **style)
+        if dense.any():
+            label = f"dense, from {', '.join(sorted(set(culprits.values())))}"
+            ax.plot(
+                entries.col[dense], entries.row[dense], "s", color="tab:red", label=label, **style
+            )
+            ax.legend(fontsize="small", markerscale=6 / style["ms"])
+        ax.set(title=f"{name}: {entries.nnz:,} entries, {colours} colours", xlabel="variable")
+        ax.set(xlim=(-1, width), ylim=(height * 1.01 + 0.5, -1))
+    return figure
 
 
 def _pyplot() -> Any:

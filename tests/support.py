@@ -14,7 +14,12 @@ f11, g11 = op.paper.example11.f, op.paper.example11.g
 X11 = np.array([0.1695600877, 0.8355309060, 2.0086343375, -0.9648761248])
 F11 = -44.2338366712
 MULTIPLIERS11 = np.array([0.7474173384, 1.9857191303, 0.0])
-INNERS = {"newton": op.Newton(), "lbfgs": op.LBFGS(), "cg": op.NewtonCG()}
+INNERS = {
+    "newton": op.Newton(),
+    "lbfgs": op.LBFGS(),
+    "cg": op.NewtonCG(),
+    "sparse": op.SparseNewton(),
+}
 
 
 def close(actual, expected, tolerance=1e-6):

@@ -75,3 +75,10 @@ def test_basins_group_the_starts():
     axes = op.plot.basins(found).axes[0]
     close(axes.collections[0].get_offsets(), starts[:2])
     assert axes.get_legend().texts[-1].get_text() == "failed"
+
+
+def test_the_structure_is_drawn_with_its_dense_rows_apart():
+    found = op.structure(lambda x: x @ x, np.zeros(30), ineq=jnp.diff, eq=jnp.sum)
+    jacobian, hessian = op.plot.structure(found).axes
+    close(lines(jacobian)["dense, from reduce_sum"], [[column, 29] for column in range(30)])
+    close(hessian.lines[0].get_xydata(), [[index, index] for index in range(30)])

@@ -1,41 +1,124 @@
-"""The small factorisations, which are written out, against NumPy's."""
+"""Every back end of `System`, against NumPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from support import close
 
-from objpen_jax._src.linalg import cholesky
-from objpen_jax._src.linalg.pseudo_inverse import pseudo_inverse
+from objpen_jax._src.linalg import exact, ldl
+from objpen_jax._src.linalg.dense import DenseSystem
+from objpen_jax._src.linalg.krylov import KrylovSystem
+from objpen_jax._src.linalg.sparse import Plan
 
 
-def with_singular_values(random, shape, values):
-    left, right = (np.linalg.qr(random.normal(size=(side, len(values))))[0] for side in shape)
-    return left * np.asarray(values)[None] @ right.T
+def banded(size, random):
+    """An indefinite H, which is definite where J·d = 0. The last row of J is dense."""
+    hessian = np.diag(np.where(np.arange(size) % 3 == 0, -0.1, 1) * random.uniform(1, 2, size))
+    hessian += 0.1 * (np.eye(size, k=2) + np.eye(size, k=-2))
+    jacobian = (2 * np.eye(size) + np.eye(size, k=1) * random.normal(size=(1, size)) / 3)[::3]
+    return hessian, np.vstack([jacobian, random.normal(size=size)])
 
 
-@pytest.mark.parametrize("shape", [(1, 4), (5, 5), (3, 9), (20, 20), (900, 6), (24, 22)])
-def test_the_pseudo_inverse_at_every_rank(shape):
-    random, invert = np.random.default_rng(0), jax.jit(pseudo_inverse)
-    for rank in range(min(shape) + 1):
-        matrix = with_singular_values(random, shape, np.geomspace(1, 1e-6, rank))
-        inverse, basis = invert(matrix, 1e-9)
-        expected = np.linalg.pinv(matrix, 1e-9)
-        size = max(1, np.abs(expected).max())
-        close(inverse / size, expected / size, 1e-8)
-        close(basis.T @ basis, expected @ matrix, 1e-8)
+def sparse(hessian, jacobian):
+    patterns = [scipy.sparse.csr_array(matrix != 0) for matrix in (hessian, jacobian)]
+    plan = Plan(*patterns, np.array([len(jacobian) - 1]), 1e9)
+    return plan.system(jnp.asarray(hessian[hessian != 0]), jnp.asarray(jacobian[jacobian != 0]))
 
 
-@pytest.mark.parametrize("size", [1, 7, 21])
-def test_cholesky_solves_a_definite_system_and_flags_any_other(size):
-    random = np.random.default_rng(1)
-    vectors, right = np.linalg.qr(random.normal(size=(size, size)))[0], random.normal(size=size)
-    shift = np.arange(size) / 4
-    solve = jax.jit(
-        lambda matrix: cholesky.solve(cholesky.factorise(matrix - np.diag(shift), shift), right)
+def krylov(hessian, jacobian):
+    return KrylovSystem(
+        lambda v: jacobian @ v,
+        lambda v: v @ jacobian,
+        lambda v: hessian @ v,
+        jnp.ones(len(hessian)),
     )
-    values = np.geomspace(1, 1e6, size)
-    close(solve(vectors * values[None] @ vectors.T), vectors @ (vectors.T @ right / values), 1e-8)
-    values[0] = -1e-3
-    assert not np.isfinite(solve(vectors * values[None] @ vectors.T)).all()
-    assert not np.isfinite(solve(np.zeros((size, size)))).all()
+
+
+def dense(hessian, jacobian):
+    return DenseSystem(jnp.asarray(hessian), jnp.asarray(jacobian))
+
+
+def whole(hessian, jacobian, softness):
+    return np.block([[hessian, jacobian.T], [jacobian, -np.diag(softness)]])
+
+
+@pytest.mark.parametrize(
+    ("build", "size", "stiffest"),
+    [(dense, 8, 1e-10), (dense, 40, 1e-10), (sparse, 40, 1e-10), (krylov, 8, 1e-4)],
+)
+def test_stiff_rows_are_solved_and_soft_ones_show_the_negative_curvature(build, size, stiffest):
+    random = np.random.default_rng(0)
+    hessian, jacobian = banded(size, random)
+    right = random.normal(size=size), random.normal(size=len(jacobian))
+
+    @jax.jit
+    def solve(softness):
+        system = build(hessian, jacobian)
+        return system.solve(system.factor(jnp.zeros(size), softness), right)
+
+    for softness in np.full(len(jacobian), 1e-2), np.full(len(jacobian), stiffest):
+        answer = solve(softness)
+        expected = np.linalg.solve(whole(hessian, jacobian, softness), np.concatenate(right))
+        close(np.concatenate(answer[:2]), expected, 1e-4)
+        assert answer.accurate
+    assert not np.isfinite(solve(np.full(len(jacobian), 1e6)).step).all()
+
+
+@pytest.mark.parametrize("build", [dense, sparse, krylov])
+def test_exact_rows_that_repeat_each_other(build):
+    random = np.random.default_rng(1)
+    hessian, jacobian = banded(9, random)
+    jacobian = np.vstack([jacobian[:1], jacobian])
+    rows = len(jacobian)
+    chosen = exact.Exact(jnp.zeros(9), jnp.zeros(rows), jnp.ones(9, bool), jnp.ones(rows, bool))
+
+    @jax.jit
+    def solve(right):
+        system = build(hessian, jacobian)
+        return exact.solve(system, chosen, exact.factor(system, chosen), (right[:9], right[9:]))
+
+    conflicting = random.normal(size=9 + rows)
+    agreeing = np.r_[conflicting[:9], conflicting[10], conflicting[10:]]
+    inverse = np.linalg.pinv(whole(hessian, jacobian, np.zeros(rows)))
+    for right in agreeing, conflicting:
+        close(np.concatenate(solve(right)), inverse @ right)
+
+
+def test_a_mesh_is_factorised_in_tiles():
+    line = scipy.sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(30, 30))
+    jacobian = scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
+    jacobian.sort_indices()
+    cube = scipy.sparse.csr_array(jacobian @ jacobian @ jacobian)
+    cube.sort_indices()
+    plan = Plan(cube.astype(bool), jacobian.astype(bool), np.zeros(0, int), 1e9)
+    assert plan.schedule.tile > 1
+    right = np.random.default_rng(0).normal(size=(2, 900))
+
+    @jax.jit
+    def solve(sign):
+        system = plan.system(sign * cube.data, jnp.asarray(jacobian.data))
+        return system.approximate(system.factor(jnp.zeros(900), jnp.full(900, 1.0)), tuple(right))
+
+    expected = np.linalg.solve(
+        whole(cube.toarray(), jacobian.toarray(), np.ones(900)), right.ravel()
+    )
+    close(np.concatenate(solve(1.0)), expected)
+    assert np.isnan(solve(-1.0)[0]).all()
+
+
+def test_the_accelerators_schedule_gives_what_the_cpus_does(monkeypatch):
+    random = np.random.default_rng(2)
+    hessian, jacobian = banded(60, random)
+    softness, right = np.full(len(jacobian), 1e-3), random.normal(size=60 + len(jacobian))
+    monkeypatch.setattr(
+        ldl.lax, "platform_dependent", lambda *inputs, cpu, default: default(*inputs)
+    )
+
+    @jax.jit
+    def solve(right):
+        system = sparse(hessian, jacobian)
+        return system.approximate(system.factor(jnp.zeros(60), softness), (right[:60], right[60:]))
+
+    close(np.concatenate(solve(right)), np.linalg.solve(whole(hessian, jacobian, softness), right))

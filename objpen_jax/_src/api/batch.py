@@ -91,14 +91,22 @@ def minimize_batch(
         functions, parameters, traced = read_functions(
             f, ineq, eq, layout, rebuild(iter(leaves)), members=members
         )
-    program, arrays = programs.prepare(functions, parameters, starts, (size,), **options)
+    own = [member for member, chosen in zip(members, traced, strict=True) if chosen]
+    # The structure must hold for every member, so it sees only the types of what varies.
+    typed = [
+        value if member is None else member
+        for value, member in zip(parameters.args, own, strict=True)
+    ]
+    program, arrays = programs.prepare(
+        functions, parameters._replace(args=typed), starts, (size,), **options
+    )
     program = dataclasses.replace(program, in_turn=chunk_size is None)
     reports = placement.devices * (_PROGRESS_UPDATES if progress else 1)
     chunk = chunk_size or _default_chunk(layout.size, sum(functions.row_counts), size, reports)
-    flags = tuple(flag for flag, chosen in zip(mapped, traced, strict=True) if chosen)
+    flags = tuple(member is not None for member in own)
     groups = Groups.of(size, chunk, placement.devices)
     solve = programs.compiled(_solve_batch, program, flags, groups, placement, bool(progress))
-    return solve(placement.gather(arrays))
+    return solve(placement.gather(arrays._replace(parameters=parameters)))
 
 
 def _one_member(leaf: Array) -> jax.ShapeDtypeStruct:

@@ -10,12 +10,13 @@ from jax import Array, lax
 
 from objpen_jax._src.api.minimize import minimize
 from objpen_jax._src.api.result import Multipliers, Result, serialisable
-from objpen_jax._src.base.arrays import finite_or, flatten, largest
+from objpen_jax._src.base.arrays import finite_or, flatten
 from objpen_jax._src.capture import cache
 from objpen_jax._src.capture.checks import read_constraint
 from objpen_jax._src.capture.functions import Functions, Parameters, read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
 from objpen_jax._src.problem import scaling
+from objpen_jax._src.xla.kernels import largest
 
 
 @serialisable

@@ -9,6 +9,7 @@ from objpen_jax._src.api import program
 from objpen_jax._src.api.result import Result
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_start
+from objpen_jax._src.inner.newton import SparseNewton
 from objpen_jax._src.inner.protocol import InnerSolver
 
 
@@ -20,9 +21,10 @@ def minimize(
     eq: Any = None,
     bounds: Any = None,
     args: Any = (),
-    inner: InnerSolver | None = None,
+    inner: InnerSolver | SparseNewton | None = None,
     bracket: Any = None,
     warm_start: Result | None = None,
+    relaxation: ArrayLike = 0.0,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     history: bool = False,
@@ -44,11 +46,13 @@ def minimize(
         bounds: A tuple `(lo, hi)` of scalars, arrays or PyTrees like `x0`. None or an
             infinity is no bound, and `lo == hi` fixes a variable.
         args: Further arguments of all three functions. Anything but a tuple is one argument.
-        inner: `Newton()`, `NewtonCG()` or `LBFGS()`. The default is `Newton()` while its
-            matrices are small, and `NewtonCG()` beyond.
+        inner: `Newton()`, `SparseNewton()`, `NewtonCG()` or `LBFGS()`. The default follows the
+            size and the structure of the problem; see `op.structure`.
         bracket: A first guess `(a, b)` at the range of the optimal value. It may be wrong.
-        warm_start: The `Result` of a similar problem, whose multipliers and level are
-            reused. Pass its `x` as `x0` too.
+        warm_start: The `Result` of a similar problem, whose multipliers are reused.
+            Pass its `x` as `x0` too.
+        relaxation: κ, in the units of f. If positive, the solve stops where each slack times its
+            multiplier is κ. That point is smooth in the parameters, even for a linear programme.
         tol: The tolerance of the KKT test. The default follows the dtype.
         max_steps: A limit on the inner steps. The default follows the inner solver.
         history: Whether to keep a record of each level in `Result.history`.
@@ -73,6 +77,7 @@ def minimize(
         inner=inner,
         bracket=bracket,
         warm_start=warm_start,
+        relaxation=relaxation,
         tol=tol,
         max_steps=max_steps,
         history=history,

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from objpen_jax._src.api.choice import choose_inner
 from objpen_jax._src.api.result import Multipliers, Residuals, Result
 from objpen_jax._src.base.arrays import flatten, is_traced
-from objpen_jax._src.capture import cache, inputs
+from objpen_jax._src.capture import cache, inputs, structure
 from objpen_jax._src.capture.arguments import snapshot
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.derivative import sensitivity
-from objpen_jax._src.inner.choice import choose_inner
+from objpen_jax._src.inner.newton import Newton, StructuredNewton
 from objpen_jax._src.inner.protocol import InnerSolver
-from objpen_jax._src.outer import driver, loop
+from objpen_jax._src.outer import driver
 from objpen_jax._src.outer.certificate import default_tolerance
 from objpen_jax._src.outer.driver import Solution
 from objpen_jax._src.outer.status import Status
@@ -33,7 +34,7 @@ class Program:
     history: bool
     verbose: bool
     failure_derivative: str
-    scheme: loop.Scheme = loop.SCALED
+    method: driver.Method = driver.DEFAULT
     in_turn: bool = False
     """Whether `vmap` on a CPU must solve one member after another."""
     avoids_nan: bool = False
@@ -44,7 +45,6 @@ class Earlier(NamedTuple):
     """The part of a `Result` that a warm start uses."""
 
     success: Array
-    target: Array
     multipliers: Multipliers
 
 
@@ -64,9 +64,10 @@ def prepare(
     /,
     *,
     bounds: Any = None,
-    inner: InnerSolver | None = None,
+    inner: Any = None,
     bracket: Any = None,
     warm_start: Result | None = None,
+    relaxation: Any = 0.0,
     tol: Any = None,
     max_steps: Any = None,
     history: bool = False,
@@ -77,9 +78,16 @@ def prepare(
     if failure_derivative not in ("nan", "zero"):
         raise ValueError(f"failure_derivative must be 'nan' or 'zero', not {failure_derivative!r}.")
     layout = functions.layout
-    inner = choose_inner(inner, layout.size, sum(functions.row_counts), layout.dtype)
+    inner = choose_inner(
+        inner,
+        layout.size,
+        sum(functions.row_counts),
+        layout.dtype,
+        lambda: structure.find(functions, parameters),
+    )
     tol = default_tolerance(functions.rounding) if tol is None else tol
     settings = read_settings(layout.dtype, inner, tol, max_steps, bracket)
+    settings = settings._replace(relaxation=inputs.read_relaxation(relaxation, layout.dtype))
     earlier = None if warm_start is None else _read_warm_start(warm_start, functions, leading)
     # `jax_debug_nans` would take the NaN in those rows for a fault.
     avoids_nan = bool(history) and jax.debug_nans.value
@@ -117,13 +125,13 @@ def _read_warm_start(result: Result, functions: Functions, leading: tuple[int, .
             f"this one has {wanted[0]}, {wanted[1]}, {wanted[2]} and {leading}. "
             "Pass a matching Result."
         )
-    return Earlier(result.success, result.bracket[0], result.multipliers)
+    return Earlier(result.success, result.multipliers)
 
 
 def solve(program: Program, arrays: Arrays) -> Result:
     functions = program.functions
     jaxprs = [part.jaxpr for part in functions.parts if part.jaxpr is not None]
-    plain = program.inner.factorises and not is_traced(arrays)
+    plain = isinstance(program.inner, Newton) and not is_traced(arrays)
     quick = plain and effort.low_effort_pays(jaxprs, functions.layout.size)
     return compiled(_solve, program, compiler_options=effort.LOW_EFFORT if quick else None)(arrays)
 
@@ -143,18 +151,21 @@ def _solve(program: Program, arrays: Arrays) -> Result:
     settings = arrays.settings
     if arrays.earlier is not None:
         settings = settings._replace(warm_start=_flat_warm_start(arrays.earlier, arrays.limits))
-    start, settings = lax.stop_gradient((flatten(arrays.start, dtype), settings))
+    start, frozen = lax.stop_gradient((flatten(arrays.start, dtype), settings))
+    settings = frozen._replace(relaxation=settings.relaxation)
 
     def run(flat: tuple[Parameters, Array, Array, Settings]) -> Solution:
         problem = functions.bind(*flat[:2])
         return driver.run(
-            problem, program.scheme, program.inner, *flat[2:], program.history, program.verbose
+            problem, program.method, program.inner, *flat[2:], program.history, program.verbose
         )
 
+    # On a CPU the sparse factorisation is one native loop, which cannot run in lockstep.
+    in_turn = program.in_turn or isinstance(program.inner, StructuredNewton)
     differentiable = sensitivity.implicit(
-        functools.partial(single_kernel.call, jax.jit(run), in_turn=program.in_turn),
+        functools.partial(single_kernel.call, jax.jit(run), in_turn=in_turn),
         functions,
-        program.inner.linearisation,
+        program.inner,
         program.failure_derivative,
     )
     solution = differentiable(arrays.parameters, arrays.limits, start, settings)
@@ -169,7 +180,7 @@ def _flat_warm_start(earlier: Earlier, limits: Array) -> WarmStart:
     rows, walls = jnp.concatenate([ineq, eq]), jnp.stack([lower, upper])[: len(limits)]
     finite = jnp.all(jnp.isfinite(rows)) & jnp.all(jnp.isfinite(walls))
     usable = jnp.asarray(earlier.success, bool) & finite
-    return WarmStart(usable, jnp.asarray(earlier.target, limits.dtype), rows, walls)
+    return WarmStart(usable, rows, walls)
 
 
 def as_result(functions: Functions, solution: Solution) -> Result:

@@ -21,7 +21,7 @@ def _reshape(array: Any, *, new_sizes: Any, dimensions: Any, **_: Any) -> Any:
     return (array if dimensions is None else array.transpose(dimensions)).reshape(new_sizes)
 
 
-def _pad(array: Any, filler: Any, *, padding_config: Any) -> Any:
+def pad(array: Any, filler: Any, *, padding_config: Any) -> Any:
     for axis, (before, after, between) in enumerate(padding_config):
         rows = np.moveaxis(array, axis, 0)
         size = max(before + after + len(rows) + max(len(rows) - 1, 0) * between, 0)
@@ -55,7 +55,7 @@ def _plain(function: Callable[..., Any]) -> Callable[..., Any]:
 MOVEMENTS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
-    "pad": _pad,
+    "pad": pad,
     "reshape": _reshape,
     "rev": lambda array, dimensions: np.flip(array, dimensions),
     "slice": _slice,

@@ -208,6 +208,17 @@ def read_tolerance(tol: Any, dtype: np.dtype) -> Any:
     return tolerance
 
 
+def read_relaxation(relaxation: Any, dtype: np.dtype) -> Any:
+    """None for a zero that is known now."""
+    number = read_number(relaxation, "relaxation", dtype)
+    if not is_traced(number) and not 0 <= number < np.inf:
+        raise ValueError(
+            f"relaxation must be finite and at least zero, not {relaxation}. "
+            "Omit it for the exact solution."
+        )
+    return number if is_traced(number) or number > 0 else None
+
+
 def read_max_steps(max_steps: Any) -> Any:
     if is_traced(max_steps):
         return read_number(max_steps, "max_steps", np.int32)

@@ -43,7 +43,7 @@ def trace(
     function: Callable[..., Any], name: str, variables: Sequence[Any], arguments: Sequence[Any]
 ) -> tuple[Traced, list[Array]]:
     """Trace `function`, which must be a fresh object, and return what it closed over."""
-    leaves = [*variables, *map(_type_of, arguments)]
+    leaves = [*variables, *map(type_of, arguments)]
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*leaves)
     if any(_holds_constants(equation) for equation in equations(closed.jaxpr)):
         closed = _with_constants_on_top(closed, leaves)
@@ -60,7 +60,7 @@ def trace(
     return Traced(fingerprint, tree, *types, jaxpr, name, volatile), constants
 
 
-def _type_of(value: Any) -> jax.ShapeDtypeStruct:
+def type_of(value: Any) -> jax.ShapeDtypeStruct:
     """Without its placement, so that the jaxpr can run on any device or mesh."""
     kind = value if isinstance(value, jax.ShapeDtypeStruct) else jax.typeof(snapshot(value))
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
@@ -134,7 +134,7 @@ def _derivative(
             # Whatever is raised here is reported when the solver asks for that derivative.
             with contextlib.suppress(Exception):
                 return jax.make_jaxpr(lambda inputs, how=(mode, chosen): derivative(*how, inputs))(
-                    list(map(_type_of, inputs))
+                    list(map(type_of, inputs))
                 )
     return None
 

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from objpen_jax._src.base.arrays import dot, times
+from objpen_jax._src.base.arrays import dot, map_rows
 from objpen_jax._src.capture import calculus
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.problem.box import Box
-from objpen_jax._src.problem.function import Differentiated, Stencil, map_rows
+from objpen_jax._src.problem.function import Differentiated, Stencil
+from objpen_jax._src.xla.kernels import times
 
 
 class Drift(NamedTuple):

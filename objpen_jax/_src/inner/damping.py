@@ -1,69 +1,66 @@
-"""Damping the model until its Hessian is positive definite and its step fits the radius."""
+"""Newton's step, damped until G's Hessian is positive definite."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import dot, finite_or, largest
-from objpen_jax._src.inner.protocol import Model
+from objpen_jax._src.base.arrays import when
+from objpen_jax._src.linalg.system import Answer, Escape, Factor, Pair, System
+from objpen_jax._src.xla.kernels import largest
 
-_MOST_ATTEMPTS = 40
-_GROWTH = 5
-_DECAY = 4
-_ESCAPE = 0.1
+# Enough to cross the whole range of the numbers.
+_MOST_ATTEMPTS = 30
+# The damping that is needed changes slowly, so the search starts just below the last and grows
+# gently. After `_GENTLE_ATTEMPTS` it was evidently far off.
+_DECAY, _GROWTH, _GENTLE_ATTEMPTS = 3, 8, 4
+# A damping that barely changes a well-scaled step.
+SLIGHT = 1e-3
 
 
 class Attempt(NamedTuple):
     number: Array
     accepted: Array
-    indefinite: Array
-    """Whether this or an earlier attempt met negative curvature."""
     damping: Array
-    step: Array
-    factor: Any
+    answer: Answer
+    factor: Factor
 
-    def near_saddle(self, model: Model) -> Array:
-        """Whether negative curvature promises more than the step does."""
-        return self.indefinite & (-dot(model.gradient, self.step) < _ESCAPE * self.damping)
+    @property
+    def indefinite(self) -> Array:
+        """Whether an earlier attempt met negative curvature."""
+        return self.number > 1
 
 
 def damped_step(
-    model: Model, solve: Callable[[Array], tuple[Array, Any]], blank_factor: Any, hint: Array
-) -> tuple[Attempt, Array]:
-    """Try no damping, and then more and more, starting near what was last needed.
-
-    `solve(damping)` returns the step, which is not finite if the damped Hessian is not
-    positive definite, and anything that later solves can reuse. `hint` is the last damping
-    that was needed, relative to the model's unit, and its update is returned too.
-    """
+    system: System, diagonal: Array, softness: Array, right: Pair, least: Array, hint: Array
+) -> Attempt:
+    """Try the `least` damping, and then more and more, from near the `hint` of the last step."""
 
     def retry(last: Attempt) -> Attempt:
-        step, factor = solve(last.damping)
-        definite, length = jnp.all(jnp.isfinite(step)), largest(step)
-        accepted = definite & (length <= model.radius)
-        # The damping at which the model, taken along this step, is least at half the radius.
-        heading = step / length
-        shortening = -2 * dot(model.gradient, heading) / (dot(heading, heading) * model.radius)
-        growth = jnp.where(last.number > 6, 100, _GROWTH)
-        raised = jnp.where(
-            definite,
-            jnp.maximum(2 * last.damping, finite_or(shortening, 0)),
-            jnp.maximum(growth * last.damping, hint * model.unit / _DECAY),
-        )
-        damping = jnp.where(accepted, last.damping, raised)
+        factor = system.factor(diagonal + last.damping, softness)
+        answer = system.solve(factor, right)
+        accepted = jnp.isfinite(largest(answer.step))
+        growth = jnp.where(last.number > _GENTLE_ATTEMPTS, _GROWTH**2, _GROWTH)
+        raised = jnp.maximum(growth * last.damping, hint / _DECAY)
         return Attempt(
-            last.number + 1, accepted, last.indefinite | ~definite, damping, step, factor
+            last.number + 1, accepted, jnp.where(accepted, last.damping, raised), answer, factor
         )
 
-    # A gradient that is not finite would fail every attempt, and hold up a whole batch.
-    hopeless = ~jnp.all(jnp.isfinite(model.gradient))
-    no, zero = jnp.asarray(False), jnp.zeros_like(model.unit)
-    found = lax.while_loop(
+    # A right side that is not finite would fail every attempt, and hold up a whole batch.
+    hopeless = ~jnp.isfinite(largest(right[0]) + largest(right[1]))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(system.factor, diagonal, softness))
+    return lax.while_loop(
         lambda last: ~last.accepted & (last.number < _MOST_ATTEMPTS),
         retry,
-        Attempt(jnp.int32(0), hopeless, no, zero, model.gradient, blank_factor),
+        Attempt(
+            jnp.int32(0), hopeless, least, Answer(right[0] + jnp.nan, right[1], ~hopeless), blank
+        ),
     )
-    needed = jnp.maximum(found.damping / model.unit, 1e-12)
-    return found, jnp.where((found.number > 1) & found.accepted, needed, hint)
+
+
+def find_escape(system: System, attempt: Attempt, free: Array, wanted: Array) -> Escape:
+    """A direction of negative curvature, or zero. A factorisation has shown if there is one."""
+    none = Escape(jnp.zeros_like(attempt.answer.step), jnp.zeros_like(attempt.damping))
+    wanted &= attempt.indefinite | (attempt.damping > 0) | (not system.factorises)
+    return when(wanted, lambda: system.most_negative(attempt.factor, attempt.damping, free), none)

@@ -1,9 +1,9 @@
 """L-BFGS on G, from first derivatives only.
 
-Most of G's curvature comes from the rows and bounds. It grows as 1/ε and changes at every
-level, so no memory of past steps can learn it; but first derivatives give it exactly.
-L-BFGS therefore learns only the curvature of the Lagrangian. Optax keeps the pairs and
-gives the quasi-Newton step for that part, and conjugate gradients add the rest.
+Most of G's curvature comes from the rows and bounds. It is huge and changes at every
+step, so no memory of past steps can learn it; but first derivatives give it exactly.
+L-BFGS therefore learns only the curvature of the Lagrangian, in pairs that Optax keeps, and
+conjugate gradients solve with the sum.
 """
 
 from dataclasses import dataclass
@@ -13,18 +13,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import (
-    LinearMap,
-    dot,
-    finite_or,
-    largest,
-    select,
-    times,
-    transposed_times,
-)
-from objpen_jax._src.inner.conjugate_gradients import iterative_direction
-from objpen_jax._src.inner.protocol import Direction, InnerSolver, Model
+from objpen_jax._src.base.arrays import LinearMap, dot, finite_or, select
+from objpen_jax._src.inner.newton import NewtonCG
+from objpen_jax._src.inner.protocol import InnerSolver
+from objpen_jax._src.linalg.krylov import KrylovSystem
+from objpen_jax._src.linalg.system import System
 from objpen_jax._src.problem.linearisation import Linearisation
+from objpen_jax._src.problem.problem import Problem, Scales
+from objpen_jax._src.xla.kernels import largest, times, transposed_times
 
 # Powell's rule: one pair may lower the curvature along its step to this fraction, no further.
 _LEAST_CURVATURE = 0.2
@@ -32,9 +28,8 @@ _LEAST_CURVATURE = 0.2
 
 class _Memory(NamedTuple):
     pairs: optax.ScaleByLBFGSState
-    """In the user's units, which unlike the model's stay the same from step to step."""
+    """In the user's units, which unlike the scaled ones stay the same from step to step."""
     x: Array
-    hint: Array
     seen_curvature: Array
     """How fast each entry of the gradient changed over the last step."""
 
@@ -57,53 +52,71 @@ class LBFGS(InnerSolver):
 
     memory: int = 15
 
-    linearisation = Linearisation
     default_max_steps = 2000
     # Its steps grow only as it learns that the curvature is gentle, and look idle until then.
-    most_idle_levels = 36
+    patience = 60
     sees_curvature = False
+    factorises = False
+    smoothing = NewtonCG.smoothing
 
     def __post_init__(self) -> None:
         if not isinstance(self.memory, int) or self.memory < 1:
             raise ValueError(f"memory must be a whole number, one or more, not {self.memory!r}.")
 
-    def init(self, x: Array) -> _Memory:
+    def linearise(self, problem: Problem, x: Array) -> Linearisation:
+        return Linearisation(problem, x)
+
+    def first_memory(self, x: Array) -> _Memory:
         pairs = optax.scale_by_lbfgs(self.memory).init(x)
         # Optax stores no pair at count zero, and makes its weights in the default dtype.
         pairs = pairs._replace(
             count=pairs.count + 1, weights_memory=jnp.zeros(self.memory, x.dtype)
         )
-        return _Memory(pairs, x, super().init(x), jnp.zeros_like(x))
+        return _Memory(pairs, x, jnp.zeros_like(x))
 
-    def direction(self, model: Model, memory: _Memory) -> tuple[Direction, _Memory]:
-        here, zeros = model.derivatives, jnp.zeros_like(memory.x)
-        before = Linearisation(here.problem, memory.x)
-        inverse_scale = jnp.where(model.scale > 0, 1 / model.scale, 0)
+    def system(
+        self,
+        derivatives: Linearisation,
+        weight: Array,
+        multipliers: Array,
+        scales: Scales,
+        memory: _Memory,
+    ) -> tuple[System, _Memory]:
+        here, before = derivatives, Linearisation(derivatives.problem, memory.x)
+        scale, to_scaled = scales.variables, scales.variables / scales.objective
+        inverse_scale = jnp.where(scale > 0, 1 / scale, 0)
         step = (here.x - memory.x) * inverse_scale
-        change = model.weight * (here.gradient - before.gradient)
-        change += here.backward(model.multipliers) - before.backward(model.multipliers)
-        change *= model.scale
+        change = weight * (here.gradient - before.gradient)
+        change = to_scaled * (change + here.backward(multipliers) - before.backward(multipliers))
 
-        to_model = model.scale * model.typical_weight
-        pairs = _rescaled(memory.pairs, inverse_scale, to_model)
+        pairs = _rescaled(memory.pairs, inverse_scale, to_scaled)
         seen = jnp.abs(change) / largest(step)
-        change = _damped(step, change, _curvature(pairs, model.unit)(step))
+        change = _damped(step, change, _curvature(pairs)(step))
         resolved = dot(step, step) > (100 * here.problem.rounding) ** 2
         informative = resolved & (dot(step, change) > 0) & jnp.isfinite(dot(change, change))
         # Optax takes differences from its last inputs, so those are set to give this pair.
-        # The gradient is brought to the pair's size, or the subtraction would lose the pair.
-        downhill = -model.gradient * finite_or(largest(change) / largest(model.gradient), 0)
-        primed = pairs._replace(params=-step, updates=downhill - change)
-        guess, updated = optax.scale_by_lbfgs(self.memory).update(downhill, primed, zeros)
+        zeros = jnp.zeros_like(step)
+        primed = pairs._replace(params=-step, updates=-change)
+        _, updated = optax.scale_by_lbfgs(self.memory).update(zeros, primed, zeros)
         pairs = select(informative, updated, pairs)
 
-        curvature = _curvature(pairs, model.unit)
-        direction, hint = iterative_direction(model, curvature, memory.hint, guess, exact=False)
-        stored = _rescaled(pairs, model.scale, inverse_scale / model.typical_weight)
-        # The KKT test excuses rounding in proportion to curvature, so it gets none that is guessed.
-        seen = jnp.where(informative, seen, memory.seen_curvature * to_model)
-        kept = seen * inverse_scale / model.typical_weight
-        return direction._replace(curvature_sizes=lambda: seen), _Memory(stored, here.x, hint, kept)
+        seen = jnp.where(informative, seen, memory.seen_curvature * to_scaled)
+        to_user = inverse_scale * scales.objective
+        system = _Learned(*here.scaled_maps(scales), _curvature(pairs), seen)
+        return system, _Memory(_rescaled(pairs, scale, to_user), here.x, seen * to_user)
+
+
+class _Learned(KrylovSystem):
+    """The KKT test excuses rounding in proportion to curvature, so it gets none that is guessed."""
+
+    def __init__(
+        self, forward: LinearMap, backward: LinearMap, curvature: LinearMap, seen: Array
+    ) -> None:
+        super().__init__(forward, backward, curvature, seen)
+        self.seen = seen
+
+    def curvature_sizes(self) -> Array:
+        return self.seen
 
 
 def _rescaled(
@@ -128,13 +141,13 @@ def _damped(step: Array, change: Array, expected: Array) -> Array:
     )
 
 
-def _curvature(pairs: optax.ScaleByLBFGSState, first: Array) -> LinearMap:
+def _curvature(pairs: optax.ScaleByLBFGSState) -> LinearMap:
     """Products with the matrix whose inverse Optax applies."""
     size = len(pairs.weights_memory)
     oldest_first = (jnp.arange(size) + pairs.count - 1) % size
     steps, changes = pairs.diff_params_memory[oldest_first], pairs.diff_updates_memory[oldest_first]
     added = changes * jnp.sqrt(pairs.weights_memory[oldest_first])[:, None]
-    base = jnp.where(pairs.count > 1, dot(added[-1], added[-1]), first)
+    base = jnp.where(pairs.count > 1, dot(added[-1], added[-1]), 1)
 
     def product(added: Array, removed: Array, vector: Array) -> Array:
         gain = transposed_times(added, times(added, vector))

@@ -1,17 +1,41 @@
-"""Taking one step that lowers G: its length, its correction and the new dual estimates."""
+"""How much of a step to take, and the iterate that results.
+
+G judges the step with other row weights than those that made it. Rows as stiff as the step's
+would let it only crawl along a curved constraint, so here each weighs what its multiplier does.
+Each is shifted to where the step aims it, so that a soft row is not blamed for giving way.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import at_least, dot, finite_or, largest, when, within
-from objpen_jax._src.inner.penalty import Duals, Iterate, Penalty
-from objpen_jax._src.inner.protocol import Direction, Escape, Model
+from objpen_jax._src.base.arrays import dot
+from objpen_jax._src.inner.penalty import Iterate, Penalty
+from objpen_jax._src.inner.proposal import Proposal
+from objpen_jax._src.xla.kernels import at_least, at_most, largest, within
 
+# Armijo's usual share of the decrease that the slope promises.
 _SUFFICIENT_DECREASE = 1e-4
-_MOST_TRIALS = 25
+# By then the step is below the rounding of x.
+_MOST_TRIALS = 22
+# A step goes at most this far toward a bound, and farther as the barrier fades.
 _TO_BOUNDARY = 0.99
+# No model is trusted beyond this many times a variable's size.
+_RADIUS = 4.0
+# A multiplier stays within this factor of μ over its slack, or its curvature would be absurd.
+_OFF_CENTRE = 1e10
+
+
+class Judge(NamedTuple):
+    gap: Array
+    """f - M."""
+    weights: Array
+    """r/σ for each row."""
+    slope: Array
+    """Of G/σ along the step."""
+    curvature: Array
+    """Along the step, if that is negative."""
 
 
 class Search(NamedTuple):
@@ -20,82 +44,95 @@ class Search(NamedTuple):
     trials: Array
     accepted: Array
     length: Array
-    """The fraction of the step."""
-    correction: Array
-    move: Array
+    """The share of the step. In the end it is zero unless accepted."""
+    longest: Array
+    """The share that the bounds and the slacks allow."""
+    slack: Array
 
 
-def search(
-    penalty: Penalty,
-    model: Model,
-    direction: Direction,
-    escape: Escape,
-    noise: Array,
-    wanted: Array,
-) -> Search:
-    """Backtrack along an arc that bends to follow the constraints.
-
-    A trial that gives NaN or overflows is rejected like any other. `noise` is the
-    rounding error of G, below which a rise means nothing.
-    """
-    problem, iterate, derivatives = penalty.problem, penalty.iterate, penalty.derivatives
-    box = problem.box
-    downhill = jnp.where(dot(model.gradient, escape.vector) > 0, -escape.vector, escape.vector)
-    scaled = direction.step + downhill
-    slope, step = dot(model.gradient, scaled), model.scale * scaled
+def search(proposal: Proposal, judge: Judge, wanted: Array) -> Search:
+    """Backtrack until G falls. A trial that gives NaN is rejected like any other."""
+    penalty, step = proposal.penalty, proposal.step
+    problem, iterate, (scale, unit, rows) = penalty.problem, penalty.iterate, penalty.scales
+    longest = _reach(penalty, (iterate.distance, step.distance), (iterate.slack, step.slack))
+    # A small guess of a variable's scale is not trusted to hold a step back.
+    far = largest(
+        step.x / jnp.where(problem.box.fixed, 1, at_least(scale, at_most(problem.box.width, 1)))
+    )
+    terms = penalty.weight * jnp.abs(penalty.derivatives.value) + unit + dot(judge.weights, rows)
     # Cancellation inside f makes more noise than its size shows, and a very short step is safe.
-    noise = jnp.where(largest(scaled) < 10 * problem.rounding**0.5, 1e3 * noise, noise)
-    room = jnp.clip(1 - penalty.level.smoothing, _TO_BOUNDARY, 1 - 1e-4) * iterate.distance
-    longest = 1 / jnp.max(-box.along(step) / room, initial=1)
+    noise = (
+        jnp.where(proposal.size < 10 * problem.rounding**0.5, 1e4, 10) * problem.rounding * terms
+    )
 
     def attempt(last: Search) -> Search:
-        length = last.length
-        move = length * step + length**2 * last.correction
-        move += box.push(jnp.maximum(-room - box.along(move), 0))
-        x = box.clip(iterate.x + move)
-        rows = problem.rows(x)
-        value = problem.objective(x)
-        change = penalty.change(value, rows, box.along(move))
-        promised = length * slope + length**2 * escape.curvature / 2
+        change, slack = _change(proposal, judge, last.length)
+        promised = last.length * (jnp.minimum(judge.slope, 0) + last.length * judge.curvature / 2)
         accepted = change <= _SUFFICIENT_DECREASE * promised + noise
+        length = last.length * jnp.where(accepted, 1, jnp.where(last.trials < 4, 0.5, 0.25))
+        return Search(last.trials + 1, accepted, length, longest, slack)
 
-        def second_order_correction() -> Array:
-            bend = (rows - derivatives.rows - length * derivatives.forward(step)) / length**2
-            pull = model.scale * derivatives.backward(model.row_stiffness * bend)
-            rise = value - derivatives.value - length * dot(derivatives.gradient, step)
-            pull += penalty.steepness * rise / length**2 * model.rank_one
-            correction = -direction.solve(pull)
-            sensible = length * largest(correction) <= largest(scaled)
-            return jnp.where(sensible, model.scale * correction, 0)
-
-        correction = last.correction
-        correct = ~accepted & jnp.isfinite(change) & (largest(correction) == 0)
-        if rows.size:
-            correction = when(correct, second_order_correction, correction)
-        again = accepted | (correct & (largest(correction) > 0))
-        shorter = length * jnp.where(last.trials < 4, 0.5, 0.25)
-        length = jnp.where(again, length, shorter)
-        return Search(last.trials + 1, accepted, length, correction, move)
-
-    still = jnp.zeros_like(step)
     # A step that is not finite is not tried: the user's functions must never see one.
-    trials = jnp.where(wanted & jnp.all(jnp.isfinite(step)), jnp.int32(0), _MOST_TRIALS)
-    first = Search(trials, jnp.asarray(False), longest, still, still)
+    trials = jnp.where(wanted & jnp.isfinite(far), jnp.int32(0), _MOST_TRIALS)
+    first = Search(
+        trials, jnp.asarray(False), jnp.minimum(longest, _RADIUS / far), longest, iterate.slack
+    )
     found = lax.while_loop(
         lambda last: ~last.accepted & (last.trials < _MOST_TRIALS), attempt, first
     )
-    return found._replace(move=jnp.where(found.accepted, found.move, 0))
+    return found._replace(length=jnp.where(found.accepted, found.length, 0))
 
 
-def advance(penalty: Penalty, found: Search, duals: Duals) -> Iterate:
-    """The iterate after an accepted move, with every estimate strictly inside its range."""
-    problem, iterate, box = penalty.problem, penalty.iterate, penalty.problem.box
-    x = box.clip(iterate.x + found.move)
-    measured = box.distance(x)
+def _reach(penalty: Penalty, *pairs: tuple[Array, Array]) -> Array:
+    """The longest share of the changes that keeps the positive values well above zero."""
+    fading = 1 - penalty.level.barrier / penalty.scales.objective
+    fraction = within(fading, _TO_BOUNDARY, 1 - penalty.problem.rounding**0.75)
+    falls = [largest(jnp.where(change < 0, change / values, 0)) for values, change in pairs]
+    return fraction / jnp.maximum(jnp.maximum(*falls), fraction)
+
+
+def _change(proposal: Proposal, judge: Judge, length: Array) -> tuple[Array, Array]:
+    """G/σ at a trial point less that here, term by term so that none swamps another; and the slack."""
+    penalty, step = proposal.penalty, proposal.step
+    problem, iterate, level = penalty.problem, penalty.iterate, penalty.level
+    x = problem.box.clip(iterate.x + length * step.x)
+    value, rows = problem.objective(x), problem.rows(x)
+    # A row that has more room than its slack says keeps all of it.
+    slack = jnp.where(problem.is_equality, 0, at_least(iterate.slack + length * step.slack, -rows))
+    rise = jnp.maximum(value - penalty.derivatives.value, -judge.gap)
+    own = jnp.where(level.restoring, 0, rise * (1 + rise / judge.gap / 2))
+    aim = jnp.where(level.restoring, 0, penalty.residual + proposal.row_change)
+    misses = penalty.magnitude(rows + slack - aim) - penalty.magnitude(penalty.residual - aim)
+    walls = jnp.sum(jnp.log1p(length * step.distance / iterate.distance))
+    walls += jnp.sum(jnp.log1p(penalty.over_slack(slack - iterate.slack)))
+    total = own + dot(judge.weights, misses) - level.barrier * walls
+    return jnp.where(jnp.isfinite(value + largest(rows)), total, jnp.nan), slack
+
+
+def advance(proposal: Proposal, found: Search) -> Iterate:
+    """The iterate after an accepted step. The signed multipliers take a length of their own."""
+    penalty, step = proposal.penalty, proposal.step
+    problem, iterate, level, old = (
+        penalty.problem,
+        penalty.iterate,
+        penalty.level,
+        penalty.iterate.multipliers,
+    )
+    x = problem.box.clip(iterate.x + found.length * step.x)
+    measured = problem.box.distance(x)
     resolved = measured > 1e3 * problem.rounding * jnp.abs(x)[None]
-    distance = jnp.where(resolved, measured, iterate.distance + box.along(found.move))
+    distance = jnp.where(resolved, measured, iterate.distance + found.length * step.distance)
 
-    slopes = penalty.next_slopes(finite_or(duals.slopes, iterate.slopes))
-    central = penalty.barrier / distance
-    forces = at_least(finite_or(duals.forces, 0), (1 - _TO_BOUNDARY) * iterate.forces)
-    return Iterate(x, distance, slopes, within(forces, central / 1e10, central * 1e10))
+    signed = jnp.where(problem.is_equality, 0, step.multipliers)
+    length = _reach(penalty, (iterate.forces, step.forces), (old, signed))
+
+    def centred(values: Array, central: Array) -> Array:
+        return within(values, central / _OFF_CENTRE, central * _OFF_CENTRE)
+
+    forces = centred(iterate.forces + length * step.forces, penalty.walls / distance)
+    new = centred(old + length * signed, level.barrier / found.slack)
+    new = jnp.where(problem.is_equality, old + found.length * step.multipliers, new)
+    capped = within(
+        new, old - _TO_BOUNDARY * (level.caps + old), old + _TO_BOUNDARY * (level.caps - old)
+    )
+    return Iterate(x, distance, found.slack, forces, jnp.where(level.restoring, capped, new))

@@ -1,29 +1,17 @@
-"""Newton's method on G, with the exact Hessian as a dense matrix."""
+"""Newton's method on G, with the exact Hessian: dense, sparse or as products."""
 
-import functools
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from objpen_jax._src.base.arrays import (
-    SMALL_MATRIX,
-    dot,
-    entry,
-    finite_or,
-    probes,
-    product,
-    times,
-    transposed_times,
-    when,
+from objpen_jax._src.inner.protocol import InnerSolver
+from objpen_jax._src.problem.linearisation import (
+    DenseLinearisation,
+    Linearisation,
+    SparseLinearisation,
 )
-from objpen_jax._src.inner.damping import damped_step
-from objpen_jax._src.inner.protocol import Direction, Escape, InnerSolver, Model
-from objpen_jax._src.linalg import cholesky
-from objpen_jax._src.problem.linearisation import DenseLinearisation
-
-_INVERSE_ITERATIONS = 8
+from objpen_jax._src.problem.problem import Problem
+from objpen_jax._src.problem.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -40,65 +28,56 @@ class Newton(InnerSolver):
     1.0
     """
 
-    linearisation = DenseLinearisation
-    default_max_steps = 500
-    factorises = True
-
-    def direction(self, model: Model, memory: Array) -> tuple[Direction, Array]:
-        lagrangian = model.derivatives.hessian(model.weight, model.multipliers, model.scale)
-        hessian = model_hessian(model, lagrangian)
-        diagonal = lax.slice(hessian.ravel(), (0,), (hessian.size,), (len(hessian) + 1,))
-        rounding = float(jnp.finfo(hessian.dtype).eps)
-        # Rounding alone must not make a singular Hessian look indefinite.
-        floor = 4 * rounding * jnp.abs(diagonal) + rounding**1.5 * model.unit
-
-        def factorise_and_solve(damping: Array) -> tuple[Array, cholesky.Factor]:
-            factor = cholesky.factorise(hessian, floor + damping)
-            return -cholesky.solve(factor, model.gradient), factor
-
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(cholesky.factorise, hessian, floor))
-        attempt, memory = damped_step(model, factorise_and_solve, blank, memory)
-        solve = functools.partial(cholesky.solve, attempt.factor)
-
-        def refine(_: Array, vector: Array) -> Array:
-            vector = solve(vector * attempt.damping)
-            return vector * lax.rsqrt(dot(vector, vector))
-
-        def most_negative() -> Escape:
-            start = probes(1, model.gradient)[0]
-            vector = finite_or(lax.fori_loop(0, _INVERSE_ITERATIONS, refine, start), 0)
-            return Escape(vector, dot(vector, times(hessian, vector)))
-
-        def find_escape(_: Array) -> Escape:
-            # The factorisation has already shown whether there is negative curvature.
-            return when(attempt.near_saddle(model), most_negative, Escape.none(model))
-
-        def sizes() -> Array:
-            curvature = _scaled(lagrangian, model.scale[:, None], model.scale[None])
-            return jnp.sum(jnp.abs(curvature), axis=0)
-
-        return Direction(attempt.step, sizes, solve, find_escape), memory
+    def linearise(self, problem: Problem, x: Array) -> Linearisation:
+        return DenseLinearisation(problem, x)
 
 
-def model_hessian(model: Model, lagrangian: Array) -> Array:
-    """The model's whole Hessian, given the Lagrangian's in the user's units."""
-    jacobian, scale, index = model.derivatives.jacobian, model.scale, jnp.arange(len(lagrangian))
+@dataclass(frozen=True)
+class SparseNewton:
+    """Newton's method with sparse derivatives and a sparse factorisation.
 
-    def row(number: Array) -> Array:
-        pull = entry(jacobian, number, axis=1) * model.row_stiffness * entry(scale, number)
-        total = transposed_times(jacobian, pull) * scale
-        total += _scaled(entry(lagrangian, number), entry(scale, number), scale)
-        total += entry(model.rank_one, number) * model.rank_one
-        return total + jnp.where(index == number, model.diagonal, 0)
+    The patterns are found from the traced functions; `op.structure` shows them. For a trajectory
+    or a network, the time and the memory of a step grow about as n does.
 
-    # XLA vectorises a small matrix only if it is made a row at a time.
-    if max(jacobian.size, scale.size) * scale.size <= SMALL_MATRIX:
-        return lax.map(row, index)
-    scaled = jacobian * scale[None]
-    hessian = _scaled(lagrangian, scale[:, None], scale[None])
-    hessian += product(scaled.T * model.row_stiffness[None], scaled)
-    return hessian + jnp.outer(model.rank_one, model.rank_one) + jnp.diag(model.diagonal)
+    >>> import jax.numpy as jnp, objpen_jax as op
+    >>> result = op.minimize(
+    ...     lambda x: jnp.sum((x - jnp.arange(100) % 2) ** 2), jnp.zeros(100),
+    ...     ineq=lambda x: jnp.diff(x) - 0.5, inner=op.SparseNewton(),
+    ... )
+    >>> round(float(result.fun), 2)
+    6.25
+    """
 
 
-def _scaled(curvature: Array, row_scale: Array, column_scale: Array) -> Array:
-    return finite_or(curvature * (row_scale * column_scale), 0)
+@dataclass(frozen=True)
+class StructuredNewton(InnerSolver):
+    """`SparseNewton` for one problem."""
+
+    structure: Structure
+
+    def linearise(self, problem: Problem, x: Array) -> Linearisation:
+        return SparseLinearisation(problem, x, self.structure)
+
+
+@dataclass(frozen=True)
+class NewtonCG(InnerSolver):
+    """Matrix-free Newton, for large problems that are not sparse.
+
+    Each step comes from conjugate gradients on exact Hessian-vector products, with a
+    diagonal preconditioner that is found from a few more. Memory is O(n + m), in the solve and
+    in its derivative.
+
+    >>> import jax.numpy as jnp, objpen_jax as op
+    >>> result = op.minimize(
+    ...     lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(50), bounds=(None, 1), inner=op.NewtonCG()
+    ... )
+    >>> round(float(result.fun), 1)
+    50.0
+    """
+
+    factorises = False
+    # Conjugate gradients slow down with the root of the rows' stiffness.
+    smoothing = 1e-2
+
+    def linearise(self, problem: Problem, x: Array) -> Linearisation:
+        return Linearisation(problem, x)

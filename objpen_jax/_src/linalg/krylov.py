@@ -1,122 +1,125 @@
-"""A matrix-free solve of a symmetric system that may be indefinite or singular."""
+"""The system without matrices, by conjugate gradients once the multipliers are eliminated."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import LinearMap, dot, largest, when
+from objpen_jax._src.base.arrays import LinearMap, dot, finite_or, probes, sampled_sizes
+from objpen_jax._src.linalg.system import Answer, Escape, Factor, Pair, System, rounding_floor
 
-_MOST_ITERATIONS = 20_000
-
-
-def least_norm(apply: LinearMap, right: Array, guess: Array, rounding: float) -> Array:
-    """The least-squares solution of least norm, or NaN if the iterations do not reach it.
-
-    `guess` is returned in its place if it solves the system.
-    """
-    size = largest(right)
-    right, guess = (vector / jnp.where(size > 0, size, 1) for vector in (right, guess))
-    limit = min(50 + 20 * right.size, _MOST_ITERATIONS)
-    aim = rounding**0.9 * jnp.linalg.norm(right)
-    enough = rounding**0.55 * jnp.linalg.norm(right)
-
-    # MINRES is the quicker, but it cannot cope when the system has no exact solution.
-    lucky = jnp.linalg.norm(right - apply(guess)) <= enough
-    solution = when(~lucky, lambda: _minres(apply, right, aim, limit, rounding), guess)
-    solved = jnp.linalg.norm(right - apply(solution)) <= enough
-    retry = ~solved & jnp.isfinite(size)
-    solution, solved = when(
-        retry, lambda: _least_squares(apply, right, aim, limit), (solution, solved)
-    )
-    return jnp.where(solved, size * solution, jnp.nan)
+# Beyond this, softer rows and more steps are the cheaper way on.
+_MOST_ITERATIONS = 400
+# Iterations this few cost little beside the rest of a step, so they go on past `_ACCURACY`.
+_CHEAP_ITERATIONS = 20
+# A step that leaves this share of its residual loses little against an exact one.
+_ACCURACY = 1e-2
+# The search for negative curvature runs in every solve, so it is kept short.
+_PROBE_ITERATIONS = 50
+# Stiff rows add a cluster of large eigenvalues, which costs few iterations. Their full diagonal
+# would smear the other cluster, so it counts only for variables with next to no curvature.
+_ROW_SHARE = 1e-4
 
 
-class _Minres(NamedTuple):
-    """Lanczos vectors, the last two Givens rotations and the last two search directions."""
-
+class _Iteration(NamedTuple):
     number: Array
     solution: Array
     residual: Array
-    vectors: tuple[Array, Array]
-    coupling: Array
-    cosines: tuple[Array, Array]
-    sines: tuple[Array, Array]
-    directions: tuple[Array, Array]
-    singular: Array
+    search: Array
+    square: Array
+    """The residual's squared norm under the preconditioner."""
+    curvature: Array
+    """Along the last search direction, which is kept if this is not positive."""
 
 
-def _minres(apply: LinearMap, right: Array, aim: Array, limit: int, rounding: float) -> Array:
-    def iterate(last: _Minres) -> _Minres:
-        older, current = last.vectors
-        following = apply(current) - last.coupling * older
-        diagonal = dot(current, following)
-        following -= diagonal * current
-        coupling = jnp.linalg.norm(following)
+class KrylovSystem(System):
+    """O(n + m) memory. `like` has the shape of a step."""
 
-        # Apply the earlier rotations to the new column of the tridiagonal matrix.
-        far, turned = last.sines[0] * last.coupling, last.cosines[0] * last.coupling
-        near = last.cosines[1] * turned + last.sines[1] * diagonal
-        pivot = last.cosines[1] * diagonal - last.sines[1] * turned
-        length = jnp.hypot(pivot, coupling)
-        cosine, sine = pivot / length, coupling / length
-        direction = (current - near * last.directions[1] - far * last.directions[0]) / length
-        # The residual lies in the null space, where more steps would only inflate the solution.
-        singular = jnp.hypot(pivot, last.cosines[1] * coupling) <= rounding**0.75
-        return _Minres(
-            last.number + 1,
-            jnp.where(singular, last.solution, last.solution + cosine * last.residual * direction),
-            -sine * last.residual,
-            (current, following / coupling),
-            coupling,
-            (last.cosines[1], cosine),
-            (last.sines[1], sine),
-            (last.directions[1], direction),
-            singular,
-        )
+    factorises = False
 
-    norm, empty = jnp.linalg.norm(right), jnp.zeros_like(right)
-    zero, one = jnp.zeros_like(norm), jnp.ones_like(norm)
-    first = _Minres(
-        jnp.int32(0),
-        empty,
-        norm,
-        (empty, right / norm),
-        zero,
-        (one, one),
-        (zero, zero),
-        (empty, empty),
-        jnp.asarray(False),
-    )
-    return lax.while_loop(
-        lambda last: (jnp.abs(last.residual) > aim) & (last.number < limit) & ~last.singular,
-        iterate,
-        first,
-    ).solution
+    def __init__(
+        self, forward: LinearMap, backward: LinearMap, curvature: LinearMap, like: Array
+    ) -> None:
+        self._curvature, self._forward, self._backward = curvature, forward, backward
+        self._sizes = finite_or(sampled_sizes(curvature, like), 0)
+
+    def curvature(self, step: Array) -> Array:
+        return self._curvature(step)
+
+    def forward(self, step: Array) -> Array:
+        return self._forward(step)
+
+    def backward(self, multipliers: Array) -> Array:
+        return self._backward(multipliers)
+
+    def curvature_sizes(self) -> Array:
+        return self._sizes
+
+    def factor(self, diagonal: Array, softness: Array) -> Factor:
+        """All that is prepared is an estimate of the rows' share of the diagonal."""
+        roots = lax.rsqrt(softness)
+        rows = sampled_sizes(lambda probe: self.backward(roots * probe), softness) ** 2
+        return Factor(diagonal, softness, rows)
+
+    def approximate(self, factor: Factor, right: Pair) -> Pair:
+        return self.solve(factor, right)[:2]
+
+    def solve(self, factor: Factor, right: Pair) -> Answer:
+        """The residual is measured against `right`, which stiff rows do not inflate."""
+        apply, sizes = self._eliminated(factor)
+        reference = dot(right[0], right[0] / sizes) + jnp.sum(
+            right[1] ** 2 / (1 + factor.softness)
+        ) / jnp.max(1 + self._sizes)
+        eliminated = right[0] + self.backward(right[1] / factor.softness)
+        found = _conjugate_gradients(apply, sizes, eliminated, reference, _MOST_ITERATIONS)
+        step = jnp.where(found.curvature > 0, found.solution, jnp.nan)
+        multipliers = (self.forward(step) - right[1]) / factor.softness
+        return Answer(step, multipliers, found.square <= _ACCURACY**2 * reference)
+
+    def most_negative(self, damped: Factor, damping: Array, free: Array) -> Escape:
+        apply, sizes = self._eliminated(damped._replace(diagonal=damped.diagonal - damping))
+        start = jnp.where(free, probes(1, sizes)[0], 0) * jnp.sqrt(sizes)
+        found = _conjugate_gradients(apply, sizes, start, 0 * damping, _PROBE_ITERATIONS)
+        square = dot(found.search, found.search)
+        unit = finite_or(found.search * lax.rsqrt(square), 0)
+        return Escape(unit, finite_or(jnp.minimum(found.curvature, 0) / square, 0))
+
+    def _eliminated(self, factor: Factor) -> tuple[LinearMap, Array]:
+        """Products with the matrix that remains, and its diagonal preconditioner."""
+        diagonal = factor.diagonal + rounding_floor(factor.parts)
+
+        def apply(step: Array) -> Array:
+            pull = self.backward(self.forward(step) / factor.softness)
+            return self.curvature(step) + diagonal * step + pull
+
+        share = _ROW_SHARE * jnp.minimum(factor.parts, 1)
+        return apply, self._sizes + diagonal + share
 
 
-def _least_squares(apply: LinearMap, right: Array, aim: Array, limit: int) -> tuple[Array, Array]:
-    """Conjugate gradients on the normal equations, and whether they converged."""
+def _conjugate_gradients(
+    apply: LinearMap, sizes: Array, right: Array, reference: Array, most: int
+) -> _Iteration:
+    """Iterate until the residual is small, or a direction without positive curvature appears."""
+    rounding = float(jnp.finfo(right.dtype).eps)
+    # In exact arithmetic n iterations would do.
+    limit = min(20 + 5 * right.size, most)
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, solution, residual, direction, square = carry
-        image = apply(direction)
-        length = square / dot(image, image)
-        residual -= length * image
-        gradient = apply(residual)
-        following = dot(gradient, gradient)
-        turned = gradient + following / square * direction
-        return count + 1, solution + length * direction, residual, turned, following
+    def unfinished(last: _Iteration) -> Array:
+        accuracy = jnp.where(last.number < _CHEAP_ITERATIONS, rounding**0.5, _ACCURACY)
+        wanted = jnp.maximum(accuracy**2 * reference, rounding**3 * first.square)
+        return (last.square > wanted) & (last.number < limit) & (last.curvature > 0)
 
-    gradient = apply(right)
-    first: tuple[Array, ...] = (
-        jnp.int32(0),
-        jnp.zeros_like(right),
-        right,
-        gradient,
-        dot(gradient, gradient),
-    )
-    _, solution, _, _, square = lax.while_loop(
-        lambda carry: (carry[4] > aim**2) & (carry[0] < limit), iterate, first
-    )
-    return solution, square <= aim**2
+    def iterate(last: _Iteration) -> _Iteration:
+        image = apply(last.search)
+        curvature = dot(last.search, image)
+        length = jnp.where(curvature > 0, last.square / curvature, 0)
+        residual = last.residual - length * image
+        search = residual / sizes
+        square = dot(residual, search)
+        search = jnp.where(curvature > 0, search + square / last.square * last.search, last.search)
+        solution = last.solution + length * last.search
+        return _Iteration(last.number + 1, solution, residual, search, square, curvature)
+
+    square = dot(right, right / sizes)
+    first = _Iteration(jnp.int32(0), 0 * right, right, right / sizes, square, jnp.ones_like(square))
+    return lax.while_loop(unfinished, iterate, first)

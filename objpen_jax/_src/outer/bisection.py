@@ -1,14 +1,10 @@
-"""Steps 1, 3 and 4 of the paper's Algorithm 7: the bracket [a, b] and the next M.
+"""Steps 1, 3 and 4 of the paper's Algorithm 7: the bracket [a, b], and M inside it.
 
-Step 2, minimising G, is the inner solver's. A level ends in one of three ways:
+M sets σ = (f - M)/w, the weight of f against the rows. The paper minimises G before it moves M.
+Here the model of one step decides, which costs no evaluation and wastes no step.
 
-- reached (Step 3): f came down to M with nothing violated, so b falls to M;
-- too low (Step 4): a row stays violated although it pushes back at full strength, so a
-  rises to M;
-- exact (the end of Step 4): the rows hold f above M, so M stays and ε shrinks.
-
-The inner minimisers are local and loose, so either end of the bracket is a claim that a
-later level may refute. A refuted end is dropped and found again.
+The solve is local, so either end of the bracket is a claim that a later point may refute. A
+refuted end is dropped.
 """
 
 from typing import NamedTuple
@@ -16,69 +12,66 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-# The first M lies this many of f's own sizes below f.
-_WIDE_GAP = 100.0
-# M stays this far below f, or the square in G would hold f where it is.
-_LEAST_GAP = 1.0
-
-
-class Outcome(NamedTuple):
-    """How a level ended. At most one of these holds; none does if it was cut short."""
-
-    reached: Array
-    too_low: Array
-    exact: Array
+# A fresh M lies this many times f's size below f, so that σ hardly changes as f does.
+_DEPTH = 1e3
+# With M within this many steps' worth of f, the square in G would hold f where it is.
+_NEAR = 10.0
+# σ at a fresh M. Above 1, f may buy its decrease with violations that later steps remove.
+_LOOSEST = 20.0
+# At σ up to this, rows that weigh what their multipliers do always prevail over f.
+_EXACT = 0.5
 
 
 class Bracket(NamedTuple):
-    """The ends a and b, which are infinite while unknown, and the level M."""
-
     lower: Array
+    """a, or -∞."""
     upper: Array
+    """b, or ∞."""
     target: Array
-    was_reached: Array
-    """Whether the level before this one was reached."""
+    """M."""
+    width: Array
+    """w."""
+
+    def weight(self, value: Array) -> Array:
+        """σ."""
+        return (value - self.target) / self.width
 
 
-def far_below(value: Array, size: Array) -> Array:
-    return value - _WIDE_GAP * jnp.maximum(size, jnp.abs(value))
+def _around(lower: Array, upper: Array, target: Array, width: Array) -> Bracket:
+    ends = jnp.where(lower <= target, lower, -jnp.inf), jnp.where(target <= upper, upper, jnp.inf)
+    return Bracket(*ends, target, width)
 
 
-def least_gap(value: Array, size: Array) -> Array:
-    return _LEAST_GAP * size + 1e3 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+def _far_below(value: Array, size: Array) -> Array:
+    return value - _DEPTH * jnp.maximum(size, jnp.abs(value))
 
 
 def open_bracket(lower: Array, upper: Array, value: Array, size: Array) -> Bracket:
-    """Step 1: the midpoint of a given bracket, or else a level far below f."""
+    """Step 1: the midpoint of a given bracket, if that is well below f; or else far below f."""
     midpoint = (lower + upper) / 2
-    below = far_below(jnp.minimum(value, upper), size)
-    usable = lower < value - least_gap(value, size)
-    alone = jnp.where(usable, jnp.maximum(lower, below), below)
-    target = jnp.where(jnp.isfinite(midpoint), midpoint, alone)
-    return Bracket(jnp.where(lower <= target, lower, -jnp.inf), upper, target, jnp.asarray(False))
+    usable = jnp.isfinite(midpoint) & (value - midpoint > size + jnp.abs(value) / _DEPTH)
+    target = jnp.where(usable, midpoint, _far_below(jnp.minimum(value, upper), size))
+    return _around(lower, upper, target, (value - target) / _LOOSEST)
 
 
-def narrow(
-    bracket: Bracket, outcome: Outcome, value: Array, size: Array, feasible: Array, aim: Array
+def move(
+    bracket: Bracket, value: Array, size: Array, feasible: Array, cost: Array, gain: Array
 ) -> Bracket:
-    """Steps 3 and 4, for a level that ended with f = `value`.
+    """M for a step that adds `cost` to f and the barrier, and takes `gain` off the weighted rows."""
+    upper = jnp.where(feasible, jnp.minimum(bracket.upper, value), bracket.upper)
+    # Step 3: f has come within reach of M, so a lower level is opened.
+    size = jnp.maximum(size, jnp.abs(cost) + jnp.abs(gain))
+    reached = value - bracket.target < jnp.maximum(_NEAR * size, bracket.width * _EXACT / 8)
+    target = jnp.where(reached, _far_below(value, size), bracket.target)
+    width = jnp.where(reached, (value - target) / _LOOSEST, bracket.width)
 
-    `aim` is the M at which the multipliers predict an exact level, and `size` is f's scale.
-    """
-    # Step 3. Any feasible value bounds the optimum too. Theorem 3 puts f below the
-    # optimum after any other level, which refutes an upper end that lies beneath it.
-    upper = jnp.where(outcome.reached | (value <= bracket.upper), bracket.upper, jnp.inf)
-    upper = jnp.where(outcome.reached | feasible, jnp.minimum(upper, value), upper)
-    midpoint = (bracket.lower + upper) / 2
-    # Two levels reached in a row suggest that the lower end is wrong.
-    trusted = jnp.isfinite(midpoint) & ~bracket.was_reached
-    lowered = jnp.where(trusted, midpoint, far_below(value, size))
-
-    # Step 4. M rises toward f, by the aim where that is inside the bracket.
-    lower = jnp.where(outcome.too_low | outcome.exact, bracket.target, bracket.lower)
-    raised = jnp.where(aim > bracket.target, aim, (bracket.target + value) / 2)
-
-    target = jnp.where(outcome.too_low, raised, bracket.target)
-    target = jnp.where(outcome.reached, lowered, target)
-    target = jnp.minimum(target, jnp.minimum(value, upper) - least_gap(value, size))
-    return Bracket(jnp.where(lower <= target, lower, -jnp.inf), upper, target, outcome.reached)
+    # Step 4: while the step would not lower G by a margin, M is too low. It becomes a, and M goes
+    # halfway to f.
+    weight = (value - target) / width
+    highest = jnp.where((cost > 0) & (gain > 0), jnp.maximum(_EXACT, 0.9 * gain / cost), jnp.inf)
+    halvings = jnp.maximum(jnp.ceil(jnp.log2(weight / highest)), 0)
+    # With room to spare, the last rise is taken back.
+    halvings = jnp.where(weight < jnp.minimum(highest / 4, _LOOSEST), -1, halvings)
+    gap = (value - target) * jnp.exp2(-halvings)
+    lower = jnp.where(halvings > 0, value - 2 * gap, bracket.lower)
+    return _around(lower, upper, jnp.where(halvings == 0, target, value - gap), width)

@@ -1,4 +1,4 @@
-"""The KKT test, and the one function that decides a status."""
+"""The KKT test."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,21 +6,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import at_least, at_most, dot, largest, within
-from objpen_jax._src.inner.penalty import Duals, Penalty
-from objpen_jax._src.outer.status import RUNNING, Status
+from objpen_jax._src.base.arrays import dot
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
-from objpen_jax._src.problem.problem import Problem
-from objpen_jax._src.problem.scaling import Scales
+from objpen_jax._src.problem.problem import Problem, Scales, Settings
+from objpen_jax._src.xla.kernels import at_least, at_most, largest, within
 
 # Multipliers may cancel each other, but beyond this multiple of ∇f that excuses no residual.
 _MOST_CANCELLATION = 1e3
+# A function is taken to be right to this many roundings of its terms.
 _ROUNDING_ERRORS = 4
 # A point whose rows miss the test by this factor is not worth the rest of it.
 _HOPELESS = 1e4
-_PATIENCE = 4
-_MOST_RETREATS = 8
 
 
 class Candidate(NamedTuple):
@@ -42,8 +39,6 @@ class Check(NamedTuple):
     """Zero if it was not tested, because the rows fail by far."""
     feasibility: Array
     complementarity: Array
-    rows_ahead: Array
-    """The worse of the last two after the linearised step, which is the smoothing's doing."""
 
     @property
     def error(self) -> Array:
@@ -56,6 +51,11 @@ def _is_double(rounding: float) -> bool:
 
 def default_tolerance(rounding: float) -> float:
     return 1e-8 if _is_double(rounding) else 1e-4
+
+
+def negligible_step(tolerance: Array, rounding: float) -> Array:
+    """As a share of a variable's scale. float32 resolves x more finely than it can certify it."""
+    return tolerance if _is_double(rounding) else tolerance / 30
 
 
 def objective_unit(scales: Scales) -> Array:
@@ -96,21 +96,11 @@ class _Proof(NamedTuple):
         return derivatives.gradient + self.pull - derivatives.problem.box.push(self.forces)
 
 
-def _predicted(penalty: Penalty, duals: Duals, scales: Scales, tolerance: Array) -> _Proof:
-    problem, derivatives = penalty.problem, penalty.derivatives
-    # Where ∇f vanishes zero multipliers do, however degenerate the rows are.
-    slope = largest(derivatives.gradient * _reach(problem.box, scales))
-    needed = (duals.weight > 0) & (slope > tolerance * objective_unit(scales) / 100)
-    inverse_weight = jnp.where(needed, 1 / duals.weight, 0)
-    multipliers = penalty.multipliers(duals.slopes) * inverse_weight
-    multipliers = jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
-    forces = jnp.maximum(penalty.net_forces(duals.forces) * inverse_weight, 0)
-    return _Proof(multipliers, forces, derivatives.backward(multipliers))
-
-
-def _improved(proof: _Proof, penalty: Penalty, scales: Scales, tolerance: Array) -> _Proof:
-    box, gradient = penalty.problem.box, penalty.derivatives.gradient
-    distance, negligible = penalty.iterate.distance, tolerance * objective_unit(scales)
+def _improved(
+    proof: _Proof, derivatives: Linearisation, distance: Array, scales: Scales, tolerance: Array
+) -> _Proof:
+    box, gradient = derivatives.problem.box, derivatives.gradient
+    negligible = tolerance * objective_unit(scales)
     # Without a constraint qualification the multipliers keep growing, and lag by a factor.
     touching = box.present & (distance <= jnp.sqrt(tolerance) * scales.variables[None])
     free = jnp.where(box.total(touching), 0, scales.variables) / scales.objective
@@ -155,67 +145,63 @@ def _allowed_product(
 
 
 def check_kkt(
-    penalty: Penalty,
-    duals: Duals,
+    derivatives: Linearisation,
     scales: Scales,
+    distance: Array,
+    multipliers: Array,
+    forces: Array,
     curvature: Callable[[], Array],
-    tolerance: Array,
+    settings: Settings,
     thorough: Array,
 ) -> tuple[Candidate, Check]:
-    """Test the KKT conditions at the iterate, with the multipliers that `duals` imply.
+    """Test the KKT conditions at a point, which is at `distance` from the bounds.
 
     `curvature` gives the size of each row of the Lagrangian's Hessian, in scaled variables.
     Unless `thorough`, a point whose rows already fail by far is not tested further.
     """
-    problem, derivatives = penalty.problem, penalty.derivatives
-    box, rows = problem.box, derivatives.rows
-    allowed = allowed_violation(scales, tolerance, problem.rounding)
-    feasibility, feasibility_ahead = (
-        largest(problem.violations(values) / allowed) for values in (rows, rows + duals.row_change)
+    problem, rows, tolerance = derivatives.problem, derivatives.rows, settings.tolerance
+    box, unit = problem.box, objective_unit(scales)
+    relaxation = 0 * unit if settings.relaxation is None else settings.relaxation
+    relaxed = relaxation > 0
+    feasibility = largest(
+        problem.violations(rows) / allowed_violation(scales, tolerance, problem.rounding)
     )
+    # Where ∇f vanishes zero multipliers do, however degenerate the rows are.
+    needed = relaxed | (
+        largest(derivatives.gradient * _reach(box, scales)) > tolerance * unit / 100
+    )
+    multipliers = jnp.where(needed & (problem.is_equality | (multipliers > 0)), multipliers, 0)
+    forces = jnp.where(needed & (forces > 0), forces, 0)
 
     def check_rows(proof: _Proof) -> Check:
-        weights = proof.multipliers / _allowed_product(derivatives, proof, scales, tolerance)
-        ahead = jnp.maximum(feasibility_ahead, largest(weights * (rows + duals.row_change)))
-        return Check(jnp.zeros_like(ahead), feasibility, largest(weights * rows), ahead)
+        products = proof.multipliers * rows + jnp.where(problem.is_equality, 0, relaxation)
+        allowed = _allowed_product(derivatives, proof, scales, tolerance)
+        return Check(jnp.zeros_like(unit), feasibility, largest(products / allowed))
 
     def check_all() -> tuple[_Proof, Check]:
-        proof = _improved(predicted, penalty, scales, tolerance)
+        proof = given._replace(pull=derivatives.certain_backward(multipliers))
+        proof = _improved(proof, derivatives, distance, scales, jnp.where(relaxed, 0, tolerance))
         check = check_rows(proof)
         allowed = _allowed_residual(derivatives, proof, scales, curvature(), tolerance)
-        walls = largest(jnp.where(box.present, proof.forces * penalty.iterate.distance, 0))
-        walls /= tolerance * objective_unit(scales)
+        walls = largest(jnp.where(box.present, proof.forces * distance - relaxation, 0))
         return proof, check._replace(
             stationarity=largest(proof.residual(derivatives) / allowed),
-            complementarity=jnp.maximum(check.complementarity, walls),
+            complementarity=jnp.maximum(
+                check.complementarity, walls / (tolerance * (unit + relaxation))
+            ),
         )
 
-    predicted = _predicted(penalty, duals, scales, tolerance)
-    rough = check_rows(predicted)
-    hopeless = ~thorough & (rough.error > _HOPELESS)
-    proof, check = lax.cond(hopeless, lambda: (predicted, rough), check_all)
-    multipliers, forces, _ = proof
+    given = _Proof(multipliers, forces, derivatives.backward(multipliers))
+    rough = check_rows(given)
+    proof, check = lax.cond(
+        ~thorough & (rough.error > _HOPELESS), lambda: (given, rough), check_all
+    )
     products = jnp.maximum(
-        largest(jnp.where(problem.is_equality, 0, multipliers * rows)),
-        largest(jnp.where(box.present, forces * box.distance(derivatives.x), 0)),
+        largest(jnp.where(problem.is_equality, 0, proof.multipliers * rows + relaxation)),
+        largest(jnp.where(box.present, proof.forces * box.distance(derivatives.x) - relaxation, 0)),
     )
     residuals = largest(proof.residual(derivatives)), largest(problem.violations(rows)), products
-    return Candidate(derivatives.x, derivatives.value, multipliers, forces, *residuals), check
-
-
-def violation_is_stationary(penalty: Penalty, duals: Duals, scales: Scales) -> Array:
-    """Whether no move lowers the weighted sum of violations, to first order."""
-    problem, derivatives = penalty.problem, penalty.derivatives
-    multipliers = penalty.multipliers(jnp.clip(duals.slopes, 0, 1))
-    forces = jnp.maximum(penalty.net_forces(duals.forces), 0)
-    residual = jnp.abs(derivatives.backward(multipliers) - problem.box.push(forces))
-    total = dot(penalty.level.row_weights, problem.violations(derivatives.rows))
-    # By duality, this is how far the linearised violation could still fall.
-    gap = total - dot(multipliers, derivatives.rows) + dot(forces, penalty.iterate.distance)
-    terms = derivatives.column_sizes(multipliers) * scales.variables
-    accuracy = problem.rounding**0.4
-    flat = jnp.all(residual * scales.variables <= accuracy * (total + terms / 100))
-    return flat & (gap <= accuracy * total)
+    return Candidate(derivatives.x, derivatives.value, *proof[:2], *residuals), check
 
 
 def is_nearly_feasible(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
@@ -231,44 +217,3 @@ def has_escaped(derivatives: Linearisation, scales: Scales) -> Array:
     # A variable that f does not reward may drift without meaning anything.
     rewarded = -x * derivatives.gradient > scales.objective / 1e4
     return jnp.any(unlimited & rewarded & (jnp.abs(x) > far)) | (derivatives.value < low)
-
-
-class Evidence(NamedTuple):
-    """Everything that bears on the status, at the current point."""
-
-    valid_input: Array
-    retreats: Array
-    """Points in a row at which a value or a gradient was not finite."""
-    passing: Array
-    """The point passes the KKT test."""
-    passes: Array
-    """How many points near it have."""
-    settled: Array
-    """The next step would be short, there is no negative curvature, and no row is in doubt."""
-    least_violation: Array
-    """The violation is above the tolerance, stationary, and has no negative curvature."""
-    diverged: Array
-    stalled: Array
-    out_of_steps: Array
-
-
-def decide_status(evidence: Evidence) -> Array:
-    """The status of a solve, or `RUNNING`.
-
-    A point that passes the KKT test but has not settled gets a few more steps: they leave
-    a saddle or a plateau, and otherwise show that it is a flat minimum.
-    """
-    certified = evidence.passing & (evidence.settled | (evidence.passes > _PATIENCE))
-    verdicts = [
-        (~evidence.valid_input, Status.INVALID_INPUT),
-        (evidence.retreats > _MOST_RETREATS, Status.NONFINITE),
-        (certified, Status.SUCCESS),
-        (evidence.least_violation, Status.INFEASIBLE),
-        (evidence.diverged, Status.UNBOUNDED),
-        (evidence.stalled, Status.STALLED),
-        (evidence.out_of_steps, Status.MAX_STEPS),
-    ]
-    status = jnp.int32(RUNNING)
-    for holds, verdict in reversed(verdicts):
-        status = jnp.where(holds, jnp.int32(verdict), status)
-    return status

@@ -1,6 +1,7 @@
 """The `lax.while_loop` that runs a solve to its status."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,21 @@ from objpen_jax._src.inner.protocol import InnerSolver
 from objpen_jax._src.outer import history, loop
 from objpen_jax._src.outer.certificate import Candidate
 from objpen_jax._src.outer.history import History
-from objpen_jax._src.outer.state import State, initial_state
+from objpen_jax._src.outer.state import initial_state
 from objpen_jax._src.outer.status import RUNNING, Status
-from objpen_jax._src.problem.problem import Problem, Settings
-from objpen_jax._src.problem.scaling import Scales
+from objpen_jax._src.problem.problem import Problem, Scales, Settings
+
+
+class Method(NamedTuple):
+    """An algorithm, whose state has a `record` and a `bracket`."""
+
+    start: Callable[[Problem, InnerSolver, Array, Settings], Any]
+    turn: Callable[[Problem, InnerSolver, Settings, Any], tuple[Any, Candidate]]
+    smoothing: Callable[[Any], Array]
+    """What the history shows as `eps`."""
+
+
+DEFAULT = Method(initial_state, loop.turn, lambda state: state.level.barrier)
 
 
 class Solution(NamedTuple):
@@ -34,53 +46,46 @@ class Solution(NamedTuple):
 @jax.numpy_dtype_promotion("standard")
 def run(
     problem: Problem,
-    scheme: loop.Scheme,
+    method: Method,
     inner: InnerSolver,
     x: Array,
     settings: Settings,
     keep_history: bool,
     verbose: bool,
 ) -> Solution:
-    def body(carry: tuple[State, History | None]) -> tuple[State, History | None]:
+    def body(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
         state, kept = carry
-        following, point = loop.turn(problem, scheme, inner, settings, state)
+        following, point = method.turn(problem, inner, settings, state)
         if keep_history or verbose:
-            over = (following.levels > state.levels) | (following.status != RUNNING)
+            record, (lower, upper, target, _) = state.record, state.bracket
+            over = (following.record.levels > record.levels) | (following.record.status != RUNNING)
             # Under `vmap` the body also runs for members that have finished.
-            closed = over & (state.levels > 0) & (state.status == RUNNING)
-            bracket, smoothing = state.stage.bracket, state.stage.level.smoothing
-            row = History(
-                bracket.target,
-                bracket.lower,
-                bracket.upper,
-                smoothing,
-                point.value,
-                point.feasibility,
-                state.progress.steps,
-                point.x,
-            )
+            closed = over & (record.levels > 0) & (record.status == RUNNING)
+            reached = point.value, point.feasibility, record.level_steps, point.x
+            row = History(target, lower, upper, method.smoothing(state), *reached)
             if kept is not None:
-                kept = history.record(kept, state.levels, row, closed)
+                kept = history.record(kept, record.levels, row, closed)
             if verbose:
-                history.show(state.levels, row, closed)
+                history.show(record.levels, row, closed)
         return following, kept
 
-    first = initial_state(problem, inner, x, settings), history.blank(x) if keep_history else None
-    return finish(*lax.while_loop(lambda carry: carry[0].status == RUNNING, body, first))
+    first = method.start(problem, inner, x, settings), history.blank(x) if keep_history else None
+    return finish(*lax.while_loop(lambda carry: carry[0].record.status == RUNNING, body, first))
 
 
-def finish(state: State, kept: History | None) -> Solution:
+def finish(state: Any, kept: History | None) -> Solution:
+    record, bracket = state.record, state.bracket
     # A certified point settles the bracket: its level was exact, and its value is attained.
-    bracket, success, value = state.stage.bracket, state.status == Status.SUCCESS, state.best.value
+    success, value = record.status == Status.SUCCESS, record.best.value
     lower = jnp.where(success, jnp.minimum(bracket.target, value), bracket.lower)
-    upper = jnp.where(success, value, bracket.upper)
+    ends = lower, jnp.where(success, value, bracket.upper)
     return Solution(
-        state.best,
-        state.scales,
-        state.status,
-        (lower, upper),
-        state.levels,
-        state.steps,
+        record.best,
+        record.scales,
+        record.status,
+        ends,
+        record.levels,
+        record.steps,
         kept,
-        state.culprits,
+        record.culprits,
     )

@@ -1,190 +1,131 @@
 """One turn of the solve, which `driver` repeats until there is a status.
 
-One turn takes one inner step, and opens a new level first if the last one has ended. The
-levels are not a loop around the steps, because under `vmap` every member of a batch would
-then wait for the slowest at every level.
+The step numbers are those of the paper's Algorithm 7. The levels are not a loop around the
+steps, because under `vmap` every member of a batch would then wait for the slowest at every level.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from objpen_jax._src.base.arrays import dot, largest, select
-from objpen_jax._src.inner import line_search
-from objpen_jax._src.inner.penalty import Iterate, Level, Penalty
-from objpen_jax._src.inner.protocol import Escape, InnerSolver
-from objpen_jax._src.outer import certificate, recovery, schedule
-from objpen_jax._src.outer.certificate import Candidate, Check
-from objpen_jax._src.outer.progress import update_progress, update_watch
-from objpen_jax._src.outer.schedule import Report, Stage
-from objpen_jax._src.outer.state import FIRST_RADIUS, State
-from objpen_jax._src.outer.status import RUNNING, Status
+from objpen_jax._src.base.arrays import finite_or, select
+from objpen_jax._src.inner import damping, line_search
+from objpen_jax._src.inner.line_search import Judge, Search
+from objpen_jax._src.inner.penalty import Penalty
+from objpen_jax._src.inner.proposal import Proposal
+from objpen_jax._src.inner.protocol import InnerSolver
+from objpen_jax._src.linalg.system import Escape
+from objpen_jax._src.outer import bisection, progress, recovery
+from objpen_jax._src.outer.certificate import Candidate
+from objpen_jax._src.outer.levels import adapt_rows, end_level
+from objpen_jax._src.outer.state import Caution, Here, State
+from objpen_jax._src.outer.verdict import Verdict, judge_point
 from objpen_jax._src.problem import scaling
-from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Problem, Settings
+from objpen_jax._src.xla.kernels import at_least, at_most
 
-_STUCK_LENGTH = 0.1
-
-
-class Scheme(NamedTuple):
-    """Which G is minimised, and how its levels follow each other."""
-
-    penalty: Callable[[Linearisation, Level, Iterate, Settings], Penalty]
-    next_stage: Callable[..., tuple[Stage, Iterate]]
-    level_steps: int
-    """After this many steps a level is reopened, with fresh scales."""
-
-
-def _scaled_penalty(
-    derivatives: Linearisation, level: Level, iterate: Iterate, _: Settings
-) -> Penalty:
-    return Penalty(derivatives, level, iterate)
-
-
-SCALED = Scheme(_scaled_penalty, schedule.next_stage, level_steps=4)
+# A step that is cut to this share was far beyond what its model can tell.
+_SHORT = 0.04
 
 
 def turn(
-    problem: Problem, scheme: Scheme, inner: InnerSolver, settings: Settings, state: State
+    problem: Problem, inner: InnerSolver, settings: Settings, before: State
 ) -> tuple[State, Candidate]:
     """The next state, and the point that this turn examined."""
-    tolerance, ended = settings.tolerance, state.progress.ended
-    derivatives = inner.linearisation(problem, state.iterate.x)
-    scales, culprits = scaling.measure(derivatives, state.least_scale)
-    usable = (culprits == 0) & ~recovery.is_blind_start(inner, state, derivatives)
+    here = examine(problem, inner, before)
+    # Step 1 in the first turn: open the bracket. Later: lower μ, as the paper lowers ε.
+    state, opened = end_level(here, inner, settings, before)
+    # Step 2: Newton's step on G(x, M, ε).
+    state, proposal = propose_step(here, inner, state)
+    # The end of Step 4: stop at a point that passes the KKT test.
+    state, verdict = judge_point(here, inner, settings, proposal, state)
+    judged = before._replace(watch=state.watch, record=state.record)
+    # Steps 3 and 4: lower M if f has reached it, and raise it while the step would not lower G.
+    state = move_target(here, proposal, verdict, state)
+    # Step 2 again: go as far along the step as G falls.
+    state = take_step(inner, proposal, verdict, opened, state)
 
-    # Steps 1, 3 and 4 of Algorithm 7: a new M, if the last level has ended.
-    def opened() -> tuple[Stage, Iterate]:
-        return scheme.next_stage(
-            state.stage,
-            state.progress.report,
-            derivatives,
-            state.iterate,
-            scales,
-            settings,
-            state.opening,
-            state.warm,
-        )
-
-    stage, iterate = lax.cond(ended & usable, opened, lambda: (state.stage, state.iterate))
-
-    # Step 2: one step toward the minimum of G(x, M, ε).
-    penalty = scheme.penalty(derivatives, stage.level, iterate, settings)
-    model = penalty.model(scales.variables, state.radius, stage.unit, stage.opening_weight)
-    direction, memory = inner.direction(model, state.memory)
-    duals = penalty.predict(scales.variables * direction.step)
-    if settings.warm_start is not None and inner.factorises:
-        direction, duals = penalty.corrected(model, direction, duals, state.warm)
-    promised, noise = -dot(model.gradient, direction.step), penalty.noise(scales)
-
-    # The step predicts multipliers, so this is the moment to judge the point.
-    candidate, check = certificate.check_kkt(
-        penalty,
-        duals,
-        scales,
-        lambda: direction.curvature_sizes() / model.typical_weight,
-        tolerance,
-        # Only the whole KKT error can tell slow progress from a stall.
-        thorough=state.watch.idle_levels > 0,
-    )
-    watch = update_watch(
-        state.watch,
-        state.progress,
-        stage.progressed,
-        check,
-        usable,
-        candidate.value,
-        tolerance * scales.objective,
-    )
-    stationary = lax.cond(
-        stage.restoring & (check.feasibility > 1),
-        lambda: certificate.violation_is_stationary(penalty, duals, scales),
-        lambda: jnp.asarray(False),
-    )
-    escape = direction.find_escape((check.error <= 1) | stationary)
-    saddle = escape.curvature < -jnp.sqrt(tolerance) / 100 * stage.unit
-    # The line search cuts the step along with the escape, so a poor escape must not join it.
-    reach = state.escape_length
-    escape = Escape(reach * escape.vector, reach**2 * escape.curvature)
-    escaping = saddle & (-escape.curvature > promised)
-    escape = select(escaping, escape, Escape.none(model))
-    doubtful = saddle | certificate.may_hide_violation(derivatives, scales, tolerance)
-    status = certificate.decide_status(
-        certificate.Evidence(
-            valid_input=jnp.asarray(True),
-            retreats=watch.retreats,
-            passing=usable & (check.error <= 1),
-            passes=watch.passes,
-            settled=~doubtful
-            & ((largest(direction.step) <= 100 * tolerance) | (promised <= noise)),
-            least_violation=usable & stationary & ~saddle,
-            diverged=usable
-            & certificate.has_escaped(derivatives, scales)
-            & certificate.is_nearly_feasible(derivatives, scales, tolerance),
-            stalled=watch.idle_levels > inner.most_idle_levels,
-            out_of_steps=state.steps >= settings.max_steps,
-        )
-    )
-    moving = usable & (status == RUNNING)
-
-    found = line_search.search(penalty, model, direction, escape, noise, moving)
-    moved = line_search.advance(penalty, found, duals)
-    solved = penalty.is_nearly_minimised(promised, stage.unit) & (found.length > 0.5)
-    report = Report(
-        solved=~escaping & (solved | (promised <= noise)),
-        stuck=~found.accepted | (found.length < _STUCK_LENGTH),
-        smoothing_limits=check.rows_ahead > 0.3,
-    )
-    progress = update_progress(state.progress, report, found, scales, scheme.level_steps)
-
-    # The stage is kept either way, since none opens at a point that is not usable.
-    watched = state._replace(watch=watch, stage=stage)
-    stepped = watched._replace(
-        iterate=moved,
-        memory=memory,
-        progress=progress,
-        radius=_next_radius(state.radius, found, direction.step),
-        escape_length=jnp.where(escaping, jnp.clip(4 * found.length * reach, 1e-4, 1), reach),
-        last_finite=iterate.x,
-        opening=jnp.asarray(False),
-        steps=state.steps + moving,
-        trials=state.trials + jnp.where(moving, found.trials, 0),
-        levels=state.levels + (ended & moving),
-    )
     if settings.warm_start is not None:
-        stale = recovery.is_stale(inner, stepped, check)
-        stepped = select(stale, recovery.cool(problem, inner, stepped, tolerance), stepped)
-    following = select(usable, stepped, recovery.retreat(problem, watched, scales))
+        state = recovery.cool_if_stale(problem, inner, settings, verdict.check, state)
+    return select(here.usable, state, recovery.retreat(problem, judged, here.scales)), verdict.point
 
-    best, best_violation = _best_point(state, candidate, check, culprits, status)
-    following = following._replace(
-        scales=scales,
-        best=best,
-        best_violation=best_violation,
-        status=status,
-        culprits=culprits,
+
+def examine(problem: Problem, inner: InnerSolver, state: State) -> Here:
+    derivatives = inner.linearise(problem, state.iterate.x)
+    scales, culprits = scaling.measure(derivatives, state.least_scale)
+    blind = recovery.is_blind_start(inner, state, derivatives)
+    return Here(derivatives, scales, culprits, (culprits == 0) & ~blind)
+
+
+def propose_step(here: Here, inner: InnerSolver, state: State) -> tuple[State, Proposal]:
+    level, caution = state.level, state.caution
+    penalty = Penalty(here.derivatives, here.scales, level, state.iterate)
+    system, memory = inner.system(
+        here.derivatives, penalty.weight, state.iterate.multipliers, penalty.scales, state.memory
     )
-    return following, candidate
+    # Without f, nothing else holds the variables that the violations leave free.
+    least = jnp.maximum(caution.least_damping, jnp.where(level.restoring, level.barrier, 0))
+    attempt = damping.damped_step(system, *penalty.equations(), least, caution.hint)
+    return state._replace(memory=memory), Proposal.of(penalty, system, attempt)
 
 
-def _best_point(
-    state: State, candidate: Candidate, check: Check, culprits: Array, status: Array
-) -> tuple[Candidate, Array]:
-    """The point to return: the least violation beyond the tolerance, and then the least f."""
-    violation = jnp.where(culprits == 0, jnp.maximum(check.feasibility, 1), jnp.inf)
-    better = (violation < state.best_violation) | (
-        (violation == state.best_violation) & (culprits == 0) & (candidate.value < state.best.value)
+def move_target(here: Here, proposal: Proposal, verdict: Verdict, state: State) -> State:
+    scales, level, old = here.scales, state.level, state.caution.weights
+    # Each row weighs what its multiplier does, and forgets a larger past by halves.
+    wanted = finite_or(jnp.abs(proposal.predicted[0]), old) + 1e-8 * scales.objective / scales.rows
+    weights = jnp.where(level.restoring, level.caps, at_least(wanted, (old + wanted) / 2))
+    feasible, worth = verdict.check.feasibility <= 1, (proposal.cost(), proposal.gain(weights))
+    bracket = bisection.move(
+        state.bracket, here.derivatives.value, scales.objective, feasible, *worth
     )
-    # These statuses are statements about the current point.
-    better |= (status >= Status.SUCCESS) & (status <= Status.UNBOUNDED)
-    better |= (state.steps == 0) & (state.watch.retreats == 0)
-    return select(better, (candidate, violation), (state.best, state.best_violation))
+    bracket = select(level.restoring | ~jnp.isfinite(bracket.target), state.bracket, bracket)
+    return state._replace(bracket=bracket, caution=state.caution._replace(weights=weights))
 
 
-def _next_radius(radius: Array, found: line_search.Search, step: Array) -> Array:
-    """Trust the model less far after a step was cut back, and farther after it was not."""
-    taken = found.length * largest(step)
-    wanted = jnp.where(found.trials > 2, 10 * taken, jnp.maximum(radius, 4 * taken))
-    return jnp.clip(wanted, FIRST_RADIUS / 100, FIRST_RADIUS * 10)
+def take_step(
+    inner: InnerSolver, proposal: Proposal, verdict: Verdict, opened: Array, state: State
+) -> State:
+    penalty, bracket, weights = proposal.penalty, state.bracket, state.caution.weights
+    value, box = penalty.derivatives.value, penalty.problem.box
+    weight = jnp.where(state.level.restoring, 1, bracket.weight(value))
+    slope = penalty.slope(proposal.step) - proposal.gain(weights) / weight
+    # The line search cuts the step along with the escape, so a poor escape must not join it.
+    curvature = verdict.escape.curvature * penalty.scales.objective
+    escaping = -curvature > jnp.abs(slope)
+    escape = Escape(
+        jnp.where(escaping, verdict.escape.vector, 0), jnp.where(escaping, curvature, 0)
+    )
+    proposal = proposal.with_escape(escape)
+    judge = Judge(value - bracket.target, weights / weight, slope, escape.curvature)
+    found = line_search.search(proposal, judge, verdict.moving)
+
+    move = jnp.where(found.accepted, proposal.step.x, 0)
+    travel = found.length * progress.distance(move, penalty.scales)
+    # A start near zero may have understated a variable's scale, which its steps then show.
+    shown = at_most(at_least(jnp.abs(move), jnp.abs(state.iterate.x)), at_most(box.width, 1))
+    return state._replace(
+        iterate=select(found.accepted, line_search.advance(proposal, found), state.iterate),
+        level=adapt_rows(inner, proposal),
+        caution=_learn(state.caution, proposal.attempt.damping, found, travel, escaping),
+        watch=state.watch._replace(travel=state.watch.travel + travel),
+        record=progress.note_step(state.record, verdict.moving, opened, found.trials),
+        least_scale=at_least(state.least_scale, shown),
+        last_finite=state.iterate.x,
+    )
+
+
+def _learn(
+    caution: Caution, damped: Array, found: Search, travel: Array, escaping: Array
+) -> Caution:
+    """A step that was cut short is damped more the next time, as a trust region would do."""
+    mistrusted = ~found.accepted | (found.length < _SHORT * found.longest)
+    short = (found.length < _SHORT) & (travel < 10 * progress.NOTICEABLE)
+    reach = jnp.clip(4 * found.length * caution.escape_length, 1e-4, 1)
+    return caution._replace(
+        length=found.length,
+        short_steps=jnp.where(short, caution.short_steps + 1, 0),
+        hint=jnp.where(damped > 0, damped, caution.hint),
+        least_damping=jnp.where(
+            mistrusted, jnp.maximum(jnp.where(found.accepted, 4, 10) * damped, damping.SLIGHT), 0
+        ),
+        escape_length=jnp.where(escaping, reach, caution.escape_length),
+    )

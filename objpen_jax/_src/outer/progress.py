@@ -1,4 +1,4 @@
-"""Running counts: when a level has ended, and when a solve has stopped making progress."""
+"""Running accounts: whether a solve still makes progress, and what it has to show so far."""
 
 from typing import NamedTuple
 
@@ -6,75 +6,136 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from objpen_jax._src.base.arrays import largest
-from objpen_jax._src.inner.line_search import Search
-from objpen_jax._src.outer.certificate import Check
-from objpen_jax._src.outer.schedule import Report
-from objpen_jax._src.problem.scaling import Scales
+from objpen_jax._src.base.arrays import dot, select
+from objpen_jax._src.outer.certificate import Candidate, Check
+from objpen_jax._src.outer.status import RUNNING, Status
+from objpen_jax._src.problem.linearisation import Linearisation
+from objpen_jax._src.problem.problem import Problem, Scales, Settings
+from objpen_jax._src.xla.kernels import largest
 
-
-class Progress(NamedTuple):
-    """The course of the current level."""
-
-    steps: Array
-    travel: Array
-    scale: Array
-    """The variables' scale when the level opened."""
-    ended: Array
-    report: Report
+# A change of this share is a real one, and not the tail of a convergence.
+NOTICEABLE = 1e-2
+# A point that misses the KKT test by less than this factor is still at the same solution.
+NEARLY_THERE = 1e4
 
 
 class Watch(NamedTuple):
-    """Running counts for `certificate.decide_status`."""
+    """Running counts for `status.decide`."""
 
     retreats: Array
+    """Points in a row at which a value or a gradient was not finite."""
     passes: Array
-    idle_levels: Array
-    errors: Array
-    """The KKT error and its complementarity part, when a level last made progress."""
+    """Points near this one that passed the KKT test."""
+    sharpening: Array
+    """Turns since one of them was certified."""
+    idle_steps: Array
+    error: Array
+    """The least KKT error since x last moved noticeably."""
     value: Array
-    """f at that time."""
+    """The least f since then."""
+    travel: Array
+    """Since the last step that made progress."""
 
 
 def blank_watch(dtype: np.dtype) -> Watch:
-    count = jnp.int32(0)
-    return Watch(count, count, count, jnp.full(2, jnp.inf, dtype), jnp.full((), jnp.inf, dtype))
+    count, endless = jnp.int32(0), jnp.full((), jnp.inf, dtype)
+    return Watch(count, count, count, count, endless, endless, jnp.zeros((), dtype))
+
+
+def distance(move: Array, scales: Scales) -> Array:
+    return largest(move / jnp.where(scales.variables > 0, scales.variables, 1))
 
 
 def update_watch(
-    watch: Watch,
-    progress: Progress,
-    progressed: Array,
-    check: Check,
-    usable: Array,
-    value: Array,
-    negligible: Array,
+    watch: Watch, check: Check, usable: Array, value: Array, negligible: Array
 ) -> Watch:
-    """Count a level as idle unless the KKT error, x or f moved by more than noise."""
-    closing = progress.ended & usable
-    errors = jnp.stack([check.error, check.complementarity])
-    improved = jnp.any((errors < watch.errors / 2) & (errors > 1)) | progressed
-    improved |= (progress.travel > 1e-2) | (value < watch.value - negligible)
-    return Watch(
-        jnp.where(usable, 0, watch.retreats + 1),
-        jnp.where(check.error < 1e4, watch.passes + (usable & (check.error <= 1)), 0),
-        jnp.where(closing & improved, 0, watch.idle_levels + closing),
-        jnp.where(closing & improved, errors, watch.errors),
-        jnp.where(closing & improved, value, watch.value),
+    """Count a step as idle unless the KKT error, x or f has moved by more than noise."""
+    moved = usable & (watch.travel > NOTICEABLE)
+    closer = moved | (usable & (check.error < watch.error / 2) & (watch.error > 1))
+    lower = moved | (usable & (value < watch.value - negligible))
+    return watch._replace(
+        retreats=jnp.where(usable, 0, watch.retreats + 1),
+        passes=jnp.where(
+            check.error < NEARLY_THERE, watch.passes + (usable & (check.error <= 1)), 0
+        ),
+        idle_steps=jnp.where(closer | lower, 0, watch.idle_steps + 1),
+        error=jnp.where(closer, check.error, watch.error),
+        value=jnp.where(lower, value, watch.value),
+        travel=jnp.where(closer | lower, 0, watch.travel),
     )
 
 
-def update_progress(
-    progress: Progress,
-    report: Report,
-    found: Search,
+class Record(NamedTuple):
+    """What a solve would return if it ended now."""
+
+    best: Candidate
+    rank: tuple[Array, Array]
+    """Of `best`; the lower the better."""
+    scales: Scales
+    """At the point that was last examined."""
+    status: Array
+    culprits: Array
+    steps: Array
+    levels: Array
+    level_steps: Array
+    trials: Array
+    """The points that line searches have evaluated."""
+
+
+def blank_record(problem: Problem, x: Array, settings: Settings) -> Record:
+    zero, count, (lower, upper) = jnp.zeros((), x.dtype), jnp.int32(0), settings.bracket
+    valid = problem.box.is_valid() & jnp.all(jnp.isfinite(x)) & (lower < upper)
+    valid &= (settings.tolerance > 0) & (settings.max_steps >= 0)
+    if settings.relaxation is not None:
+        valid &= (settings.relaxation >= 0) & (settings.relaxation < jnp.inf)
+    rows, unknown = jnp.zeros(problem.is_equality.shape, x.dtype), zero + jnp.nan
+    return Record(
+        Candidate(x, unknown, rows, jnp.zeros_like(problem.box.limits), unknown, unknown, unknown),
+        (zero + jnp.inf, zero + jnp.inf),
+        Scales(jnp.ones_like(x), zero + 1, rows + 1),
+        jnp.where(valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT)),
+        *[count] * 5,
+    )
+
+
+def note_point(
+    record: Record,
+    derivatives: Linearisation,
     scales: Scales,
-    most_steps: int,
-) -> Progress:
-    fresh, lengths = progress.ended, jnp.where(scales.variables > 0, scales.variables, jnp.inf)
-    steps = jnp.where(fresh, 0, progress.steps) + 1
-    travel = jnp.where(fresh, 0, progress.travel) + largest(found.move / lengths)
-    scale = jnp.where(fresh, lengths, progress.scale)
-    outgrown = jnp.any(lengths > 10 * scale)
-    ended = report.solved | ~found.accepted | (steps >= most_steps) | outgrown
-    return Progress(steps, travel, scale, ended, report)
+    point: Candidate,
+    status: Array,
+    culprits: Array,
+    tolerance: Array,
+    certified: Array,
+    kept: Array,
+) -> Record:
+    """Keep the more useful point: the latest that is `certified`, for as long as that is `kept`.
+
+    Otherwise it is the one with the least violation, or among nearly feasible points the least f.
+    Each of those is charged twice what its violation may have gained, by its multipliers.
+    """
+    violations = derivatives.problem.violations(derivatives.rows)
+    excess = jnp.maximum(largest(violations / jnp.minimum(scales.rows, 1)), jnp.sqrt(tolerance))
+    merit = point.value + 2 * dot(jnp.abs(point.multipliers), violations)
+    rank = (
+        jnp.where(culprits == 0, excess, jnp.inf),
+        jnp.where(jnp.isfinite(merit), merit, point.value),
+    )
+    better = (rank[0] < record.rank[0]) | (
+        (rank[0] == record.rank[0]) & (culprits == 0) & (rank[1] < record.rank[1])
+    )
+    better = certified | (better & ~kept)
+    # These statuses are statements about the current point.
+    better |= (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
+    better |= jnp.isnan(record.best.value) & (record.culprits == 0)
+    best, rank = select(better, (point, rank), (record.best, record.rank))
+    return record._replace(best=best, rank=rank, scales=scales, status=status, culprits=culprits)
+
+
+def note_step(record: Record, moving: Array, opened: Array, trials: Array) -> Record:
+    return record._replace(
+        steps=record.steps + moving,
+        levels=record.levels + (opened & moving),
+        level_steps=jnp.where(opened, 0, record.level_steps) + moving,
+        trials=record.trials + jnp.where(moving, trials, 0),
+    )

@@ -3,37 +3,28 @@
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import largest, probes
+from objpen_jax._src.base.arrays import probes, select
 from objpen_jax._src.inner.protocol import InnerSolver
 from objpen_jax._src.outer.certificate import Check
-from objpen_jax._src.outer.progress import blank_watch
+from objpen_jax._src.outer.progress import NEARLY_THERE, blank_watch
 from objpen_jax._src.outer.state import MARGIN, State
 from objpen_jax._src.problem.linearisation import Linearisation
-from objpen_jax._src.problem.problem import Problem
-from objpen_jax._src.problem.scaling import Scales, variable_scale
+from objpen_jax._src.problem.problem import Problem, Scales, Settings
+from objpen_jax._src.problem.scaling import variable_scale
+from objpen_jax._src.xla.kernels import largest
 
 # The first move aside, as a fraction of each variable's scale.
 _NUDGE = 1e-3
+# A cold solve takes about this many steps, so a warm one that is still far off has gained nothing.
 _MOST_WARM_STEPS = 10
-# Fewer than make a solve stall, so that a warm start never fails without a cold attempt.
-_MOST_WARM_IDLE_LEVELS = 8
-_NEARLY_THERE = 1e4
+# So has one that is cut short this often in a row.
+_MOST_WARM_SHORT_STEPS = 3
 
 
 def is_blind_start(inner: InnerSolver, state: State, derivatives: Linearisation) -> Array:
     """Whether the start may be a saddle that the inner solver would not notice."""
-    first = (state.steps == 0) & (state.watch.retreats == 0) & ~state.warm
+    first = (state.record.steps == 0) & (state.watch.retreats == 0) & ~state.warm
     return first & (largest(derivatives.gradient) == 0) if inner.sees_curvature else first
-
-
-def is_stale(inner: InnerSolver, state: State, check: Check) -> Array:
-    """Whether a warm start is doing worse than a cold one would."""
-    report = state.progress.report
-    # L-BFGS starts without curvature, so its first steps are poor even from a good point.
-    stumbled = (report.stuck | state.progress.ended) & ~report.solved & inner.sees_curvature
-    slow = (state.steps >= _MOST_WARM_STEPS) & (check.error > _NEARLY_THERE)
-    idle = state.watch.idle_levels >= _MOST_WARM_IDLE_LEVELS
-    return state.warm & ((stumbled & (check.error > _NEARLY_THERE)) | slow | idle)
 
 
 def _moved_to(problem: Problem, state: State, x: Array) -> State:
@@ -43,21 +34,27 @@ def _moved_to(problem: Problem, state: State, x: Array) -> State:
     return state._replace(iterate=state.iterate._replace(x=x, distance=distance))
 
 
-def cool(problem: Problem, inner: InnerSolver, state: State, tolerance: Array) -> State:
-    """Give up a warm start that does not fit, and begin afresh from where it led."""
+def cool_if_stale(
+    problem: Problem, inner: InnerSolver, settings: Settings, check: Check, state: State
+) -> State:
+    """Give up a warm start that does worse than a cold one would, and begin afresh from there."""
+    slow = (state.record.steps >= _MOST_WARM_STEPS) & (check.error > NEARLY_THERE)
+    # It never stalls without a cold attempt.
+    idle = (state.watch.idle_steps > inner.patience // 2) & (state.watch.sharpening == 0)
+    stale = state.warm & (slow | idle | (state.caution.short_steps >= _MOST_WARM_SHORT_STEPS))
     box, x = problem.box, state.iterate.x
     # The start was a solution, where a tiny entry is more likely a zero than a hint of its unit.
-    vanished = state.least_scale <= jnp.sqrt(tolerance)
+    vanished = state.least_scale <= jnp.sqrt(settings.tolerance)
     least = jnp.where(vanished, jnp.minimum(box.width, 1), state.least_scale)
     x = box.interior(x, MARGIN * variable_scale(box, x, least))
-    return _moved_to(problem, state, x)._replace(
-        memory=inner.init(x),
+    cooled = _moved_to(problem, state, x)._replace(
+        memory=inner.first_memory(x),
         least_scale=least,
         opening=jnp.asarray(True),
         warm=jnp.asarray(False),
-        progress=state.progress._replace(ended=jnp.asarray(True)),
         watch=blank_watch(x.dtype),
     )
+    return select(stale, cooled, state)
 
 
 def retreat(problem: Problem, state: State, scales: Scales) -> State:
@@ -67,4 +64,4 @@ def retreat(problem: Problem, state: State, scales: Scales) -> State:
     aside = state.last_finite + length * scales.variables * probes(1, x)[0]
     aside = problem.box.interior(aside, MARGIN * scales.variables)
     back = problem.box.clip((x + state.last_finite) / 2)
-    return _moved_to(problem, state, jnp.where(state.steps == 0, aside, back))
+    return _moved_to(problem, state, jnp.where(state.record.steps == 0, aside, back))

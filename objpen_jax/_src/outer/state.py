@@ -5,79 +5,87 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.inner.penalty import Iterate
+from objpen_jax._src.inner.damping import SLIGHT
+from objpen_jax._src.inner.penalty import Iterate, Level
 from objpen_jax._src.inner.protocol import InnerSolver
-from objpen_jax._src.outer import certificate, schedule
-from objpen_jax._src.outer.certificate import Candidate
-from objpen_jax._src.outer.progress import Progress, Watch, blank_watch
-from objpen_jax._src.outer.schedule import Report, Stage
+from objpen_jax._src.outer.bisection import Bracket
+from objpen_jax._src.outer.progress import Record, Watch, blank_record, blank_watch
 from objpen_jax._src.problem import scaling
-from objpen_jax._src.problem.problem import Problem, Settings
-from objpen_jax._src.problem.scaling import Scales
+from objpen_jax._src.problem.linearisation import Linearisation
+from objpen_jax._src.problem.problem import Problem, Scales, Settings
 
-# As fractions of each variable's scale: how far inside the bounds a cold solve starts, and
-# the longest first step.
+# How far inside the bounds a cold solve starts, as a share of each variable's scale.
 MARGIN = 1e-2
-FIRST_RADIUS = 10.0
+
+
+class Here(NamedTuple):
+    """What one turn knows of its point."""
+
+    derivatives: Linearisation
+    scales: Scales
+    culprits: Array
+    usable: Array
+    """Whether a step can be made from it."""
+
+
+class Caution(NamedTuple):
+    """What earlier steps have taught about the next."""
+
+    length: Array
+    """The share of the last step that was taken."""
+    short_steps: Array
+    """How many in a row went next to nowhere."""
+    hint: Array
+    """The last damping that was needed."""
+    least_damping: Array
+    escape_length: Array
+    weights: Array
+    """Of the rows, when G judges a step."""
 
 
 class State(NamedTuple):
     iterate: Iterate
-    stage: Stage
+    level: Level
+    bracket: Bracket
+    caution: Caution
     memory: Any
-    progress: Progress
+    """The inner solver's."""
     watch: Watch
+    record: Record
     least_scale: Array
-    scales: Scales
-    """At the point that was last examined."""
-    radius: Array
-    escape_length: Array
     last_finite: Array
     opening: Array
-    """The next level is a first one."""
+    """Whether the next level is a first one."""
     warm: Array
-    best: Candidate
-    best_violation: Array
-    steps: Array
-    levels: Array
-    trials: Array
-    """The points that line searches have evaluated."""
-    status: Array
-    culprits: Array
+    restored_from: Array
+    """The violation when f was last set aside."""
+
+
+def fresh_caution(rows: Array) -> Caution:
+    one = jnp.ones((), rows.dtype)
+    return Caution(one, jnp.int32(0), SLIGHT * one, 0 * one, one, jnp.zeros_like(rows))
 
 
 def initial_state(problem: Problem, inner: InnerSolver, x: Array, settings: Settings) -> State:
     """The state before the first turn. It evaluates nothing, which keeps compiling short."""
-    box, zero, count, no = problem.box, jnp.zeros((), x.dtype), jnp.int32(0), jnp.asarray(False)
-    lower, upper = settings.bracket
-    valid = box.is_valid() & jnp.all(jnp.isfinite(x)) & (lower < upper)
-    valid &= (settings.tolerance > 0) & (settings.max_steps >= 0)
+    box, one, no = problem.box, jnp.ones((), x.dtype), jnp.asarray(False)
     warm = no if settings.warm_start is None else settings.warm_start.usable
     least = scaling.least_variable_scale(box, x)
     margin = jnp.where(warm, settings.tolerance / 100, MARGIN)
     inside = box.interior(x, margin * scaling.variable_scale(box, box.clip(x), least))
-    distance, rows = box.distance(inside), jnp.zeros(problem.is_equality.shape, x.dtype)
+    distance, rows = box.distance(inside), jnp.ones(problem.is_equality.shape, x.dtype)
     distance = jnp.where(distance > 0, distance, problem.rounding * least[None])
-    unknown = zero + jnp.nan
-    evidence = certificate.Evidence(valid, count, no, count, no, no, no, no, no)
     return State(
-        iterate=Iterate(inside, distance, rows + 0.5, jnp.zeros_like(distance)),
-        stage=schedule.blank_stage(problem, distance),
-        memory=inner.init(inside),
-        progress=Progress(count, zero, least, ~no, Report(no, no, no)),
+        iterate=Iterate(inside, distance, rows, distance, rows),
+        level=Level(one, one, one, no, rows),
+        bracket=Bracket(-jnp.inf * one, jnp.inf * one, one, one),
+        caution=fresh_caution(rows),
+        memory=inner.first_memory(inside),
         watch=blank_watch(x.dtype),
+        record=blank_record(problem, x, settings),
         least_scale=least,
-        scales=Scales(least, zero + 1, rows + 1),
-        radius=zero + FIRST_RADIUS,
-        escape_length=zero + 1,
         last_finite=inside,
         opening=~no,
         warm=warm,
-        best=Candidate(x, unknown, rows, jnp.zeros_like(distance), unknown, unknown, unknown),
-        best_violation=zero + jnp.inf,
-        steps=count,
-        levels=count,
-        trials=count,
-        status=certificate.decide_status(evidence),
-        culprits=count,
+        restored_from=one,
     )

@@ -1,6 +1,10 @@
-"""How a solve ended, and what to do about it."""
+"""How a solve ended, what to do about it, and the one function that decides it."""
 
 import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
 
 
 class Status(enum.IntEnum):
@@ -22,6 +26,7 @@ class Status(enum.IntEnum):
 
 
 RUNNING = -1
+
 
 # The bits that say what was not finite, in this order.
 _CULPRITS = (
@@ -57,7 +62,8 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "An input was invalid, and nothing was solved. Make sure that x0 is finite, that bounds "
-        "have lo <= hi and no NaN, that bracket has a < b, that tol > 0 and that max_steps >= 0."
+        "have lo <= hi and no NaN, that bracket has a < b, that tol > 0, and that "
+        "max_steps and relaxation are at least zero."
     ),
 }
 
@@ -65,3 +71,36 @@ _MESSAGES = {
 def describe(status: int, culprits: int) -> str:
     names = [name for bit, name in enumerate(_CULPRITS) if culprits >> bit & 1]
     return _MESSAGES[Status(status)].format(culprit=" and ".join(names) or "a derivative")
+
+
+class Evidence(NamedTuple):
+    """Everything that bears on the status, at the current point."""
+
+    nonfinite: Array
+    """A value or a gradient is not finite, here and at the points tried nearby."""
+    certified: Array
+    """The point that would be returned has passed the KKT test, and is no saddle."""
+    settled: Array
+    """More steps would not make it sharper."""
+    least_violation: Array
+    """The violation is above the tolerance, stationary, and has no negative curvature."""
+    diverged: Array
+    stalled: Array
+    out_of_steps: Array
+
+
+def decide(evidence: Evidence) -> Array:
+    """The status of a solve, or `RUNNING`."""
+    over = evidence.settled | evidence.stalled | evidence.out_of_steps
+    verdicts = [
+        (evidence.nonfinite, Status.NONFINITE),
+        (evidence.certified & over, Status.SUCCESS),
+        (evidence.least_violation, Status.INFEASIBLE),
+        (evidence.diverged, Status.UNBOUNDED),
+        (evidence.stalled, Status.STALLED),
+        (evidence.out_of_steps, Status.MAX_STEPS),
+    ]
+    status = jnp.int32(RUNNING)
+    for holds, verdict in reversed(verdicts):
+        status = jnp.where(holds, jnp.int32(verdict), status)
+    return status

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import within
+from objpen_jax._src.xla.kernels import within
 
 
 class Box:

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import LinearMap, dot, largest, times, transposed_times
+from objpen_jax._src.base.arrays import LinearMap, dot, map_rows
 from objpen_jax._src.problem.box import Box
+from objpen_jax._src.xla.kernels import largest, times, transposed_times
 
 
 class Calculus(NamedTuple):
@@ -145,10 +146,6 @@ def _joined(parts: list[Array], x: Array) -> Array:
 
 def _summed(parts: list[Array], x: Array) -> Array:
     return sum(parts[1:], parts[0]) if parts else jnp.zeros_like(x)
-
-
-def map_rows(apply: LinearMap, vectors: Array, vectorises: bool) -> Array:
-    return jax.vmap(apply)(vectors) if vectorises else lax.map(apply, vectors)
 
 
 def from_jacobian(value: Array, jacobian: Array) -> Linear:

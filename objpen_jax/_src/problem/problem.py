@@ -22,20 +22,26 @@ class Problem(NamedTuple):
     def violations(self, rows: Array) -> Array:
         return jnp.where(self.is_equality, jnp.abs(rows), jnp.maximum(rows, 0))
 
-    def signed(self, slope: Array) -> Array:
-        """A row's share of ∇G from p', since an equality costs p_ε(t) + p_ε(-t)."""
-        return jnp.where(self.is_equality, 2 * slope - 1, slope)
+    @property
+    def vectorises(self) -> bool:
+        return self.objective.vectorises and self.rows.vectorises
 
-    def unsigned(self, share: Array) -> Array:
-        """The inverse of `signed`."""
-        return jnp.where(self.is_equality, (share + 1) / 2, share)
+
+class Scales(NamedTuple):
+    """Sizes at one point, in the user's units."""
+
+    variables: Array
+    """The length of a large move in each variable; zero where it is fixed."""
+    objective: Array
+    """How much f changes when one variable makes such a move."""
+    rows: Array
+    """How much each row changes when they all do."""
 
 
 class WarmStart(NamedTuple):
     """What an earlier solve hands on, flattened."""
 
     usable: Array
-    target: Array
     multipliers: Array
     bound_multipliers: Array
 
@@ -47,5 +53,7 @@ class Settings(NamedTuple):
     max_steps: Array
     bracket: tuple[Array, Array]
     warm_start: WarmStart | None
+    relaxation: Array | None = None
+    """κ. None is zero, and lets the compiler drop what only a positive one needs."""
     constants: tuple[Array, ...] = ()
-    """Whatever else a `Scheme` needs."""
+    """The parameters of the paper's algorithms."""

@@ -1,28 +1,22 @@
 """The natural sizes of the variables, the objective and the rows."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import at_least, at_most, dot, finite_or, largest, probes, within
+from objpen_jax._src.base.arrays import dot, finite_or, probes
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
+from objpen_jax._src.problem.problem import Scales
+from objpen_jax._src.xla.kernels import at_least, at_most, largest, within
 
+# A start below this is more likely a zero than a hint of the variable's unit.
 _SMALLEST_GUESS = 1e-4
+# Over a unit move, curvature changes a function by half of itself.
 _CURVATURE_SHARE = 0.5
+# A row that is far from zero has terms of about that size, however flat it is.
 _VALUE_SHARE = 0.1
-
-
-class Scales(NamedTuple):
-    """Sizes at one point, in the user's units."""
-
-    variables: Array
-    """The length of a large move in each variable; zero where it is fixed."""
-    objective: Array
-    """How much f changes over such a move."""
-    rows: Array
-    """How much each row changes over such a move."""
+# The probe moves every variable. Up to this many, the sum of their curvatures serves for one.
+_CROWD = 16
 
 
 def least_variable_scale(box: Box, start: Array) -> Array:
@@ -43,7 +37,7 @@ def measure(derivatives: Linearisation, least: Array) -> tuple[Scales, Array]:
     """
     variables = variable_scale(derivatives.problem.box, derivatives.x, least)
     objective, rows = _curvatures(derivatives, jnp.sqrt(variables * least))
-    objective = at_least(derivatives.objective_size(variables), _CURVATURE_SHARE * objective)
+    objective = at_least(largest(derivatives.gradient * variables), _CURVATURE_SHARE * objective)
     rows = at_least(_VALUE_SHARE * jnp.abs(derivatives.rows), _CURVATURE_SHARE * rows)
     slopes = derivatives.row_sizes(variables)
     rows = at_least(slopes, rows)
@@ -71,8 +65,7 @@ def _curvatures(derivatives: Linearisation, scale: Array) -> tuple[Array, Array]
     """Rough second derivatives of f and the rows, from one nearby point inside the bounds."""
     problem, x = derivatives.problem, derivatives.x
     length = problem.rounding**0.25
-    # The probe moves every variable, so its effect grows with n faster than a gradient does.
-    crowd = max(derivatives.spread, x.size / (16 * derivatives.spread))
+    crowd = max(1, x.size / _CROWD)
     room = at_most(x - problem.box.lower, problem.box.upper - x) / 2
     nearby = problem.box.clip(x + within(length * scale * probes(1, x)[0], -room, room))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from objpen_jax._src.base.arrays import at_most
+from objpen_jax._src.xla.kernels import at_most
 
 
 def smooth_plus(t: ArrayLike, eps: ArrayLike) -> Array:

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal, primitives
 
-from objpen_jax._src.base.arrays import SMALL_MATRIX
 from objpen_jax._src.base.jaxprs import bind, interpret
+from objpen_jax._src.xla.kernels import SMALL_MATRIX
 
 # Taking an array apart pays once about one entry in this many is picked.
 _ENTRIES_PER_PICK = 4

@@ -14,15 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
 
 from objpen_jax._src.base.arrays import flatten
 from objpen_jax._src.base.groups import Groups
-from objpen_jax._src.base.jaxprs import equations
 
 _NEEDS_ATTRIBUTE = jax.__version_info__[:2] == (0, 10)
 # A single kernel cannot call a library, so it allows only plain arithmetic: no matrix
 # products, scatters or sorts, and no array large enough for a library reduction.
-_LARGEST_ARRAY = 4000
+_LARGEST_REDUCTION = 4000
+# Beyond this, dispatch is no longer the cost.
+_LARGEST_ARRAY = 50_000
 # Entering a marked kernel costs as much as several steps, so members of a batch share it.
 _MEMBERS_PER_CALL = 32
 _DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
@@ -50,7 +52,7 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     if jax.default_backend() != "cpu":
         return jitted(inputs)
     jaxpr = jitted.trace(inputs).jaxpr
-    plain = all(map(_is_small, jaxpr.in_avals)) and all(map(_is_plain, equations(jaxpr)))
+    plain = all(map(_is_small, jaxpr.in_avals)) and _is_plain(jaxpr)
     if not (plain or in_turn):
         return jitted(inputs)
     return _call_in_turn(jitted, inputs, plain and _NEEDS_ATTRIBUTE, everywhere=in_turn)
@@ -108,9 +110,21 @@ def _map_members(function: Any, inputs: Any, batched: Any, size: int, marked: bo
     return jax.tree.map(groups.join, outputs)
 
 
-def _is_plain(equation: Any) -> bool:
-    arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    return equation.primitive.name in ARITHMETIC and all(map(_is_small, arrays))
+def _is_plain(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        name, nested = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        if platforms := equation.params.get("branches_platforms"):
+            nested = [
+                each
+                for each, names in zip(nested, platforms, strict=True)
+                if names and "cpu" in names
+            ] or nested
+        arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+        reduces = name.startswith(("reduce_", "arg")) and arrays[0].size > _LARGEST_REDUCTION
+        known = name in ARITHMETIC or name == "custom_vmap_call"
+        if reduces or not (known and all(map(_is_small, arrays)) and all(map(_is_plain, nested))):
+            return False
+    return True
 
 
 def _is_small(array: Any) -> bool:

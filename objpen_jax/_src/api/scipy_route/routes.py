@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from objpen_jax._src.api import program
+from objpen_jax._src.api.choice import choose_inner
 from objpen_jax._src.api.scipy_route import host, stepwise
 from objpen_jax._src.api.scipy_route.inputs import Interval, traceable_rows
 from objpen_jax._src.api.scipy_route.script import Part, Rows
 from objpen_jax._src.api.scipy_route.stepwise import Snapshot, Task
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds
-from objpen_jax._src.inner.choice import choose_inner
 from objpen_jax._src.inner.lbfgs import LBFGS
 from objpen_jax._src.outer.certificate import default_tolerance
 
@@ -86,7 +86,9 @@ class OnHost(Route):
         if inner is None and not any(interval.hessian for interval in intervals):
             inner = LBFGS()
         with own_settings():
-            inner = choose_inner(inner, start.size, sum(counts), start.dtype)
+            inner = choose_inner(
+                inner, start.size, sum(counts), start.dtype, lambda: "a call of the host"
+            )
             tolerance = tolerance if options["tol"] is None else options["tol"]
             settings = program.read_settings(start.dtype, inner, tolerance, options["max_steps"])
             limits = read_bounds(options["bounds"], Layout.of(start))

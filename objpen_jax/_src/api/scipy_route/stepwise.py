@@ -42,11 +42,16 @@ def snapshots(task: Task) -> Iterator[Snapshot]:
     start, turn = (cache.jitted(part, *task[:2], volatile=volatile) for part in (_start, _turn))
     inputs = jax.device_put(task[2:])
     state = start(*inputs)
-    if state.status != RUNNING:
+    if state.record.status != RUNNING:
         yield jax.device_get(
-            Snapshot(state.best, state.steps, state.trials, driver.finish(state, None))
+            Snapshot(
+                state.record.best,
+                state.record.steps,
+                state.record.trials,
+                driver.finish(state, None),
+            )
         )
-    while state.status == RUNNING:
+    while state.record.status == RUNNING:
         state, snapshot = turn(*inputs, state)
         yield jax.device_get(snapshot)
 
@@ -64,6 +69,8 @@ def _start(*task: Any) -> State:
 def _turn(*task_and_state: Any) -> tuple[State, Snapshot]:
     functions, inner, parameters, limits, _, settings, state = task_and_state
     problem = functions.bind(parameters, limits)
-    following, point = loop.turn(problem, loop.SCALED, inner, settings, state)
+    following, point = loop.turn(problem, inner, settings, state)
     following = _strong(following)
-    return following, Snapshot(point, state.steps, following.trials, driver.finish(following, None))
+    return following, Snapshot(
+        point, state.record.steps, following.record.trials, driver.finish(following, None)
+    )

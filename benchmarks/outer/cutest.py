@@ -1,0 +1,171 @@
+"""Solve rates on the CUTEst problems of cutest.csv, beside IPOPT and SLSQP.
+
+Solved means: the solver reports success, the violation is at most 1e-6, and
+f <= best + 1e-5·max(1, |best|). In float32 both figures are 1e-3.
+"""
+
+import argparse
+import re
+import warnings
+
+import jax
+import numpy as np
+
+import objpen_jax as op
+from benchmarks.problems import cutest as cutest_problems
+from benchmarks.support import peers, processes, results
+
+jax.config.update("jax_enable_x64", True)
+
+MULTISTARTS = 64
+
+
+def ours(problem, inner=None):
+    objective, ineq, eq = problem.in_units()
+
+    # Nothing is timed here, so LLVM's slow optimisations are left out.
+    @jax.jit(compiler_options={"xla_backend_optimization_level": 0})
+    def compiled(start, lower, upper, units):
+        bounds = (lower, upper) if problem.bounded else None
+        result = op.minimize(
+            objective, start, ineq=ineq, eq=eq, bounds=bounds, args=(units,), inner=inner
+        )
+        return result.x, result.success, result.steps
+
+    return lambda case: jax.device_get(compiled(*case[1:]))
+
+
+def ours_in_float32(problem):
+    solve = ours(problem)
+
+    def run(case):
+        # Some problems ask for float64 arrays, and JAX warns as it narrows them.
+        with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+            return solve(case)
+
+    return run
+
+
+SOLVERS = {
+    "objpen_jax": ours,
+    "IPOPT": peers.ipopt,
+    "SLSQP": peers.slsqp,
+    "LBFGS": lambda problem: ours(problem, op.LBFGS()),
+    "float32": ours_in_float32,
+}
+HS_ONLY = ("LBFGS", "float32")
+
+
+def run_case(problem, solver, solve, case):
+    x, success, steps = solve(case)
+    x = np.asarray(x, float) * case.units.variables
+    value, violation = problem.measure(x)
+    accuracy = (1e-3, 1e-3) if solver == "float32" else (1e-6, 1e-5)
+    return {
+        "problem": problem.name,
+        "solver": solver,
+        "kind": case.kind,
+        "success": bool(success),
+        "solved": problem.is_solved(success, value, violation, *accuracy),
+        "infeasible": not violation <= accuracy[0],
+        "value": value,
+        "steps": int(steps),
+    }
+
+
+def run_multistart(problem):
+    """Starts are uniform within twice max(1, |x0|) of x0, and inside the bounds."""
+    reach = 2 * np.maximum(1, np.abs(problem.start))
+    centre = np.clip(problem.start, problem.lower, problem.upper)
+    low, high = np.maximum(centre - reach, problem.lower), np.minimum(centre + reach, problem.upper)
+    starts = np.random.default_rng(0).uniform(low, high, (MULTISTARTS, centre.size))
+
+    def solve(case):
+        bounds = case.lower, case.upper
+        best = op.multistart(
+            problem.objective, starts, ineq=problem.ineq, eq=problem.eq, bounds=bounds
+        ).best
+        return best.x, best.success, best.steps
+
+    return run_case(problem, "objpen_jax", solve, problem.cases()[0]._replace(kind="multistart"))
+
+
+def run_problem(name, solvers, variants):
+    problem, records = cutest_problems.load(name), []
+    for solver in solvers:
+        if solver in HS_ONLY and not name.startswith("HS"):
+            continue
+        solve = SOLVERS[solver](problem)
+        cases = problem.cases(variants and solver not in HS_ONLY)
+        found = [run_case(problem, solver, solve, case) for case in cases]
+        if variants and solver == "objpen_jax" and found[0]["success"] and not found[0]["solved"]:
+            found.append(run_multistart(problem))
+        records += found
+    return records
+
+
+def summary(records):
+    rows = []
+    for kind, solver in dict.fromkeys((record["kind"], record["solver"]) for record in records):
+        chosen = [r for r in records if (r["kind"], r["solver"]) == (kind, solver)]
+        steps = np.percentile([r["steps"] for r in chosen], [50, 90])
+        wrong = [r for r in chosen if r["success"] and not r["solved"]]
+        infeasible = sum(r["infeasible"] for r in wrong)
+        solved = f"{sum(r['solved'] for r in chosen)} of {len(chosen)}"
+        rows.append(
+            (
+                kind,
+                solver,
+                solved,
+                f"{steps[0]:.0f} / {steps[1]:.0f}",
+                len(wrong) - infeasible,
+                infeasible,
+            )
+        )
+    kinds = ["standard", "perturbed", "units", "multistart"]
+    rows.sort(key=lambda row: (kinds.index(row[0]), list(SOLVERS).index(row[1])))
+    header = (
+        "case",
+        "solver",
+        "solved",
+        "steps, median / 90%",
+        "success at a higher f",
+        "success while infeasible",
+    )
+    return results.table(header, rows)
+
+
+def misses(records):
+    lines = []
+    for solver in SOLVERS:
+        chosen = [r for r in records if (r["kind"], r["solver"]) == ("standard", solver)]
+        names = sorted(r["problem"] + "*" * r["success"] for r in chosen if not r["solved"])
+        if names:
+            lines.append(f"- {solver}: {', '.join(names)}")
+    return "\n".join(
+        lines and ["Not solved from the standard start (* reported success):", "", *lines]
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("filter", nargs="?", default="", help="a regular expression for names")
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--standard", action="store_true", help="skip the seeded variants")
+    options = parser.parse_args()
+    names = [name for name in cutest_problems.table() if re.search(options.filter, name, re.I)]
+    if not names:
+        parser.error(f"no problem in cutest.csv matches {options.filter!r}")
+
+    jobs = [(name, options.solvers, not options.standard) for name in names]
+    batches = processes.each(run_problem, jobs)
+    if None in batches:
+        raise SystemExit(f"{names[batches.index(None)]} did not finish.")
+    records = [record for batch in batches for record in batch]
+    print(summary(records), misses(records), sep="\n\n")
+    if not options.filter and not options.standard and options.solvers == list(SOLVERS):
+        results.save("cutest", records)
+
+
+if __name__ == "__main__":
+    main()

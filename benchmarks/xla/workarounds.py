@@ -1,0 +1,116 @@
+"""What each work-around for the compiler is worth: the time without it, over the time with it."""
+
+import contextlib
+import re
+import sys
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import objpen_jax as op
+from benchmarks.problems.small import PROBLEMS
+from benchmarks.support import processes, results
+from benchmarks.support.timing import compiled, median_seconds, seconds
+from examples import car
+from objpen_jax._src.capture import cache
+from objpen_jax._src.xla import (
+    cholesky,
+    effort,
+    entrywise,
+    evaluation,
+    kernels,
+    serial,
+    single_kernel,
+)
+
+jax.config.update("jax_enable_x64", True)
+
+MEMBERS = 1000
+
+
+def small_batch(name):
+    problem = PROBLEMS[name]
+    solve = jax.vmap(lambda x0: op.minimize(problem.f, x0, **problem.keywords()).x)
+    return compiled(solve, problem.starts(MEMBERS))[1]
+
+
+def quadratic_batch():
+    random = np.random.default_rng(0)
+    root, rows = random.normal(size=(2, 8, 8))
+
+    def solve(centre):
+        return op.minimize(
+            lambda x: jnp.sum((root @ x - centre) ** 2), np.zeros(8), ineq=lambda x: rows @ x - 1
+        ).x
+
+    return compiled(jax.vmap(solve), 3 * random.normal(size=(MEMBERS, 8)))[1]
+
+
+def car_batch():
+    solve = jax.vmap(lambda start: op.minimize(**car.problem(20, start)).fun)
+    return compiled(solve, np.tile(car.START, (16, 1)))[1]
+
+
+def first_call():
+    problem = PROBLEMS["HS71"]
+    return seconds(lambda: op.minimize(problem.f, problem.start, **problem.keywords()))[0]
+
+
+BENCHMARKS = {
+    "HS71": lambda: small_batch("HS71"),
+    "HS113": lambda: small_batch("HS113"),
+    "a QP": quadratic_batch,
+    "the car": car_batch,
+}
+
+
+def everywhere(name, plain):
+    """Patches for a function of `kernels` in each module that has imported it."""
+    original = getattr(kernels, name)
+    modules = [module for key, module in sys.modules.items() if key.startswith("objpen_jax")]
+    return [(module, name, plain) for module in modules if getattr(module, name, None) is original]
+
+
+# For each, the benchmark that it helps most, and the patches that turn it off.
+WORKAROUNDS = {
+    "single kernel": ("HS71", [(single_kernel, "call", lambda jitted, inputs, **_: jitted(inputs))]),
+    "entries taken apart": ("HS113", [(evaluation, "_ENTRIES_PER_PICK", 0)]),
+    "products as sums": ("a QP", [(evaluation, "SMALL_MATRIX", 0)]),
+    "entrywise matrices": ("HS113", [(entrywise, "_MOST_ENTRIES", 0)]),
+    "small elimination": ("HS113", [(cholesky, "SMALL", 0)]),
+    "Gram matrix by rows": ("HS113", [(cholesky, "plus_gram", lambda matrix, rows, weights: matrix + jnp.sum(rows.T[:, None] * (rows.T * weights)[None], axis=2))]),
+    "serial updates": ("the car", [(serial, "on_cpu", lambda tasks, term, otherwise, *inputs: otherwise(*inputs))]),
+    "stored": ("the car", everywhere("stored", lambda values, _: values)),
+    "largest": ("HS113", everywhere("largest", lambda values: jnp.max(jnp.abs(values), initial=0))),
+    "at_least and at_most": ("HS113", everywhere("at_least", jnp.maximum) + everywhere("at_most", jnp.minimum)),
+    "fused products": ("HS113", [(kernels, "SMALL_MATRIX", 0)]),
+    "low effort": ("first call", [(effort, "_MOST_VARIABLES", 0)]),
+}  # fmt: skip
+
+
+def measure(name):
+    benchmark, patches = WORKAROUNDS[name]
+
+    def build(turned_off):
+        jax.clear_caches()
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(mock.patch.object(cache, "CAPACITY", 0))
+            for patch in patches if turned_off else []:
+                stack.enter_context(mock.patch.object(*patch))
+            return BENCHMARKS.get(benchmark, first_call)()
+
+    if benchmark in BENCHMARKS:
+        with_it, without = median_seconds([build(False), build(True)], 15)
+    else:
+        with_it, without = np.median([[build(False), build(True)] for _ in range(3)], axis=0)
+    return {"name": name, "benchmark": benchmark, "ratio": without / with_it}
+
+
+if __name__ == "__main__":
+    pattern = "".join(sys.argv[1:])
+    records = processes.each(measure, [(name,) for name in WORKAROUNDS if re.search(pattern, name)])
+    print(*records, sep="\n")
+    if not pattern:
+        results.save("workarounds", records)

@@ -1,0 +1,72 @@
+"""The inner solver that suits a problem's size and structure."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from objpen_jax._src.inner.newton import Newton, NewtonCG, SparseNewton, StructuredNewton
+from objpen_jax._src.inner.protocol import InnerSolver
+from objpen_jax._src.problem.structure import MOST_BYTES, Structure
+from objpen_jax._src.xla.cholesky import SMALL
+
+# Dense Newton is more robust than conjugate gradients, so it is preferred while a step takes
+# well under a second.
+_MOST_DENSE_VARIABLES = 1000
+_MOST_DENSE_ENTRIES = 10_000_000
+# Forming and factorising the matrices takes about this many copies of each.
+_WORKING_COPIES = 6
+_MOST_DENSE_BYTES = 16e9
+# Measured nanoseconds: for each entry of a dense matrix, for each multiplication in a matrix
+# routine, and for each entry of a sparse matrix outside the factorisation.
+_DENSE_ENTRY, _DENSE_PRODUCT, _SPARSE_ENTRY = 20, 0.05, 40
+
+
+def choose_inner(
+    inner: object,
+    variables: int,
+    rows: int,
+    dtype: np.dtype,
+    find_structure: Callable[[], Structure | str],
+) -> InnerSolver:
+    """`find_structure` is called only if it could matter. It may name what made that impossible."""
+    entries = variables * (variables + rows)
+    if isinstance(inner, SparseNewton):
+        return _sparse_or_refusal(find_structure())
+    if inner is None:
+        dense = variables <= _MOST_DENSE_VARIABLES and entries <= _MOST_DENSE_ENTRIES
+        if variables <= SMALL:
+            return Newton() if dense else NewtonCG()
+        budget = entries * (_DENSE_ENTRY + _DENSE_PRODUCT * variables) if dense else np.inf
+        structure = find_structure()
+        if isinstance(structure, Structure) and _is_cheaper(structure, budget):
+            return StructuredNewton(structure)
+        return Newton() if dense else NewtonCG()
+    if not isinstance(inner, InnerSolver):
+        raise TypeError(
+            "inner must be op.Newton(), op.SparseNewton(), op.NewtonCG() or op.LBFGS(), "
+            f"with the brackets, not {inner!r}."
+        )
+    needed = _WORKING_COPIES * entries * dtype.itemsize
+    if isinstance(inner, Newton) and needed > _MOST_DENSE_BYTES:
+        raise ValueError(
+            f"inner=op.Newton() would need about {needed / 1e9:,.0f} GB for the dense matrices of "
+            f"{variables:,} variables and {rows:,} constraints. Use op.SparseNewton(), "
+            "op.NewtonCG() or op.LBFGS()."
+        )
+    return inner
+
+
+def _is_cheaper(structure: Structure, nanoseconds: float) -> bool:
+    entries = structure.jacobian.matrix.nnz + structure.hessian.matrix.nnz
+    left = nanoseconds - _SPARSE_ENTRY * entries
+    return left > 0 and structure.plan is not None and structure.plan.schedule.nanoseconds < left
+
+
+def _sparse_or_refusal(structure: Structure | str) -> InnerSolver:
+    if isinstance(structure, Structure) and structure.plan is not None:
+        return StructuredNewton(structure)
+    cause = f"{structure} makes it dense" if isinstance(structure, str) else "its factor fills in"
+    raise ValueError(
+        f"inner=op.SparseNewton() would need over {MOST_BYTES / 1e9:g} GB for this problem, since "
+        f"{cause}. Use op.NewtonCG(), or see op.structure for what couples the variables."
+    )

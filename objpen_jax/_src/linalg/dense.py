@@ -1,0 +1,41 @@
+"""The system with H and J as matrices, by Cholesky's method once the multipliers are eliminated."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from objpen_jax._src.linalg.system import Factor, Pair, System, rounding_floor
+from objpen_jax._src.xla import cholesky
+from objpen_jax._src.xla.kernels import times, transposed_times
+
+
+@jax.tree_util.register_dataclass
+@dataclass
+class DenseSystem(System):
+    hessian: Array
+    jacobian: Array
+
+    def curvature(self, step: Array) -> Array:
+        return transposed_times(self.hessian, step)
+
+    def forward(self, step: Array) -> Array:
+        return times(self.jacobian, step)
+
+    def backward(self, multipliers: Array) -> Array:
+        return transposed_times(self.jacobian, multipliers)
+
+    def curvature_sizes(self) -> Array:
+        return jnp.sum(jnp.abs(self.hessian), axis=0)
+
+    def factor(self, diagonal: Array, softness: Array) -> Factor:
+        matrix = cholesky.plus_gram(self.hessian, self.jacobian, 1 / softness)
+        own = lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+        return Factor(
+            diagonal, softness, cholesky.factorise(matrix, diagonal + rounding_floor(own))
+        )
+
+    def approximate(self, factor: Factor, right: Pair) -> Pair:
+        step = cholesky.solve(factor.parts, right[0] + self.backward(right[1] / factor.softness))
+        return step, (self.forward(step) - right[1]) / factor.softness

@@ -1,0 +1,93 @@
+"""The order in which a sparse symmetric matrix is eliminated, and the fill that this causes."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymetis
+import scipy.sparse
+
+Graph = scipy.sparse.csr_array
+
+# A node with more than this many times √n neighbours lies in every separator, so it goes last.
+_CROWDED = 5
+
+
+class TooMuchFillError(Exception):
+    """The factor would have more entries than was allowed."""
+
+
+class Tree(NamedTuple):
+    """The pattern of the factor L."""
+
+    below: list[np.ndarray]
+    """For each column, its rows below the diagonal, in order. The first is its parent."""
+    heights: np.ndarray
+    """In the elimination tree. Columns of one height can be eliminated together."""
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.array([rows.size for rows in self.below], np.int64)
+
+    @property
+    def updates(self) -> int:
+        """How many products the elimination subtracts."""
+        return int(np.sum(self.counts * (self.counts + 1) // 2))
+
+
+def nested_dissection(graph: Graph) -> np.ndarray:
+    """A fill-reducing order for a symmetric pattern. It also keeps the elimination tree shallow."""
+    size = graph.shape[0]
+    crowded = np.diff(graph.indptr) > _CROWDED * size**0.5
+    rest = np.flatnonzero(~crowded)
+    upper = scipy.sparse.triu(graph[rest][:, rest], k=1, format="csr")
+    if upper.nnz:
+        edges = upper + upper.T
+        order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(edges.indptr, edges.indices))
+        rest = rest[np.asarray(order)]
+    return np.r_[rest, np.flatnonzero(crowded)]
+
+
+def eliminate(rows: np.ndarray, columns: np.ndarray, size: int, most_entries: float) -> Tree:
+    """The factor of the symmetric matrix that has the given entries, in either triangle."""
+    off = rows != columns
+    pairs = np.minimum(rows, columns)[off], np.maximum(rows, columns)[off]
+    upper = Graph((np.ones(pairs[0].size, bool), pairs), shape=(size, size))
+    below = np.split(upper.indices, upper.indptr[1:-1])
+    inherited: list[list[np.ndarray]] = [[] for _ in range(size)]
+    heights, entries = [0] * size, 0
+    for column in range(size):
+        if inherited[column]:
+            below[column] = np.unique(np.concatenate([below[column], *inherited[column]]))
+        own = below[column]
+        entries += own.size
+        if entries > most_entries:
+            raise TooMuchFillError
+        if own.size:
+            parent = own[0]
+            heights[parent] = max(heights[parent], heights[column] + 1)
+            if own.size > 1:
+                inherited[parent].append(own[1:])
+    return Tree(below, np.array(heights))
+
+
+def places_in_tiles(tree: Tree, width: int) -> np.ndarray:
+    """Each column's place, once they are gathered into tiles of at most `width`.
+
+    A column joins its parent, or else a sibling, while there is room. Neither changes which
+    columns are eliminated before which.
+    """
+    members = [[column] for column in range(len(tree.below))]
+    youngest: dict[int, int] = {}
+    for column, rows in enumerate(tree.below):
+        parent = int(rows[0]) if rows.size else -1
+        sibling = youngest.get(parent)
+        if parent >= 0 and len(members[column]) + len(members[parent]) <= width:
+            members[parent], members[column] = members[column] + members[parent], []
+            continue
+        if sibling is not None and len(members[column]) + len(members[sibling]) <= width:
+            members[column], members[sibling] = members[sibling] + members[column], []
+        youngest[parent] = column
+    places = np.empty(len(members), np.int64)
+    for tile, group in enumerate(filter(None, members)):
+        places[group] = tile * width + np.arange(len(group))
+    return places

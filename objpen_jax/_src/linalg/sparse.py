@@ -1,0 +1,115 @@
+"""The system with sparse H and J, by an LDLᵀ whose pivots' signs tell whether it is definite."""
+
+import functools
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from objpen_jax._src.base.arrays import gather
+from objpen_jax._src.linalg import ldl, ordering
+from objpen_jax._src.linalg.padded import PaddedMatrix, Padding
+from objpen_jax._src.linalg.schedule import Schedule
+from objpen_jax._src.linalg.system import Factor, Pair, System, rounding_floor
+
+
+class Plan:
+    """All that depends only on the patterns of H and J.
+
+    Without pivoting, the order decides the accuracy. Sparse rows go first, which leaves a matrix
+    that is positive definite whenever the system is, and so needs none. Dense rows would fill
+    that matrix, so they go last.
+    """
+
+    def __init__(
+        self,
+        hessian: ordering.Graph,
+        jacobian: ordering.Graph,
+        dense_rows: np.ndarray,
+        most_bytes: float,
+    ) -> None:
+        (rows, variables), self.hessian, self.jacobian = (
+            jacobian.shape,
+            hessian.tocoo(),
+            jacobian.tocoo(),
+        )
+        sparse_rows = np.delete(np.arange(rows), dense_rows)
+        coupling = jacobian[sparse_rows]
+        # Each such row is a clique. Even forming those can take too much.
+        if np.sum(np.diff(coupling.indptr).astype(float) ** 2) > most_bytes:
+            raise ordering.TooMuchFillError
+        inner = ordering.nested_dissection(
+            scipy.sparse.csr_array(hessian + hessian.T + coupling.T @ coupling)
+        )
+        ranks = np.argsort(np.r_[variables + sparse_rows, inner, variables + dense_rows])
+        self.lower = np.flatnonzero(self.hessian.row > self.hessian.col)
+        own = np.flatnonzero(self.hessian.row == self.hessian.col)
+        self.own = np.full(variables, hessian.nnz)
+        self.own[self.hessian.row[own]] = own
+        every = np.arange(variables + rows)
+        first = np.r_[self.hessian.row[self.lower], variables + self.jacobian.row, every]
+        second = np.r_[self.hessian.col[self.lower], self.jacobian.col, every]
+        self.schedule = Schedule(ranks[first], ranks[second], every.size, most_bytes)
+        self.places = self.schedule.places[ranks]
+        self.occupants = np.full(self.schedule.pivots * self.schedule.tile, every.size)
+        self.occupants[self.places] = every
+
+    @functools.cached_property
+    def paddings(self) -> tuple[Padding, Padding, Padding]:
+        """For H, J and Jᵀ."""
+        hessian, jacobian = self.hessian, self.jacobian
+        return (
+            Padding.of(hessian.row, hessian.col, hessian.shape),
+            Padding.of(jacobian.row, jacobian.col, jacobian.shape),
+            Padding.of(jacobian.col, jacobian.row, jacobian.shape[::-1]),
+        )
+
+    def system(self, hessian: Array, jacobian: Array) -> "SparseSystem":
+        """For the entries, in the order of the patterns."""
+        pairs = zip(self.paddings, (hessian, jacobian, jacobian), strict=True)
+        first, second, third = (padding.filled(entries) for padding, entries in pairs)
+        return SparseSystem((hessian, jacobian), first, second, third, self)
+
+
+@jax.tree_util.register_dataclass
+@dataclass
+class SparseSystem(System):
+    entries: Pair
+    hessian: PaddedMatrix
+    jacobian: PaddedMatrix
+    transpose: PaddedMatrix
+    plan: Plan = field(metadata={"static": True})
+
+    def curvature(self, step: Array) -> Array:
+        return self.hessian.times(step)
+
+    def forward(self, step: Array) -> Array:
+        return self.jacobian.times(step)
+
+    def backward(self, multipliers: Array) -> Array:
+        return self.transpose.times(multipliers)
+
+    def curvature_sizes(self) -> Array:
+        return self.hessian.mapped(jnp.abs).times(
+            jnp.ones(self.plan.own.size, self.entries[0].dtype)
+        )
+
+    def factor(self, diagonal: Array, softness: Array) -> Factor:
+        plan, (hessian, jacobian) = self.plan, self.entries
+        own = gather(jnp.append(hessian, jnp.zeros((), hessian.dtype)), plan.own)
+        floor = rounding_floor(own + self.transpose.mapped(jnp.square).times(1 / softness))
+        parts = gather(hessian, plan.lower), jacobian, own + diagonal + floor, -softness
+        found = ldl.factorise(plan.schedule, jnp.concatenate(parts))
+        definite = jnp.sum(found.pivots > 0) == found.pivots.size - softness.size
+        return Factor(diagonal, softness, (found, definite))
+
+    def approximate(self, factor: Factor, right: Pair) -> Pair:
+        (found, definite), size = factor.parts, factor.diagonal.size
+        placed = gather(
+            jnp.concatenate([*right, jnp.zeros(1, right[0].dtype)]), self.plan.occupants
+        )
+        answer = gather(ldl.solve(self.plan.schedule, found, placed), self.plan.places)
+        return jnp.where(definite, answer[:size], jnp.nan), answer[size:]

@@ -1,0 +1,111 @@
+"""Judging the point of one turn: the KKT test, saddles, and whether x is as sharp as it gets."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.base.arrays import dot, when
+from objpen_jax._src.inner import damping
+from objpen_jax._src.inner.proposal import Proposal
+from objpen_jax._src.inner.protocol import InnerSolver
+from objpen_jax._src.linalg.system import Escape
+from objpen_jax._src.outer import certificate, progress, restoration, status
+from objpen_jax._src.outer.certificate import Candidate, Check
+from objpen_jax._src.outer.progress import NOTICEABLE
+from objpen_jax._src.outer.state import Here, State
+from objpen_jax._src.problem.problem import Settings
+from objpen_jax._src.xla.kernels import largest
+
+# A point that has passed the KKT test this often without settling is as good as it gets.
+PATIENCE = 4
+# By then the points tried aside from a start have reached a quarter of each variable's scale.
+_MOST_RETREATS = 8
+
+
+class Verdict(NamedTuple):
+    point: Candidate
+    check: Check
+    escape: Escape
+    """Zero unless the point is near a saddle."""
+    moving: Array
+
+
+def judge_point(
+    here: Here, inner: InnerSolver, settings: Settings, proposal: Proposal, state: State
+) -> tuple[State, Verdict]:
+    """The step predicts the multipliers, so this comes between proposing it and taking it."""
+    (derivatives, scales, culprits, usable), tolerance = here, settings.tolerance
+    penalty, system, attempt = proposal[:3]
+    point, check = certificate.check_kkt(
+        derivatives,
+        scales,
+        state.iterate.distance,
+        *proposal.predicted,
+        lambda: system.curvature_sizes() * penalty.scales.objective,
+        settings,
+        # Only the whole KKT error can tell slow progress from a stall.
+        thorough=state.watch.idle_steps > 0,
+    )
+    passing = usable & (check.error <= 1)
+    infeasible = usable & state.level.restoring & (check.feasibility > 1)
+    stationary = when(infeasible, lambda: restoration.is_stationary(proposal), jnp.asarray(False))
+    stuck = passing | stationary | (attempt.indefinite & (proposal.size < NOTICEABLE))
+    escape = damping.find_escape(system, attempt, scales.variables > 0, stuck)
+    saddle = escape.curvature < -jnp.sqrt(tolerance) / 100
+
+    # A certified point is kept while later steps sharpen it, unless they lead away from it.
+    watch = progress.update_watch(
+        state.watch, check, usable, point.value, tolerance * scales.objective
+    )
+    doubtful = saddle | certificate.may_hide_violation(derivatives, scales, tolerance)
+    certified = passing & (~doubtful | (watch.passes > PATIENCE))
+    away = progress.distance(point.x - state.record.best.x, scales) > NOTICEABLE
+    kept = certified | ((watch.sharpening > 0) & ~away)
+    sharp, shifting = _sharpness(proposal, tolerance)
+    watch = watch._replace(
+        sharpening=jnp.where(kept, jnp.maximum(watch.sharpening + ~shifting, 1), 0)
+    )
+    found = status.decide(
+        status.Evidence(
+            nonfinite=watch.retreats > _MOST_RETREATS,
+            certified=kept,
+            settled=(certified & sharp & ~shifting) | (watch.sharpening > PATIENCE),
+            least_violation=stationary & ~saddle,
+            diverged=usable
+            & certificate.has_escaped(derivatives, scales)
+            & certificate.is_nearly_feasible(derivatives, scales, tolerance),
+            stalled=watch.idle_steps > inner.patience,
+            out_of_steps=state.record.steps >= settings.max_steps,
+        )
+    )
+    record = progress.note_point(
+        state.record, derivatives, scales, point, found, culprits, tolerance, certified, kept
+    )
+    reach = jnp.where(saddle, state.caution.escape_length, 0)
+    escape = Escape(reach * escape.vector, reach**2 * escape.curvature)
+    verdict = Verdict(point, check, escape, usable & (found == status.RUNNING))
+    return state._replace(watch=watch, record=record), verdict
+
+
+def _sharpness(proposal: Proposal, tolerance: Array) -> tuple[Array, Array]:
+    """Whether the next step is negligible; and whether it would still change what is active.
+
+    The KKT test bounds the error in f. That says little of x along a nearly level edge, or of a
+    variable that is tiny but not at its bound.
+    """
+    penalty, step, iterate = proposal.penalty, proposal.step, proposal.penalty.iterate
+    problem, derivatives, (scale, unit, _) = penalty.problem, penalty.derivatives, penalty.scales
+    negligible = certificate.negligible_step(tolerance, problem.rounding)
+    moved, forced = jnp.abs(step.distance) / iterate.distance, jnp.abs(step.forces)
+    inactive = 2 * moved * iterate.forces < forced
+    undecided = (moved > NOTICEABLE) & (forced > NOTICEABLE * iterate.forces)
+    flags = jnp.where(
+        undecided & (forced * scale[None] > unit * NOTICEABLE / 10),
+        2.0,
+        inactive & (moved > 10 * negligible),
+    )
+    worst = largest(flags)
+    noise = 10 * problem.rounding * (jnp.abs(derivatives.value) + unit)
+    sliding = (proposal.size > NOTICEABLE) & (dot(derivatives.gradient, step.x) < -noise)
+    return (proposal.size <= negligible) & (worst == 0), sliding | (worst > 1)

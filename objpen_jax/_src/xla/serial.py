@@ -1,0 +1,40 @@
+"""Many dependent updates of single numbers, as one native loop on a CPU.
+
+XLA compiles a loop whose body is this small into a single kernel. A loop over chunks of gathers
+and scatters is dispatched piece by piece.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from objpen_jax._src.base.arrays import entry, table
+
+
+def on_cpu(
+    tasks: np.ndarray,
+    term: Callable[..., Any],
+    otherwise: Callable[..., Array],
+    values: Array,
+    fixed: Any,
+) -> Array:
+    """Subtract from `values` what `term` says for each row of `tasks`; elsewhere, call `otherwise`."""
+
+    # In lockstep the body would no longer be small.
+    @jax.custom_batching.sequential_vmap
+    def run(values: Array, fixed: Any) -> Array:
+        columns = [table(column) for column in tasks.T]
+
+        def run_task(number: Array, values: Array) -> Array:
+            target, amount = term(values, [entry(column, number) for column in columns], fixed)
+            changed = entry(values, target) - amount
+            return lax.dynamic_update_index_in_dim(
+                values, changed, target, 0, allow_negative_indices=False
+            )
+
+        return lax.fori_loop(np.int32(0), np.int32(len(tasks)), run_task, values)
+
+    return lax.platform_dependent(values, fixed, cpu=run, default=otherwise)

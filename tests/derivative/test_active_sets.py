@@ -1,0 +1,175 @@
+"""Answers and derivatives that depend on telling which constraints hold, in any units."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import INNERS, central_difference, close
+
+import objpen_jax as op
+
+PRECISIONS = pytest.mark.parametrize("double", [True, False], ids=["64", "32"])
+
+
+@PRECISIONS
+def test_a_light_term_beside_a_heavy_one(double):
+    def solve(cap):
+        weight = 1e10 if double else 1e4
+        result = op.minimize(
+            lambda x: weight * (x[0] - 1) ** 2 + (x[1] - 2) ** 2,
+            [0.0, 0.0],
+            ineq=lambda x: x[1] - cap,
+        )
+        return jnp.array([result.x[1], result.fun])
+
+    with jax.enable_x64(double):
+        close(jax.jit(jax.jacfwd(solve))(1.0), [1, -2], 1e-4)
+
+
+def portfolios(count, assets=20):
+    """Each with its exact solution and Jacobian, by an active-set method in NumPy."""
+    random = np.random.default_rng(0)
+    for _ in range(count):
+        loads = random.normal(0, 0.1, (assets, 3))
+        risk, mean = (
+            loads @ loads.T + np.diag(random.uniform(0.01, 0.04, assets)),
+            random.normal(0.05, 0.02, assets),
+        )
+        held = np.ones(assets, bool)
+        while True:
+            rows = np.append(held, True)
+            system = np.block(
+                [[2 * risk, np.ones((assets, 1))], [np.ones((1, assets)), np.zeros((1, 1))]]
+            )
+            inverse = np.zeros_like(system)
+            inverse[np.ix_(rows, rows)] = np.linalg.inv(system[np.ix_(rows, rows)])
+            solution = inverse @ np.append(mean, 1)
+            wrong = np.where(held, solution[:-1], (system @ solution)[:-1] - mean)
+            if wrong.min() >= 0:
+                break
+            held[np.argmin(wrong)] ^= True
+        yield risk, mean, solution[:-1], inverse[:-1, :-1]
+
+
+@pytest.mark.parametrize(
+    ("inner", "double"),
+    [("newton", True), ("newton", False), ("sparse", False), ("cg", True), ("lbfgs", False)],
+)
+def test_long_only_portfolios(inner, double):
+    def solve(risk, mean):
+        result = op.minimize(
+            lambda w: w @ risk @ w - mean @ w,
+            jnp.full(20, 0.05),
+            eq=lambda w: w.sum() - 1,
+            bounds=(0, None),
+            inner=INNERS[inner],
+        )
+        return result.x, result.x
+
+    risks, means, weights, jacobians = map(np.array, zip(*portfolios(40), strict=True))
+    with jax.enable_x64(double):
+        found, x = jax.jit(jax.vmap(jax.jacrev(solve, 1, has_aux=True)))(risks, means)
+    errors = np.abs(found - jacobians).max(axis=(1, 2)) / np.abs(jacobians).max(axis=(1, 2))
+    assert errors.max() < (1e-6 if double else 1e-2)
+    assert np.abs(x - weights).max() < (1e-8 if double else 1e-5)
+
+
+def dispatch(prices, cap, top=200, **options):
+    upper = jnp.array([cap, 200, top])
+    return op.minimize(
+        lambda x: jnp.asarray(prices) @ x,
+        [1.0, 1.0, 1.0],
+        eq=lambda x: x.sum() - 100,
+        bounds=(0, upper),
+        **options,
+    )
+
+
+@PRECISIONS
+def test_close_prices(double):
+    prices = np.array([20, 20 + (1e-5 if double else 3e-3), 50])
+    with jax.enable_x64(double):
+        close(jax.jit(jax.jacfwd(lambda cap: dispatch(prices, cap).x))(60.0), [1, -1, 0], 1e-4)
+
+
+def test_costs_far_apart_in_float32():
+    with jax.enable_x64(False):
+        result = dispatch(np.array([20, 21, 1e6]), 60, np.inf)
+    assert result.success
+    close(result.x, [60, 40, 0], 1e-5)
+
+
+def test_a_trace_amount_is_right_in_relative_terms():
+    def log_amount(shift):
+        def energy(x):
+            return x @ (jnp.log(x) - 1 + jnp.array([shift, 14 * np.log(10)]))
+
+        return jnp.log(
+            op.minimize(energy, [0.1, 0.2], eq=lambda x: x[1] - x[0] - 0.1, bounds=(0, None)).x[0]
+        )
+
+    close(jax.jit(jax.value_and_grad(log_amount))(0.0), [np.log(1e-13), -1], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "kink",
+    [jnp.abs, lambda t: jnp.interp(t, np.array([-9.0, 0, 9]), np.array([9.0, 0, 9]))],
+    ids=["abs", "interp"],
+)
+def test_a_kink_returns_the_best_point_and_an_honest_status(kink):
+    result = op.minimize(lambda x: kink(x[0] - 1) + x[1] / 2, [3.0, 0.0], eq=lambda x: x.sum() - 3)
+    assert result.status == op.Status.STALLED
+    close(result.x, [1, 2], 1e-5)
+
+
+@pytest.mark.parametrize("form", ["bound", "row"])
+def test_a_relaxed_solution_and_its_derivatives_to_second_order(form):
+    def solve(inputs):
+        p, relaxation = inputs
+        wall = {"bounds": (0, None)} if form == "bound" else {"ineq": lambda x: -x}
+        result = op.minimize(lambda x: (x - p) ** 2 / 2, 1.0, relaxation=relaxation, **wall)
+        return jnp.array([result.x, result.fun])
+
+    def formula(inputs):
+        p, relaxation = inputs
+        x = (p + jnp.sqrt(p**2 + 4 * relaxation)) / 2
+        return jnp.array([x, (x - p) ** 2 / 2])
+
+    def orders(function):
+        return jax.jit(
+            jax.vmap(
+                lambda inputs: (
+                    function(inputs),
+                    jax.jacrev(function)(inputs),
+                    jax.hessian(function)(inputs),
+                )
+            )
+        )
+
+    points = jnp.array([[-1.0, 0.1], [0.0, 1e-3], [2.0, 5.0], [-3.0, 1e-6]])
+    jax.tree.map(close, orders(solve)(points), orders(formula)(points))
+
+
+@pytest.mark.parametrize("inner", ["newton", "sparse", "cg"])
+def test_a_relaxed_linear_programme_has_a_useful_derivative(inner):
+    @jax.jit
+    def solve(inputs):
+        return dispatch(inputs[:3], inputs[3], relaxation=inputs[4], inner=INNERS[inner]).x
+
+    inputs = np.array([20, 21, 23, 60, 5.0])
+    jacobian = jax.jit(jax.jacrev(solve))(inputs)
+    assert jacobian[0, 0] < -1
+    close(jacobian, central_difference(solve, inputs, 1e-2), 1e-4)
+    close(solve(inputs * np.array([1, 1, 1, 1, 0])), [60, 40, 0])
+
+
+def test_relaxation_everywhere_and_its_refusal():
+    expected = (1 + 5**0.5) / 2
+    options = {"bounds": (0, None), "relaxation": 1.0}
+    close(op.minimize_batch(lambda x: (x - 1) ** 2 / 2, np.ones(2), **options).x, expected)
+    close(op.multistart(lambda x: (x - 1) ** 2 / 2, np.ones(2), **options).best.x, expected)
+    close(op.minimax(lambda x: (x - 1) ** 2 / 2, 1.0, **options).x, expected)
+    with pytest.raises(ValueError, match="relaxation must be.*at least zero"):
+        op.minimize(jnp.square, 1.0, relaxation=-1)
+    traced = jax.jit(lambda relaxation: op.minimize(jnp.square, 1.0, relaxation=relaxation))
+    assert traced(-1.0).status == op.Status.INVALID_INPUT

@@ -1,0 +1,153 @@
+"""`op.SparseNewton`, and how the default is chosen."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import central_difference, close, kkt_error
+
+import objpen_jax as op
+from objpen_jax._src.base.jaxprs import equations
+from objpen_jax._src.capture import structure as capture
+from objpen_jax._src.problem import structure
+from objpen_jax._src.sparsity import rules
+from objpen_jax._src.sparsity.pattern import Pattern
+
+
+def pendulum(stages, goal=np.pi, **options):
+    """Swing up in the least time and effort: a free final time, and a budget over all stages."""
+
+    def dynamics(x):
+        angle, speed, torque, time = x["angle"], x["speed"], x["torque"], x["time"]
+        step = time / stages
+        return (
+            jnp.diff(angle) - step * speed[1:],
+            jnp.diff(speed) - step * (torque - jnp.sin(angle[:-1])),
+            [angle[0], speed[0], angle[-1] - goal, speed[-1]],
+        )
+
+    start = {
+        "angle": np.linspace(0, 3, stages + 1),
+        "speed": np.ones(stages + 1),
+        "torque": np.zeros(stages),
+        "time": 3.0,
+    }
+    return op.minimize(
+        lambda x: x["time"] + 0.1 * jnp.mean(x["torque"] ** 2),
+        start,
+        ineq=lambda x: jnp.mean(x["torque"] ** 2) - 2,
+        eq=dynamics,
+        bounds=(
+            {"angle": None, "speed": None, "torque": -2, "time": 0.1},
+            {"angle": None, "speed": None, "torque": 2, "time": 9},
+        ),
+        **options,
+    )
+
+
+def test_a_trajectory_agrees_with_the_dense_solver_and_with_differences_under_vmap():
+    @jax.jit
+    def outputs(goal):
+        result = pendulum(30, goal[0], inner=op.SparseNewton())
+        return jnp.array(
+            [result.x["time"], result.x["speed"][9], result.fun, result.multipliers.ineq]
+        )
+
+    dense, goals = pendulum(30, inner=op.Newton()), np.array([[np.pi], [2.5]])
+    close(
+        outputs(goals[0]), [dense.x["time"], dense.x["speed"][9], dense.fun, dense.multipliers.ineq]
+    )
+    slopes = jax.jit(jax.vmap(jax.jacrev(outputs)))(goals)
+    close(slopes, [central_difference(outputs, goal) for goal in goals], 1e-5)
+
+
+def test_the_program_does_not_grow_with_the_stages_and_lowers_for_cuda():
+    def size(stages):
+        return len(
+            list(equations(jax.make_jaxpr(lambda goal: pendulum(stages, goal).fun)(3.0).jaxpr))
+        )
+
+    assert size(3000) <= size(300)
+    solve = jax.jit(jax.vmap(jax.grad(lambda goal: pendulum(300, goal).x["time"])))
+    text = jax.export.export(solve, platforms=["cuda"])(jnp.ones(2)).mlir_module()
+    assert "stablehlo.scatter" in text and not re.search(r"custom_call @\w*callback", text)
+
+
+def paired(index, **options):
+    """x[i] is tied to x[index[i]], in the second half, so each pair meets at its mean."""
+    return op.minimize(
+        lambda x, _: jnp.sum((x - np.arange(60)) ** 2),
+        np.zeros(60),
+        eq=lambda x, index: x[:30] - x[index],
+        args=index,
+        **options,
+    )
+
+
+def test_a_changed_index_array_gets_its_own_pattern():
+    index = np.arange(30, 60)
+    close(paired(index, inner=op.SparseNewton()).x[:30], (np.arange(30) + index) / 2)
+    index[:] = index[::-1].copy()
+    close(paired(index, inner=op.SparseNewton()).x[:30], (np.arange(30) + index) / 2)
+
+
+def test_indices_that_vary_in_a_batch_count_as_dense():
+    indices = np.stack([np.arange(30, 60), np.arange(59, 29, -1)])
+    result = op.minimize_batch(
+        lambda x, _: jnp.sum((x - np.arange(60)) ** 2),
+        np.zeros((1, 60)),
+        eq=lambda x, index: x[:30] - x[index],
+        args=indices,
+        args_axes=0,
+        inner=op.SparseNewton(),
+    )
+    close(result.x[:, :30], (np.arange(30)[None] + indices) / 2)
+
+
+def test_a_wrong_pattern_gives_no_false_success(monkeypatch):
+    real = capture.pattern_of
+
+    def diagonal_only(*inputs):
+        matrix = real(*inputs).matrix
+        return Pattern(
+            rules.Reach(matrix.multiply(np.eye(*matrix.shape, dtype=bool)).toarray()), {}
+        )
+
+    def f(x):
+        return jnp.sum((x - 3) ** 2)
+
+    def h(x):
+        return x[:-1] + 0.1 * x[1:] ** 2 - 1
+
+    monkeypatch.setattr(capture, "pattern_of", diagonal_only)
+    result = op.minimize(f, np.zeros(4), eq=h, inner=op.SparseNewton(), max_steps=60)
+    assert not result.success or kkt_error(result, f, h=h) < 1e-6
+
+
+def test_the_default_follows_the_structure():
+    def chosen(f, size, **options):
+        return op.structure(f, np.zeros(size), **options).inner
+
+    def smooth(x):
+        return jnp.sum(jnp.diff(x) ** 2)
+
+    assert chosen(smooth, 8) == op.Newton()
+    assert chosen(smooth, 60, ineq=jnp.diff) == chosen(smooth, 5000) == op.SparseNewton()
+    assert chosen(lambda x: jnp.sum(x) ** 2, 300) == op.Newton()
+    huge = op.structure(lambda x: jnp.sum(x) ** 2, np.zeros(100_000))
+    assert huge.inner == op.NewtonCG() and huge.too_dense_at and huge.too_dense_at in repr(huge)
+
+
+def test_too_much_fill_falls_back_or_is_refused(monkeypatch):
+    monkeypatch.setattr(structure, "MOST_BYTES", 1e6)
+    partners = np.random.default_rng(0).integers(0, 2000, (3, 2000))
+
+    def f(x):
+        return jnp.sum((x[None] - x[partners]) ** 2)
+
+    found = op.structure(f, np.zeros(2000))
+    assert found.fill is None and found.inner == op.NewtonCG()
+    with pytest.raises(ValueError, match="SparseNewton.*fills in.*NewtonCG"):
+        op.minimize(f, np.zeros(2000), inner=op.SparseNewton())

@@ -1,0 +1,64 @@
+"""The rest of the suite compiles without optimisation. This runs the programs that users get."""
+
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import F11, X11, close, f11, g11, run_python
+
+import objpen_jax as op
+
+
+def one_solve():
+    close(jax.jit(lambda x0: op.minimize(f11, x0, ineq=g11))(np.full(4, 5.0)).x, X11)
+
+
+def batch():
+    starts = np.random.default_rng(0).uniform(-50, 50, (100, 4))
+    close(op.minimize_batch(f11, starts, ineq=g11, bounds=(-60, 60)).fun, F11)
+
+
+def gradient():
+    def nearest(p):
+        return op.minimize(
+            lambda x: jnp.sum((x - p) ** 2), np.zeros(2), ineq=lambda x: x @ x - 1
+        ).x[0]
+
+    close(
+        jax.jit(jax.vmap(jax.grad(nearest)))(np.array([[3.0, 4.0], [0, 2]])),
+        [[0.128, -0.096], [0.5, 0]],
+    )
+
+
+def large():
+    centre = 2 * np.sin(0.3 * np.arange(10_000))
+    result = op.minimize(
+        lambda x: jnp.sum((x - centre) ** 2),
+        0 * centre,
+        ineq=lambda x: x[:-1] ** 2 + x[1:] ** 2 - 1,
+    )
+    assert result.success
+    close(result.fun, 6615.20797)
+
+
+def float32():
+    with jax.enable_x64(False):
+        result = jax.jit(lambda x0: op.minimize(f11, x0, ineq=g11))(np.full(4, 5.0))
+    assert result.success
+    close(result.x, X11, 1e-5)
+
+
+@pytest.mark.parametrize("case", [one_solve, batch, gradient, large, float32])
+def test_with_default_flags(case):
+    ours = "XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS"
+    environment = {name: value for name, value in os.environ.items() if name not in ours}
+    here = Path(__file__).parent
+    environment |= {
+        "PYTHONPATH": os.pathsep.join([str(here), str(here.parent)]),
+        "JAX_ENABLE_X64": "1",
+    }
+    script = f"import {Path(__file__).stem} as cases; cases.{case.__name__}(); print('done')"
+    assert run_python("-c", script, env=environment).strip() == "done"
