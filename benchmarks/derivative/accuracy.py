@@ -8,6 +8,8 @@ Each problem is built around a chosen solution, with strictly complementary mult
 The Jacobian is that of x in p at p = 0, and of x in a shift of the inequalities.
 """
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,7 +87,7 @@ def ours(change, data, units):
     return result.x * units["x"]
 
 
-def by_qpax(change, data, units, tolerance):
+def by_qpax(change, data, units, tolerance, backend):
     scale, solution = units["x"], data["solution"]
     linear = data["gradient"] + change[:VARIABLES] - data["hessian"] @ solution
     limits = data["rows"] @ solution + data["slacks"] + change[VARIABLES:]
@@ -96,6 +98,7 @@ def by_qpax(change, data, units, tolerance):
         units["planes"] * (data["planes"] @ solution),
         jnp.vstack([units["rows"][:, None] * data["rows"] * scale, -jnp.eye(VARIABLES)]),
         jnp.concatenate([units["rows"] * limits, -data["lower"] / scale]),
+        backend=backend,
         solver_tol=tolerance,
         target_kappa=tolerance,
         max_iter=100,
@@ -107,13 +110,13 @@ def measure(bits):
     jax.config.update("jax_enable_x64", bits == 64)
     zero, records = np.zeros(VARIABLES + ROWS), []
     mine = jax.jit(jax.vmap(jax.jacrev(ours), (None, 0, 0)))
-    # qpax differentiates a relaxed solution, so it gets the best of these for each family.
-    tolerances = [1e-6, 1e-9, 1e-12] if bits == 64 else [1e-3, 1e-5, 1e-7]
+    # qpax differentiates a relaxed solution, so it gets the best of these and of its back ends for each family.
+    tolerances = [1e-9, 1e-12] if bits == 64 else [1e-3, 1e-5, 1e-7]
     theirs = [
         jax.jit(
-            jax.vmap(jax.jacrev(lambda *inputs, each=each: by_qpax(*inputs, each)), (None, 0, 0))
+            jax.vmap(jax.jacrev(lambda *inputs, each=each: by_qpax(*inputs, *each)), (None, 0, 0))
         )
-        for each in tolerances
+        for each in itertools.product(tolerances, "ei")
     ]
     for family in FAMILIES:
         for scaling, spread in ("well", 0), ("badly", 2):

@@ -22,8 +22,7 @@ STARTS = car.START + np.random.default_rng(0).uniform(-1, 1, (MEMBERS, 4)) * [1,
 GUESS = car_in_casadi.as_vector(car.problem(STAGES)["x0"])
 # Fatrop's closed loop runs with whichever is fastest.
 WARM_SETTINGS = [{}] + [
-    {"mu_init": level, "warm_start_init_point": True, "bound_push": level, "bound_frac": level}
-    for level in (1e-2, 1e-4, 1e-6)
+    {"mu_init": level, "bound_push": level, "bound_frac": level} for level in (1e-2, 1e-4, 1e-6)
 ]
 
 

@@ -66,6 +66,12 @@ BENCHMARKS = {
 }
 
 
+COMPILATIONS = {
+    "first call": first_call,
+    "compiling the car": lambda: seconds(lambda: car_batch() and None)[0],
+}
+
+
 def everywhere(name, plain):
     """Patches for a function of `kernels` in each module that has imported it."""
     original = getattr(kernels, name)
@@ -82,6 +88,7 @@ WORKAROUNDS = {
     "small elimination": ("HS113", [(cholesky, "SMALL", 0)]),
     "Gram matrix by rows": ("HS113", [(cholesky, "plus_gram", lambda matrix, rows, weights: matrix + jnp.sum(rows.T[:, None] * (rows.T * weights)[None], axis=2))]),
     "serial updates": ("the car", [(serial, "on_cpu", lambda tasks, term, otherwise, *inputs: otherwise(*inputs))]),
+    "reductions as loops": ("compiling the car", [(kernels, "_WINDOW", np.inf)]),
     "stored": ("the car", everywhere("stored", lambda values, _: values)),
     "largest": ("HS113", everywhere("largest", lambda values: jnp.max(jnp.abs(values), initial=0))),
     "at_least and at_most": ("HS113", everywhere("at_least", jnp.maximum) + everywhere("at_most", jnp.minimum)),
@@ -99,12 +106,14 @@ def measure(name):
             stack.enter_context(mock.patch.object(cache, "CAPACITY", 0))
             for patch in patches if turned_off else []:
                 stack.enter_context(mock.patch.object(*patch))
-            return BENCHMARKS.get(benchmark, first_call)()
+            return (BENCHMARKS | COMPILATIONS)[benchmark]()
 
     if benchmark in BENCHMARKS:
         with_it, without = median_seconds([build(False), build(True)], 15)
     else:
-        with_it, without = np.median([[build(False), build(True)] for _ in range(3)], axis=0)
+        with_it, without = np.median(
+            [[build(False), build(True)] for _ in range(1 + (benchmark == "first call"))], axis=0
+        )
     return {"name": name, "benchmark": benchmark, "ratio": without / with_it}
 
 

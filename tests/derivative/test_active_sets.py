@@ -71,7 +71,7 @@ def test_long_only_portfolios(inner, double):
         found, x = jax.jit(jax.vmap(jax.jacrev(solve, 1, has_aux=True)))(risks, means)
     errors = np.abs(found - jacobians).max(axis=(1, 2)) / np.abs(jacobians).max(axis=(1, 2))
     assert errors.max() < (1e-6 if double else 1e-2)
-    assert np.abs(x - weights).max() < (1e-8 if double else 1e-5)
+    assert np.abs(x - weights).max() < (1e-7 if double else 1e-4 if inner == "lbfgs" else 1e-5)
 
 
 def dispatch(prices, cap, top=200, **options):

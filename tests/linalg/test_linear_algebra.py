@@ -119,6 +119,8 @@ def test_the_accelerators_schedule_gives_what_the_cpus_does(monkeypatch):
     @jax.jit
     def solve(right):
         system = sparse(hessian, jacobian)
-        return system.approximate(system.factor(jnp.zeros(60), softness), (right[:60], right[60:]))
+        return system.approximate(
+            system.factor(jnp.zeros(60), jnp.asarray(softness)), (right[:60], right[60:])
+        )
 
     close(np.concatenate(solve(right)), np.linalg.solve(whole(hessian, jacobian, softness), right))

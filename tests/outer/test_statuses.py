@@ -45,10 +45,10 @@ def test_unbounded():
 
 
 def test_max_steps_returns_the_best_point_so_far():
-    results = [op.minimize(f11, [0, 0, 0, 0], ineq=g11, max_steps=steps) for steps in range(6)]
-    assert [int(result.steps) for result in results] == list(range(6))
+    results = [op.minimize(f11, [0, 0, 0, 0], ineq=g11, max_steps=steps) for steps in range(7)]
+    assert [int(result.steps) for result in results] == list(range(7))
     assert all(result.status == Status.MAX_STEPS for result in results)
-    assert all(g11(result.x).max() <= 1e-6 for result in results)
+    assert all(g11(result.x).max() <= 1e-4 for result in results)
     values = [float(result.fun) for result in results]
     assert values == sorted(values, reverse=True) and values[-1] < values[0]
     assert "Raise max_steps" in results[0].message

@@ -45,10 +45,12 @@ TIGHT = {
     "gather_rows": lambda x: x.reshape(4, 3)[np.array([3, 3, 0, 1])].ravel(),
     "gather_filled": lambda x: jnp.take(x, INDEX + 5, mode="fill", fill_value=0.5),
     "scatter_add": lambda x: x.at[INDEX].add(x**2),
-    "scatter_set": lambda x: x.at[np.array([4, 0, 7])].set(x[:3] ** 2),
+    "scatter_set": lambda x: x.at[np.array([4, 0, 7])].set(x[:3] ** 2, unique_indices=True),
     "scatter_dropped": lambda x: x.at[INDEX + 5].add(x**2, mode="drop"),
     "segment_sum": lambda x: jax.ops.segment_sum(jnp.sin(x), SEGMENTS, SIZE),
-    "pad": lambda x: jnp.pad(x[2:], 1) * lax.pad(x[:7], x[0], [(-1, 0, 1)]),
+    "pad": lambda x: (
+        jnp.pad(x[2:], 1) * lax.pad(x[:7], 2.0, [(-1, 0, 1)]) + lax.pad(x[:9], x[3], [(2, 1, 0)])
+    ),
     "transpose": lambda x: x.reshape(2, 3, 2).transpose(1, 2, 0).ravel() * x,
     "vmap": lambda x: jax.vmap(lambda row: jnp.tanh(BLOCK @ row))(x.reshape(4, 3)).ravel(),
     "einsum": lambda x: jnp.einsum("bi,bj->jbi", x[:4].reshape(2, 2), x[6:].reshape(2, 3)).ravel(),
@@ -76,6 +78,7 @@ LOOSE = {
     "traced_slice": lambda x: lax.dynamic_update_slice(
         x, lax.dynamic_slice(x, (jnp.argmin(x),), (2,)), (jnp.argmax(x),)
     ),
+    "scatter_repeated": lambda x: x.at[INDEX].set(x**2),
     "fft": lambda x: jnp.fft.fft(x**2).real,
 }
 EVERY = TIGHT | LOOSE

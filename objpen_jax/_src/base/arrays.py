@@ -43,10 +43,6 @@ def entry(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-def dot(first: Array, second: Array) -> Array:
-    return jnp.sum(first * second)
-
-
 def finite_or(values: Array, fallback: Any) -> Array:
     return jnp.where(jnp.isfinite(values), values, fallback)
 
@@ -94,7 +90,9 @@ def gather(values: Array, indices: Any) -> Array:
     if not indices.size:
         return jnp.zeros((*indices.shape, *values.shape[1:]), values.dtype)
     indices = table(indices) if isinstance(indices, np.ndarray) else indices
-    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return (
+        jnp.asarray(values).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
 def sampled_sizes(apply: LinearMap, like: Array) -> Array:

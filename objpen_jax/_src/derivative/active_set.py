@@ -19,7 +19,7 @@ from objpen_jax._src.linalg.system import Factor, System
 from objpen_jax._src.outer.certificate import Candidate
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.xla.kernels import largest
+from objpen_jax._src.xla.kernels import largest, union
 
 # A step keeps all of an active multiplier, none of an inactive one, and half of one that
 # vanishes together with its slack. That last kind counts as inactive.
@@ -101,7 +101,7 @@ def find(
         )
         new_rows, new_sides = select(guessing, guessed, mended)
         new_rows, new_sides = problem.is_equality | new_rows, box.present & new_sides
-        same = jnp.all(new_rows == active) & jnp.all(new_sides == sides)
+        same = ~union(new_rows != active) & ~union(new_sides != sides)
         settled = relaxed | (~guessing & same & jnp.isfinite(largest(step)))
         return _Round(last.number + 1, ActiveSet(new_rows, new_sides, settled, chosen, factor))
 

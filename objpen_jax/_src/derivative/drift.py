@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from objpen_jax._src.base.arrays import dot, map_rows
+from objpen_jax._src.base.arrays import map_rows
 from objpen_jax._src.capture import calculus
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.problem.box import Box
@@ -66,7 +66,7 @@ def _of_one_function(
 
     def weighted(x: Array, moving: dict[int, Array]) -> tuple[Array, Array]:
         value = evaluate(x, moving)
-        return dot(weights, value), value
+        return jnp.sum(weights * value), value
 
     if not calculus.is_ordinary(functions.parts[index].jaxpr):
         point, restore = ravel_pytree((x, moving))

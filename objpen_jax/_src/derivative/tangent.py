@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import dot
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.derivative import active_set
 from objpen_jax._src.derivative.active_set import ActiveSet
@@ -61,7 +60,7 @@ def tangent(
     def analyse(frozen: tuple[Any, ...]) -> tuple[System, ActiveSet]:
         parameters, limits, relaxation, point, scales = frozen
         derivatives = inner.linearise(functions.bind(parameters, limits), point.x)
-        system = derivatives.system(jnp.ones((), x.dtype), point.multipliers, scales)
+        system = derivatives.system(jnp.ones_like(point.value), point.multipliers, scales)
         return system, active_set.find(derivatives, system, point, scales, relaxation)
 
     if inner.factorises:
@@ -127,12 +126,12 @@ def tangent(
         )
     )
     # The optimal value needs no linear solve: it moves as the Lagrangian does.
-    value = dot(point.multipliers, moved.rows)
+    value = jnp.sum(point.multipliers * moved.rows)
     if change.limits is not None:
-        value += dot(point.bound_multipliers, box.inward * change.limits)
+        value += jnp.sum(point.bound_multipliers * box.inward * change.limits)
     if relaxation is not None:
         gradient = problem.objective.linearise(x).backward(jnp.ones((), x.dtype))
-        value = jnp.where(relaxed, dot(jnp.where(relaxed, gradient, 0), step), value)
+        value = jnp.where(relaxed, jnp.sum(jnp.where(relaxed, gradient, 0) * step), value)
     return {
         "x": step,
         "value": moved.value + value,

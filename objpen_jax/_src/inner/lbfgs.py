@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import LinearMap, dot, finite_or, select
+from objpen_jax._src.base.arrays import LinearMap, finite_or, select
 from objpen_jax._src.inner.newton import NewtonCG
 from objpen_jax._src.inner.protocol import InnerSolver
 from objpen_jax._src.linalg.krylov import KrylovSystem
 from objpen_jax._src.linalg.system import System
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Problem, Scales
-from objpen_jax._src.xla.kernels import largest, times, transposed_times
+from objpen_jax._src.xla.kernels import dot, largest, times, transposed_times
 
 # Powell's rule: one pair may lower the curvature along its step to this fraction, no further.
 _LEAST_CURVATURE = 0.2

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import dot
 from objpen_jax._src.inner.penalty import Iterate, Penalty
 from objpen_jax._src.inner.proposal import Proposal
-from objpen_jax._src.xla.kernels import at_least, at_most, largest, within
+from objpen_jax._src.xla.kernels import at_least, at_most, dot, largest, total, within
 
 # Armijo's usual share of the decrease that the slope promises.
 _SUFFICIENT_DECREASE = 1e-4
@@ -96,17 +95,17 @@ def _change(proposal: Proposal, judge: Judge, length: Array) -> tuple[Array, Arr
     penalty, step = proposal.penalty, proposal.step
     problem, iterate, level = penalty.problem, penalty.iterate, penalty.level
     x = problem.box.clip(iterate.x + length * step.x)
-    value, rows = problem.objective(x), problem.rows(x)
+    value, rows = problem.objective(x), problem.rows(x) + level.margins
     # A row that has more room than its slack says keeps all of it.
     slack = jnp.where(problem.is_equality, 0, at_least(iterate.slack + length * step.slack, -rows))
     rise = jnp.maximum(value - penalty.derivatives.value, -judge.gap)
     own = jnp.where(level.restoring, 0, rise * (1 + rise / judge.gap / 2))
     aim = jnp.where(level.restoring, 0, penalty.residual + proposal.row_change)
     misses = penalty.magnitude(rows + slack - aim) - penalty.magnitude(penalty.residual - aim)
-    walls = jnp.sum(jnp.log1p(length * step.distance / iterate.distance))
-    walls += jnp.sum(jnp.log1p(penalty.over_slack(slack - iterate.slack)))
-    total = own + dot(judge.weights, misses) - level.barrier * walls
-    return jnp.where(jnp.isfinite(value + largest(rows)), total, jnp.nan), slack
+    walls = total(jnp.log1p(length * step.distance / iterate.distance))
+    walls += total(jnp.log1p(penalty.over_slack(slack - iterate.slack)))
+    summed = own + dot(judge.weights, misses) - level.barrier * walls
+    return jnp.where(jnp.isfinite(value + largest(rows)), summed, jnp.nan), slack
 
 
 def advance(proposal: Proposal, found: Search) -> Iterate:

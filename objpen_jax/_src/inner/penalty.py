@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import dot
 from objpen_jax._src.linalg.system import Answer, Pair
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
+from objpen_jax._src.xla.kernels import at_least, dot, total
 
 
 class Iterate(NamedTuple):
@@ -45,6 +45,8 @@ class Level(NamedTuple):
     """Whether f is set aside. G is then the smoothed sum of the violations, unshifted."""
     caps: Array
     """While restoring, the weight of each violation, which bounds its multiplier."""
+    margins: Array
+    """How far inside each inequality is aimed, so that rounding hides no violation."""
 
     def units(self, scales: Scales) -> Scales:
         """The caps are made so that the violations have unit size."""
@@ -58,7 +60,7 @@ class Penalty:
         self.problem, self.derivatives = derivatives.problem, derivatives
         self.scales, self.level, self.iterate = level.units(scales), level, iterate
         self.weight = jnp.where(level.restoring, 0, jnp.ones_like(level.barrier))
-        self.residual = derivatives.rows + iterate.slack
+        self.residual = derivatives.rows + level.margins + iterate.slack
         self.walls = jnp.where(self.problem.box.present, level.barrier, 0)
         # The gradient of f's term and of the bounds' barrier.
         self.pull = self.weight * derivatives.gradient - self.problem.box.push(
@@ -91,6 +93,7 @@ class Penalty:
 
         size = self.magnitude(self.residual)
         spare = level.caps - iterate.multipliers * self.residual / size
+        spare = at_least(spare, self.problem.rounding**0.75 * level.caps)
         own = (
             jnp.where(level.restoring, size / spare / self._to_scaled, size / level.strength) / rows
         )
@@ -116,7 +119,7 @@ class Penalty:
 
     def slope(self, step: Iterate) -> Array:
         """Of f's term and the barrier, along a step."""
-        return dot(self.pull, step.x) - self.level.barrier * jnp.sum(self.over_slack(step.slack))
+        return dot(self.pull, step.x) - self.level.barrier * total(self.over_slack(step.slack))
 
     def over_slack(self, change: Array) -> Array:
         return jnp.where(self.problem.is_equality, 0, change / self.iterate.slack)

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import dot
 from objpen_jax._src.inner.damping import Attempt
 from objpen_jax._src.inner.penalty import Iterate, Penalty
 from objpen_jax._src.linalg.system import Escape, System
-from objpen_jax._src.xla.kernels import largest
+from objpen_jax._src.xla.kernels import dot, largest
 
 
 class Proposal(NamedTuple):

@@ -29,9 +29,12 @@ class DenseSystem(System):
     def curvature_sizes(self) -> Array:
         return jnp.sum(jnp.abs(self.hessian), axis=0)
 
+    def own_curvature(self) -> Array:
+        return _diagonal(self.hessian)
+
     def factor(self, diagonal: Array, softness: Array) -> Factor:
         matrix = cholesky.plus_gram(self.hessian, self.jacobian, 1 / softness)
-        own = lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+        own = _diagonal(matrix)
         return Factor(
             diagonal, softness, cholesky.factorise(matrix, diagonal + rounding_floor(own))
         )
@@ -39,3 +42,7 @@ class DenseSystem(System):
     def approximate(self, factor: Factor, right: Pair) -> Pair:
         step = cholesky.solve(factor.parts, right[0] + self.backward(right[1] / factor.softness))
         return step, (self.forward(step) - right[1]) / factor.softness
+
+
+def _diagonal(matrix: Array) -> Array:
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import LinearMap, dot, when
+from objpen_jax._src.base.arrays import LinearMap, sampled_sizes, when
 from objpen_jax._src.linalg.least_norm import least_norm
 from objpen_jax._src.linalg.system import Factor, Pair, System
-from objpen_jax._src.xla.kernels import largest, times, transposed_times
+from objpen_jax._src.xla.kernels import dot, largest, times, transposed_times
 
 # Directions that are kept before a restart. A softened factor misses only a few.
 _MEMORY = 8
@@ -27,8 +27,11 @@ class Exact(NamedTuple):
 def factor(system: System, exact: Exact) -> Factor:
     """Of a nearby system: with every row a little soft, and what is not in use held by a huge entry."""
     rounding = float(jnp.finfo(exact.diagonal.dtype).eps)
+    own = jnp.abs(system.own_curvature())
     return system.factor(
-        jnp.where(exact.free, exact.diagonal + rounding**0.75, rounding**-2),
+        jnp.where(
+            exact.free, exact.diagonal + rounding**0.75 * jnp.where(own > 0, own, 1), rounding**-2
+        ),
         jnp.where(exact.active, jnp.maximum(exact.softness, rounding**0.5), rounding**-2),
     )
 
@@ -37,7 +40,9 @@ def solve(system: System, exact: Exact, nearby: Factor, right: Pair) -> Pair:
     """The solution; for a singular system, the least-squares one of least norm; or else NaN."""
     size, rounding = exact.free.size, float(jnp.finfo(exact.diagonal.dtype).eps)
     # Balanced, so that a light variable's residual counts as much as a heavy one's.
-    own = system.curvature_sizes() + exact.diagonal
+    firm = jnp.where(exact.active, lax.rsqrt(1 + exact.softness), 0)
+    shares = sampled_sizes(lambda probe: system.backward(firm * probe), firm)
+    own = jnp.maximum(jnp.abs(system.own_curvature()) + exact.diagonal, shares**2)
     sizes = jnp.concatenate([jnp.where(own > rounding**2, own, 1), 1 + exact.softness])
     balance = jnp.where(jnp.concatenate([exact.free, exact.active]), lax.rsqrt(sizes), 0)
     unbalance = jnp.where(balance > 0, 1 / balance, 0)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import LinearMap, dot, finite_or, probes, sampled_sizes
+from objpen_jax._src.base.arrays import LinearMap, finite_or, probes, sampled_sizes
 from objpen_jax._src.linalg.system import Answer, Escape, Factor, Pair, System, rounding_floor
+from objpen_jax._src.xla.kernels import dot
 
 # Beyond this, softer rows and more steps are the cheaper way on.
 _MOST_ITERATIONS = 400

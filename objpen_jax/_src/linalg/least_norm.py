@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import LinearMap, dot, when
-from objpen_jax._src.xla.kernels import largest
+from objpen_jax._src.base.arrays import LinearMap, when
+from objpen_jax._src.xla.kernels import dot, largest
 
 # Beyond this the system is too ill-conditioned for iterations, and the answer is NaN.
 _MOST_ITERATIONS = 20_000

@@ -14,6 +14,7 @@ from objpen_jax._src.linalg import ldl, ordering
 from objpen_jax._src.linalg.padded import PaddedMatrix, Padding
 from objpen_jax._src.linalg.schedule import Schedule
 from objpen_jax._src.linalg.system import Factor, Pair, System, rounding_floor
+from objpen_jax._src.xla.kernels import total
 
 
 class Plan:
@@ -97,13 +98,18 @@ class SparseSystem(System):
             jnp.ones(self.plan.own.size, self.entries[0].dtype)
         )
 
+    def own_curvature(self) -> Array:
+        return gather(
+            jnp.append(self.entries[0], jnp.zeros((), self.entries[0].dtype)), self.plan.own
+        )
+
     def factor(self, diagonal: Array, softness: Array) -> Factor:
         plan, (hessian, jacobian) = self.plan, self.entries
-        own = gather(jnp.append(hessian, jnp.zeros((), hessian.dtype)), plan.own)
+        own = self.own_curvature()
         floor = rounding_floor(own + self.transpose.mapped(jnp.square).times(1 / softness))
         parts = gather(hessian, plan.lower), jacobian, own + diagonal + floor, -softness
         found = ldl.factorise(plan.schedule, jnp.concatenate(parts))
-        definite = jnp.sum(found.pivots > 0) == found.pivots.size - softness.size
+        definite = total((found.pivots > 0).astype(jnp.int32)) == found.pivots.size - softness.size
         return Factor(diagonal, softness, (found, definite))
 
     def approximate(self, factor: Factor, right: Pair) -> Pair:

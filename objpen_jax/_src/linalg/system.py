@@ -14,8 +14,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import dot, finite_or, probes, select
-from objpen_jax._src.xla.kernels import largest
+from objpen_jax._src.base.arrays import finite_or, probes, select
+from objpen_jax._src.xla.kernels import dot, largest, total
 
 Pair = tuple[Array, Array]
 
@@ -68,6 +68,10 @@ class System(abc.ABC):
     def curvature_sizes(self) -> Array:
         """The size of each row of H."""
 
+    def own_curvature(self) -> Array:
+        """The diagonal of H, or an estimate of it."""
+        return self.curvature_sizes()
+
     @abc.abstractmethod
     def factor(self, diagonal: Array, softness: Array) -> Factor: ...
 
@@ -112,7 +116,7 @@ class System(abc.ABC):
         start = jnp.where(free, probes(1, damped.diagonal)[0], 0)
         vector = finite_or(lax.fori_loop(0, _INVERSE_ITERATIONS, iterate, start), 0)
         own = dot(vector, self.curvature(vector) + (damped.diagonal - damping) * vector)
-        return Escape(vector, own + jnp.sum(self.forward(vector) ** 2 / damped.softness))
+        return Escape(vector, own + total(self.forward(vector) ** 2 / damped.softness))
 
 
 class _Refinement(NamedTuple):

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from objpen_jax._src.base.arrays import dot
+from objpen_jax._src.base.arrays import when
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Problem, Scales, Settings
-from objpen_jax._src.xla.kernels import at_least, at_most, largest, within
+from objpen_jax._src.xla.kernels import at_least, at_most, dot, largest, union, within
 
 # Multipliers may cancel each other, but beyond this multiple of ∇f that excuses no residual.
 _MOST_CANCELLATION = 1e3
@@ -55,7 +55,7 @@ def default_tolerance(rounding: float) -> float:
 
 def negligible_step(tolerance: Array, rounding: float) -> Array:
     """As a share of a variable's scale. float32 resolves x more finely than it can certify it."""
-    return tolerance if _is_double(rounding) else tolerance / 30
+    return 100 * tolerance if _is_double(rounding) else tolerance / 30
 
 
 def objective_unit(scales: Scales) -> Array:
@@ -81,7 +81,7 @@ def rounding_margin(problem: Problem, scales: Scales, tolerance: Array) -> Array
 
 def may_hide_violation(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
     margin = rounding_margin(derivatives.problem, scales, tolerance)
-    return jnp.any((margin > 0) & (derivatives.rows > -margin))
+    return union((margin > 0) & (derivatives.rows > -margin))
 
 
 class _Proof(NamedTuple):
@@ -193,9 +193,7 @@ def check_kkt(
 
     given = _Proof(multipliers, forces, derivatives.backward(multipliers))
     rough = check_rows(given)
-    proof, check = lax.cond(
-        ~thorough & (rough.error > _HOPELESS), lambda: (given, rough), check_all
-    )
+    proof, check = when(thorough | ~(rough.error > _HOPELESS), check_all, (given, rough))
     products = jnp.maximum(
         largest(jnp.where(problem.is_equality, 0, proof.multipliers * rows + relaxation)),
         largest(jnp.where(box.present, proof.forces * box.distance(derivatives.x) - relaxation, 0)),
@@ -216,4 +214,4 @@ def has_escaped(derivatives: Linearisation, scales: Scales) -> Array:
     unlimited = jnp.isinf(jnp.where(x > 0, box.upper, box.lower))
     # A variable that f does not reward may drift without meaning anything.
     rewarded = -x * derivatives.gradient > scales.objective / 1e4
-    return jnp.any(unlimited & rewarded & (jnp.abs(x) > far)) | (derivatives.value < low)
+    return union(unlimited & rewarded & (jnp.abs(x) > far)) | (derivatives.value < low)

@@ -3,21 +3,25 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from objpen_jax._src.base.arrays import dot, finite_or, select
+from objpen_jax._src.base.arrays import finite_or, select, when
 from objpen_jax._src.inner.penalty import Iterate, Level
 from objpen_jax._src.inner.proposal import Proposal
 from objpen_jax._src.inner.protocol import InnerSolver
 from objpen_jax._src.outer import bisection, restoration
-from objpen_jax._src.outer.certificate import objective_unit
+from objpen_jax._src.outer.certificate import objective_unit, rounding_margin
 from objpen_jax._src.outer.state import MARGIN, Here, State, fresh_caution
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales, Settings
-from objpen_jax._src.xla.kernels import at_least, at_most, largest, within
+from objpen_jax._src.xla.kernels import at_least, at_most, dot, largest, total, within
 
 # A cold start's scaled μ and multipliers. Much more would push x out of the user's basin.
-_FIRST_PRESSURE = 0.1
+_FIRST_PRESSURE = 0.05
+# A warm start's μ, as a share of the tolerance: too small to move a solution.
+_WARM_BARRIER = 1e-3
+# μ rises at most by this factor in a step, since a wild step predicts wild multipliers.
+_RISE = 10.0
 # μ is at most this share of the mean product of slack and multiplier after a whole step, and
 # at most the second after any step.
 _FAST_CUT, _SLOW_CUT = 0.1, 0.8
@@ -32,7 +36,9 @@ def end_level(
     here: Here, inner: InnerSolver, settings: Settings, state: State
 ) -> tuple[State, Array]:
     """Lower μ, and say whether a new level opens. One does too when f is set aside or returns."""
-    derivatives, level = here.derivatives, state.level
+    derivatives = here.derivatives
+    margins = 2 * rounding_margin(derivatives.problem, here.scales, settings.tolerance)
+    level = state.level._replace(margins=margins)
     switching = ~state.opening & restoration.should_switch(here, state, settings.tolerance)
     opening, warm = state.opening | switching, state.warm & ~switching
 
@@ -69,7 +75,7 @@ def end_level(
             state.restored_from,
         )
 
-    new, iterate, bracket, caution, restored_from = lax.cond(opening, opened, continued)
+    new, iterate, bracket, caution, restored_from = when(opening, opened, continued())
     if settings.relaxation is not None:
         new = new._replace(
             barrier=jnp.maximum(new.barrier, jnp.where(new.restoring, 0, settings.relaxation))
@@ -106,7 +112,7 @@ def _open(
     multipliers = jnp.where(problem.is_equality, 0, multipliers)
     forces = barrier / jnp.where(box.fixed, 1, scales.variables)[None] + 0 * iterate.forces
     if (earlier := settings.warm_start) is not None:
-        least = _WARM * settings.tolerance * objective_unit(scales)
+        least = _WARM_BARRIER * settings.tolerance * objective_unit(scales)
         least = least if settings.relaxation is None else jnp.maximum(least, settings.relaxation)
         # Of a slack and its multiplier, the smaller is raised until their product is μ.
         near = at_least(
@@ -124,18 +130,15 @@ def _open(
     return level, iterate._replace(slack=slack, forces=forces, multipliers=multipliers)
 
 
-_WARM = 1e-3
-_OWED = 0.1
-_RISE = 10.0
-
-
 def _next_barrier(
     derivatives: Linearisation, scales: Scales, level: Level, iterate: Iterate, length: Array
 ) -> Array:
     """μ follows the mean product down, the faster the longer the last step was."""
     problem, box, unit = derivatives.problem, derivatives.problem.box, scales.objective
     weight = jnp.where(level.restoring, 0, jnp.ones_like(unit))
-    count = jnp.maximum(jnp.sum(box.present) + jnp.sum(~problem.is_equality), 1).astype(unit.dtype)
+    count = jnp.maximum(
+        total(box.present.astype(unit.dtype)) + total((~problem.is_equality).astype(unit.dtype)), 1
+    ).astype(unit.dtype)
     mean = (dot(iterate.forces, iterate.distance) + dot(iterate.multipliers, iterate.slack)) / count
     wanted = mean * within(
         (1 - length) ** 2, jnp.minimum(_FAST_CUT, jnp.sqrt(mean / unit)), _SLOW_CUT
@@ -150,7 +153,7 @@ def _next_barrier(
         scales.variables,
     )
     size = jnp.maximum(unit, level.strength * unit / _RESERVE**2)
-    residual = weight * (derivatives.rows + iterate.slack)
+    residual = weight * (derivatives.rows + level.margins + iterate.slack)
     owed = jnp.abs(iterate.multipliers * residual)
     error = largest((slope - box.push(iterate.forces)) * room) / size
     error = jnp.maximum(error, largest(at_least(owed / unit, jnp.abs(residual) / scales.rows)))
@@ -158,16 +161,12 @@ def _next_barrier(
     wanted = jnp.maximum(
         wanted, jnp.minimum(_ERROR_SHARE * unit * error * jnp.sqrt(error), level.barrier)
     )
-    # Only what the violations will yet cost f can raise μ. A start may hide that cost.
-    rising = jnp.where(
-        length < _BLOCK, jnp.minimum(_OWED * jnp.sum(owed) / count, _RISE * level.barrier), 0
-    )
+    # Only what the violations will yet cost f can raise μ. A start may hide that cost,
+    # and then over half of each step is blocked.
+    rising = jnp.where(length < 0.5, jnp.minimum(total(owed) / count, _RISE * level.barrier), 0)
     return jnp.maximum(
         jnp.maximum(wanted, rising), 1e-3 * problem.rounding**2 * objective_unit(scales)
     )
-
-
-_BLOCK = 0.5
 
 
 def _wanted_strength(multipliers: Array, scales: Scales) -> Array:

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from objpen_jax._src.base.arrays import dot, select
+from objpen_jax._src.base.arrays import select
 from objpen_jax._src.outer.certificate import Candidate, Check
 from objpen_jax._src.outer.status import RUNNING, Status
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Problem, Scales, Settings
-from objpen_jax._src.xla.kernels import largest
+from objpen_jax._src.xla.kernels import dot, largest
 
 # A change of this share is a real one, and not the tail of a convergence.
 NOTICEABLE = 1e-2
@@ -84,7 +84,7 @@ class Record(NamedTuple):
 
 def blank_record(problem: Problem, x: Array, settings: Settings) -> Record:
     zero, count, (lower, upper) = jnp.zeros((), x.dtype), jnp.int32(0), settings.bracket
-    valid = problem.box.is_valid() & jnp.all(jnp.isfinite(x)) & (lower < upper)
+    valid = problem.box.is_valid() & jnp.isfinite(largest(x)) & (lower < upper)
     valid &= (settings.tolerance > 0) & (settings.max_steps >= 0)
     if settings.relaxation is not None:
         valid &= (settings.relaxation >= 0) & (settings.relaxation < jnp.inf)

@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import dot
 from objpen_jax._src.inner.proposal import Proposal
 from objpen_jax._src.outer.certificate import has_escaped, is_nearly_feasible
 from objpen_jax._src.outer.state import Here, State
 from objpen_jax._src.problem.linearisation import Linearisation
-from objpen_jax._src.xla.kernels import largest
+from objpen_jax._src.xla.kernels import dot, largest
 
 # Multipliers this many times f's size have left f without any weight.
 _RUNAWAY = 1e8
@@ -48,10 +47,10 @@ def is_stationary(proposal: Proposal) -> Array:
     multipliers = jnp.clip(multipliers, jnp.where(problem.is_equality, -weights, 0), weights)
     forces, length = jnp.maximum(forces, 0), penalty.scales.variables
     residual = jnp.abs(derivatives.certain_backward(multipliers) - problem.box.push(forces))
-    total = violation(derivatives, weights)
+    summed = violation(derivatives, weights)
     # By duality, this is how far the linearised violation could still fall.
-    gap = total - dot(multipliers, derivatives.rows) + dot(forces, penalty.iterate.distance)
+    gap = summed - dot(multipliers, derivatives.rows) + dot(forces, penalty.iterate.distance)
     terms, accuracy = derivatives.column_sizes(multipliers) * length, problem.rounding**0.4
-    return jnp.all(residual * length <= accuracy * (total + terms / 100)) & (
-        gap <= accuracy * total
+    return (largest(residual * length / (summed + terms / 100)) <= accuracy) & (
+        gap <= accuracy * summed
     )

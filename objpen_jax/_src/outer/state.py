@@ -15,7 +15,7 @@ from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Problem, Scales, Settings
 
 # How far inside the bounds a cold solve starts, as a share of each variable's scale.
-MARGIN = 1e-2
+MARGIN = 3e-3
 
 
 class Here(NamedTuple):
@@ -77,7 +77,7 @@ def initial_state(problem: Problem, inner: InnerSolver, x: Array, settings: Sett
     distance = jnp.where(distance > 0, distance, problem.rounding * least[None])
     return State(
         iterate=Iterate(inside, distance, rows, distance, rows),
-        level=Level(one, one, one, no, rows),
+        level=Level(one, one, one, no, rows, 0 * rows),
         bracket=Bracket(-jnp.inf * one, jnp.inf * one, one, one),
         caution=fresh_caution(rows),
         memory=inner.first_memory(inside),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import dot, when
+from objpen_jax._src.base.arrays import when
 from objpen_jax._src.inner import damping
 from objpen_jax._src.inner.proposal import Proposal
 from objpen_jax._src.inner.protocol import InnerSolver
@@ -15,7 +15,7 @@ from objpen_jax._src.outer.certificate import Candidate, Check
 from objpen_jax._src.outer.progress import NOTICEABLE
 from objpen_jax._src.outer.state import Here, State
 from objpen_jax._src.problem.problem import Settings
-from objpen_jax._src.xla.kernels import largest
+from objpen_jax._src.xla.kernels import dot, largest
 
 # A point that has passed the KKT test this often without settling is as good as it gets.
 PATIENCE = 4

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import dot, finite_or, select
+from objpen_jax._src.base.arrays import finite_or, select
 from objpen_jax._src.inner import damping
 from objpen_jax._src.inner.protocol import InnerSolver
 from objpen_jax._src.outer import certificate, progress
@@ -20,7 +20,7 @@ from objpen_jax._src.paper import costs, levels
 from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Problem, Scales, Settings
-from objpen_jax._src.xla.kernels import largest
+from objpen_jax._src.xla.kernels import dot, largest
 
 # A level that has not been minimised in this many steps will not be.
 _LEVEL_STEPS = 100

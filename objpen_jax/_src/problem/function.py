@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import LinearMap, dot, map_rows
+from objpen_jax._src.base.arrays import LinearMap, map_rows
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.xla.kernels import largest, times, transposed_times
 
@@ -90,7 +90,7 @@ class Differentiated(Function):
         """The gradient of weights·function."""
         if self.calculus.first == "forward":
             return self.linearise(x).backward(weights)
-        return jax.grad(lambda x: dot(weights, self.function(x)))(x)
+        return jax.grad(lambda x: jnp.sum(weights * self.function(x)))(x)
 
     def curvature(self, x: Array, weights: Array, stencil: Stencil) -> LinearMap:
         def gradient(x: Array) -> Array:

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import dot, finite_or, probes
+from objpen_jax._src.base.arrays import finite_or, probes
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.xla.kernels import at_least, at_most, largest, within
+from objpen_jax._src.xla.kernels import at_least, at_most, dot, largest, union, within
 
 # A start below this is more likely a zero than a hint of the variable's unit.
 _SMALLEST_GUESS = 1e-4
@@ -58,7 +58,7 @@ def _culprits(derivatives: Linearisation, slopes: Array) -> Array:
         jnp.where(is_equality, jnp.int32(8), 4),
     )
     own = jnp.where(jnp.isfinite(largest(derivatives.gradient)), jnp.int32(0), 2)
-    return jnp.where(jnp.isfinite(derivatives.value), own, 1) | jnp.bitwise_or.reduce(row_bits)
+    return jnp.where(jnp.isfinite(derivatives.value), own, 1) | union(row_bits)
 
 
 def _curvatures(derivatives: Linearisation, scale: Array) -> tuple[Array, Array]:

@@ -1,15 +1,20 @@
 """Everyday operations, written in the forms that XLA's CPU compiler makes fast."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from objpen_jax._src.base.arrays import Tree, when
+from objpen_jax._src.base.arrays import Tree, entry, when
 
 # Below this many entries a fused multiply-and-sum beats a call to a matrix routine.
 SMALL_MATRIX = 4000
+# XLA reduces up to this many entries in one piece.
+_WINDOW = 32
 
 
 def stored(values: Tree, finite: Array) -> Tree:
@@ -26,11 +31,47 @@ def stored(values: Tree, finite: Array) -> Tree:
     return when(jnp.isnan(finite), spoilt, values)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _reduce(operation: Any, values: Array) -> Array:
+    """A ufunc over all entries, from zero.
+
+    XLA splits a reduction of over 32 entries into windows, and LLVM unrolls each window with its
+    tests of the edges. A plain loop is as fast, and halves the compiling of a sparse solve.
+    """
+
+    def at_once(values: Array) -> Array:
+        return operation.reduce(values, initial=0).astype(values.dtype)
+
+    def in_a_loop(values: Array) -> Array:
+        def add(index: Array, so_far: Array) -> Array:
+            return operation(so_far, entry(values, index))
+
+        return lax.fori_loop(np.int32(0), np.int32(values.size), add, jnp.zeros((), values.dtype))
+
+    if not _WINDOW < values.size <= SMALL_MATRIX:
+        return at_once(values.ravel())
+    return lax.platform_dependent(values.ravel(), cpu=in_a_loop, default=at_once)
+
+
+def total(values: Array) -> Array:
+    return _reduce(jnp.add, values)
+
+
+def dot(first: Array, second: Array) -> Array:
+    return total(first * second)
+
+
+def union(bits: Array) -> Array:
+    """Of booleans, whether any is true; of integers, their bitwise "or"."""
+    return _reduce(jnp.bitwise_or, bits.astype(jnp.int32)).astype(bits.dtype)
+
+
+@jax.jit
 def largest(values: Array) -> Array:
     """The largest magnitude, which is zero for an empty array. It has no derivative."""
     # Magnitudes are ordered as their bits are, with NaN on top, and integers compare far faster.
     bits = lax.bitcast_convert_type(jnp.abs(values), np.dtype(f"int{8 * values.dtype.itemsize}"))
-    return lax.bitcast_convert_type(jnp.max(bits, initial=0), values.dtype)
+    return lax.bitcast_convert_type(_reduce(jnp.maximum, bits), values.dtype)
 
 
 @jax.jit

@@ -6,7 +6,9 @@ which it marks with an attribute. JAX 0.12 does that for a whole small solve. JA
 the mechanism but a far lower threshold, so there the attribute is set here.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
+from jax.sharding import NamedSharding, PartitionSpec
 
 from objpen_jax._src.base.arrays import flatten
 from objpen_jax._src.base.groups import Groups
@@ -33,7 +36,7 @@ ARITHMETIC = frozenset(
     abs acos acosh add add_any and argmax asin asinh atan atan2 atanh bitcast_convert_type
     broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy cos cosh
     custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather
-    ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad
+    ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min mul ne neg not or pad
     platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
     reshape rev rsqrt scan select_n shift_left sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh tile transpose unstack while xor
@@ -49,17 +52,15 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     """
     # Unpacking loses weak types, which would trace the solve a second time.
     inputs = jax.tree.map(lambda leaf: jnp.asarray(leaf, jax.typeof(leaf).dtype), inputs)
-    if jax.default_backend() != "cpu":
-        return jitted(inputs)
+    on_cpu = jax.default_backend() == "cpu"
     jaxpr = jitted.trace(inputs).jaxpr
-    plain = all(map(_is_small, jaxpr.in_avals)) and _is_plain(jaxpr)
-    if not (plain or in_turn):
-        return jitted(inputs)
-    return _call_in_turn(jitted, inputs, plain and _NEEDS_ATTRIBUTE, everywhere=in_turn)
+    plain = on_cpu and all(map(_is_small, jaxpr.in_avals)) and _is_plain(jaxpr)
+    order = "in turn" if on_cpu and in_turn else "by platform" if plain else "lockstep"
+    return _with_batching(jitted, inputs, plain and _NEEDS_ATTRIBUTE, order)
 
 
-def _call_in_turn(function: Any, inputs: Any, marked: bool, everywhere: bool) -> Any:
-    """Unless `everywhere`, a program that is exported for an accelerator keeps lockstep."""
+def _with_batching(function: Any, inputs: Any, marked: bool, order: str) -> Any:
+    """By platform means that a program which is exported for an accelerator keeps lockstep."""
 
     @jax.custom_batching.custom_vmap
     def merged(inputs: Any) -> Any:
@@ -67,6 +68,8 @@ def _call_in_turn(function: Any, inputs: Any, marked: bool, everywhere: bool) ->
 
     @merged.def_vmap
     def batch(size: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
+        inputs, split_again = _unsharded(inputs, batched[0])
+
         def lockstep() -> Any:
             axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
             return jax.vmap(function, (axes,), axis_size=size)(inputs)
@@ -74,20 +77,31 @@ def _call_in_turn(function: Any, inputs: Any, marked: bool, everywhere: bool) ->
         def in_turn() -> Any:
             return _map_members(function, inputs, batched[0], size, marked)
 
-        if size == 0 or any(map(_is_sharded, jax.tree.leaves(inputs))):
+        if size == 0 or order == "lockstep":
             outputs = lockstep()
-        elif everywhere:
+        elif order == "in turn":
             outputs = in_turn()
         else:
             outputs = lax.platform_dependent(cpu=in_turn, default=lockstep)
-        return outputs, jax.tree.map(lambda _: True, outputs)
+        return split_again(outputs), jax.tree.map(lambda _: True, outputs)
 
     return merged(inputs)
 
 
-def _is_sharded(leaf: Array) -> bool:
-    """Members that the user has split over devices cannot be taken one at a time."""
-    return any(jax.typeof(leaf).sharding.spec)
+def _unsharded(inputs: Any, batched: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """JAX cannot batch these loops along an explicit mesh axis, so each device takes every member."""
+    pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(batched), strict=True)
+    shardings = [jax.typeof(leaf).sharding for leaf, flag in pairs if flag]
+    for sharding in shardings:
+        if any(sharding.spec[:1]):
+            whole, split = (
+                NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec[:axes]))
+                for axes in (0, 1)
+            )
+            return jax.sharding.reshard(inputs, whole), functools.partial(
+                jax.sharding.reshard, out_shardings=split
+            )
+    return inputs, lambda outputs: outputs
 
 
 def _map_members(function: Any, inputs: Any, batched: Any, size: int, marked: bool) -> Any:
@@ -100,7 +114,7 @@ def _map_members(function: Any, inputs: Any, batched: Any, size: int, marked: bo
         return lax.map(lambda index: function(members(inputs, index)), jnp.arange(groups.width))
 
     def one_call(inputs: Any) -> Any:
-        return _call_in_turn(loop, inputs, marked, everywhere=True)
+        return _with_batching(loop, inputs, marked, "in turn")
 
     if groups.number == 1:
         return one_call(inputs)
