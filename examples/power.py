@@ -15,8 +15,8 @@ from examples.common import run
 
 # The leading columns of MATPOWER's tables.
 COLUMNS = {
-    "bus": "number kind load reactive conductance susceptance area volts angle level zone most least",
-    "gen": "bus output reactive most_reactive least_reactive volts rating running most_real least_real",
+    "bus": "number kind load reactive conductance susceptance area volts angle kv zone most least",
+    "gen": "bus output reactive most_reactive least_reactive v mva running most_real least_real",
     "gencost": "model startup shutdown terms square linear constant",
     "branch": "start end resistance reactance charging rating b c ratio shift running least most",
 }

@@ -110,7 +110,8 @@ def measure(bits):
     jax.config.update("jax_enable_x64", bits == 64)
     zero, records = np.zeros(VARIABLES + ROWS), []
     mine = jax.jit(jax.vmap(jax.jacrev(ours), (None, 0, 0)))
-    # qpax differentiates a relaxed solution, so it gets the best of these and of its back ends for each family.
+    # qpax differentiates a relaxed solution. For each family it gets the best of these
+    # tolerances, with the better of its two back ends.
     tolerances = [1e-9, 1e-12] if bits == 64 else [1e-3, 1e-5, 1e-7]
     theirs = [
         jax.jit(

@@ -1,4 +1,7 @@
-"""What each work-around for the compiler is worth: the time without it, over the time with it."""
+"""What each work-around for the compiler is worth: the time without it, over the time with it.
+
+The figures belong in the docstrings of `objpen_jax/_src/xla`.
+"""
 
 import contextlib
 import re
@@ -11,7 +14,7 @@ import numpy as np
 
 import objpen_jax as op
 from benchmarks.problems.small import PROBLEMS
-from benchmarks.support import processes, results
+from benchmarks.support import processes
 from benchmarks.support.timing import compiled, median_seconds, seconds
 from examples import car
 from objpen_jax._src.capture import cache
@@ -72,29 +75,23 @@ COMPILATIONS = {
 }
 
 
-def everywhere(name, plain):
-    """Patches for a function of `kernels` in each module that has imported it."""
-    original = getattr(kernels, name)
-    modules = [module for key, module in sys.modules.items() if key.startswith("objpen_jax")]
-    return [(module, name, plain) for module in modules if getattr(module, name, None) is original]
-
-
 # For each, the benchmark that it helps most, and the patches that turn it off.
 WORKAROUNDS = {
-    "single kernel": ("HS71", [(single_kernel, "call", lambda jitted, inputs, **_: jitted(inputs))]),
-    "entries taken apart": ("HS113", [(evaluation, "_ENTRIES_PER_PICK", 0)]),
+    "single kernel": (
+        "HS71",
+        [(single_kernel, "call", lambda jitted, inputs, **_: jitted(inputs))],
+    ),
     "products as sums": ("a QP", [(evaluation, "SMALL_MATRIX", 0)]),
     "entrywise matrices": ("HS113", [(entrywise, "_MOST_ENTRIES", 0)]),
     "small elimination": ("HS113", [(cholesky, "SMALL", 0)]),
-    "Gram matrix by rows": ("HS113", [(cholesky, "plus_gram", lambda matrix, rows, weights: matrix + jnp.sum(rows.T[:, None] * (rows.T * weights)[None], axis=2))]),
-    "serial updates": ("the car", [(serial, "on_cpu", lambda tasks, term, otherwise, *inputs: otherwise(*inputs))]),
+    "serial updates": (
+        "the car",
+        [(serial, "on_cpu", lambda tasks, term, otherwise, *inputs: otherwise(*inputs))],
+    ),
     "reductions as loops": ("compiling the car", [(kernels, "_WINDOW", np.inf)]),
-    "stored": ("the car", everywhere("stored", lambda values, _: values)),
-    "largest": ("HS113", everywhere("largest", lambda values: jnp.max(jnp.abs(values), initial=0))),
-    "at_least and at_most": ("HS113", everywhere("at_least", jnp.maximum) + everywhere("at_most", jnp.minimum)),
     "fused products": ("HS113", [(kernels, "SMALL_MATRIX", 0)]),
     "low effort": ("first call", [(effort, "_MOST_VARIABLES", 0)]),
-}  # fmt: skip
+}
 
 
 def measure(name):
@@ -121,5 +118,3 @@ if __name__ == "__main__":
     pattern = "".join(sys.argv[1:])
     records = processes.each(measure, [(name,) for name in WORKAROUNDS if re.search(pattern, name)])
     print(*records, sep="\n")
-    if not pattern:
-        results.save("workarounds", records)

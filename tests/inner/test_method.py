@@ -48,7 +48,9 @@ def test_near_a_solution_the_steps_gradient_and_matrix_are_those_of_g():
 
     # The solver's slack is eliminated, so G's is too.
     point = jnp.concatenate([x, slack])
-    gradient, hessian = jax.grad(penalty)(point) / weight, jax.hessian(penalty)(point) / weight
+    gradient, hessian = (
+        jax.jit(order(penalty))(point) / weight for order in (jax.grad, jax.hessian)
+    )
     coupling = hessian[:3, 3] / hessian[3, 3]
     gradient, hessian = (
         gradient[:3] - coupling * gradient[3],

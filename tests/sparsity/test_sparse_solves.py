@@ -12,8 +12,8 @@ import objpen_jax as op
 from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.capture import structure as capture
 from objpen_jax._src.problem import structure
-from objpen_jax._src.sparsity import rules
 from objpen_jax._src.sparsity.pattern import Pattern
+from objpen_jax._src.sparsity.reach import Reach
 
 
 def pendulum(stages, goal=np.pi, **options):
@@ -111,9 +111,7 @@ def test_a_wrong_pattern_gives_no_false_success(monkeypatch):
 
     def diagonal_only(*inputs):
         matrix = real(*inputs).matrix
-        return Pattern(
-            rules.Reach(matrix.multiply(np.eye(*matrix.shape, dtype=bool)).toarray()), {}
-        )
+        return Pattern(Reach(matrix.multiply(np.eye(*matrix.shape, dtype=bool)).toarray()), {})
 
     def f(x):
         return jnp.sum((x - 3) ** 2)

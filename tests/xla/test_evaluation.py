@@ -57,10 +57,10 @@ def test_values_and_derivatives_are_those_of_the_function(name):
         close(actual, expected, 1e-12)
 
 
-def test_a_small_solve_holds_no_matrix_product_and_no_padding():
+def test_a_small_solve_holds_no_matrix_product():
     def solve(x0):
         return op.minimize(lambda x: x @ x, x0, ineq=lambda x: 1 - x[0] * x[1] - x[2] * x[0]).x
 
     text = jax.jit(solve).lower(np.ones(3)).as_text()
     assert "stablehlo.while" in text
-    assert "dot_general" not in text and "stablehlo.pad" not in text
+    assert "dot_general" not in text

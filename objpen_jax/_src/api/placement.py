@@ -92,7 +92,7 @@ def find(members: Any, others: Any) -> Placement:
 def _sharding(leaf: Any) -> NamedSharding | None:
     if not isinstance(leaf, Array):
         return None
-    sharding = jax.typeof(leaf).sharding if is_traced(leaf) else leaf.sharding
+    sharding: Any = jax.typeof(leaf).sharding if is_traced(leaf) else leaf.sharding
     on_mesh = isinstance(sharding, NamedSharding) and not sharding.mesh.empty
     return sharding if on_mesh and AxisType.Manual not in sharding.mesh.axis_types else None
 

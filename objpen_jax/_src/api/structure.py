@@ -96,7 +96,7 @@ def structure(
         found.hessian.matrix.copy(),
         by_rows.products,
         by_curvature.products,
-        found.plan and found.plan.schedule.fill,
+        None if found.plan is None else found.plan.schedule.fill,
         dict(found.jacobian.culprits),
         dict(found.hessian.culprits),
     )

@@ -148,7 +148,7 @@ def tracing_loses_digits(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[
 
     def apply(equation: Any, operands: list[Any]) -> list[_Both | None]:
         nonlocal lost
-        known = [
+        known: list[Any] = [
             both(value, False) if isinstance(atom, Literal) else value
             for atom, value in zip(equation.invars, operands, strict=True)
         ]

@@ -21,7 +21,7 @@ _MOST_WATCHED = 256
 _lock = threading.RLock()
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _variants: collections.OrderedDict[Hashable, int] = collections.OrderedDict()
-_dropped = threading.Event()
+_dropped: list[bool] = []
 
 
 class RecompilationWarning(UserWarning):
@@ -48,20 +48,23 @@ def jitted(
         bound = functools.partial(function, *static)
         program = jax.jit(bound, compiler_options=compiler_options)
         if volatile:
-            _dropped.set()
+            _dropped.append(True)
         else:
             _programs[key] = program
         if len(_programs) > CAPACITY:
             _programs.popitem(last=False)
-            _dropped.set()
+            _dropped.append(False)
         if origin is not None:
             _count(origin)
     return program
 
 
 def release_dropped() -> None:
-    """Free what was dropped now. It lies in reference cycles, which Python collects rarely."""
-    if _dropped.is_set():
+    """Free what was dropped. It lies in reference cycles, which Python collects rarely.
+
+    Collecting is slow, so it waits for a few, unless one was volatile.
+    """
+    if any(_dropped) or len(_dropped) > CAPACITY // 4:
         _dropped.clear()
         gc.collect()
 

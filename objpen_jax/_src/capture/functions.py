@@ -157,7 +157,9 @@ def read_functions(
             if part.jaxpr is not None
         )
         values = [arguments.snapshot(leaves[place]) for place in places]
-        functions = Functions(layout, *traced, source=getattr(f, "__code__", type(f)))
+        objective, inequalities, equalities = traced
+        source: Any = getattr(f, "__code__", type(f))
+        functions = Functions(layout, objective, inequalities, equalities, source)
         return functions, Parameters(values, constants), chosen, faithful
 
     *preferred, last = arguments.choices(leaves, [member is not None for member in members])

@@ -1,6 +1,7 @@
 """Finding a problem's `Structure`, and remembering it for as long as its indices stay the same."""
 
 import collections
+import functools
 import threading
 from collections.abc import Hashable
 from typing import Any
@@ -16,7 +17,7 @@ from objpen_jax._src.capture.tracing import digest, type_of
 from objpen_jax._src.problem.function import Stencil
 from objpen_jax._src.problem.structure import Structure
 from objpen_jax._src.sparsity.pattern import Known, pattern_of
-from objpen_jax._src.sparsity.rules import TooDenseError
+from objpen_jax._src.sparsity.reach import TooDenseError
 
 # For each problem and set of concrete integer arrays: the digests of those that served as
 # indices, and what was found.
@@ -68,7 +69,7 @@ def _detect(
         return own(step) + problem.rows.curvature(x, multipliers, stencil)(step)
 
     known = [
-        Known(lambda at=at: read(at)) if _may_index(leaf) else None
+        Known(functools.partial(read, at)) if _may_index(leaf) else None
         for at, leaf in enumerate(leaves)
     ]
     x, rows = (

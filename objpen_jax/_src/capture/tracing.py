@@ -9,6 +9,7 @@ that copy alive, even after the array has changed. So no such copy may reach the
 """
 
 import contextlib
+import functools
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -133,9 +134,8 @@ def _derivative(
         for mode in "reverse", "forward":
             # Whatever is raised here is reported when the solver asks for that derivative.
             with contextlib.suppress(Exception):
-                return jax.make_jaxpr(lambda inputs, how=(mode, chosen): derivative(*how, inputs))(
-                    list(map(type_of, inputs))
-                )
+                work = functools.partial(derivative, mode, chosen)
+                return jax.make_jaxpr(work)(list(map(type_of, inputs)))
     return None
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from objpen_jax._src.inner.penalty import Iterate, Penalty
 from objpen_jax._src.inner.proposal import Proposal
-from objpen_jax._src.xla.kernels import at_least, at_most, dot, largest, total, within
+from objpen_jax._src.xla.kernels import dot, largest, total
 
 # Armijo's usual share of the decrease that the slope promises.
 _SUFFICIENT_DECREASE = 1e-4
@@ -56,7 +56,8 @@ def search(proposal: Proposal, judge: Judge, wanted: Array) -> Search:
     longest = _reach(penalty, (iterate.distance, step.distance), (iterate.slack, step.slack))
     # A small guess of a variable's scale is not trusted to hold a step back.
     far = largest(
-        step.x / jnp.where(problem.box.fixed, 1, at_least(scale, at_most(problem.box.width, 1)))
+        step.x
+        / jnp.where(problem.box.fixed, 1, jnp.maximum(scale, jnp.minimum(problem.box.width, 1)))
     )
     terms = penalty.weight * jnp.abs(penalty.derivatives.value) + unit + dot(judge.weights, rows)
     # Cancellation inside f makes more noise than its size shows, and a very short step is safe.
@@ -85,19 +86,21 @@ def search(proposal: Proposal, judge: Judge, wanted: Array) -> Search:
 def _reach(penalty: Penalty, *pairs: tuple[Array, Array]) -> Array:
     """The longest share of the changes that keeps the positive values well above zero."""
     fading = 1 - penalty.level.barrier / penalty.scales.objective
-    fraction = within(fading, _TO_BOUNDARY, 1 - penalty.problem.rounding**0.75)
+    fraction = jnp.clip(fading, _TO_BOUNDARY, 1 - penalty.problem.rounding**0.75)
     falls = [largest(jnp.where(change < 0, change / values, 0)) for values, change in pairs]
     return fraction / jnp.maximum(jnp.maximum(*falls), fraction)
 
 
 def _change(proposal: Proposal, judge: Judge, length: Array) -> tuple[Array, Array]:
-    """G/σ at a trial point less that here, term by term so that none swamps another; and the slack."""
+    """The rise of G/σ, term by term so that none swamps another; and the trial's slack."""
     penalty, step = proposal.penalty, proposal.step
     problem, iterate, level = penalty.problem, penalty.iterate, penalty.level
     x = problem.box.clip(iterate.x + length * step.x)
     value, rows = problem.objective(x), problem.rows(x) + level.margins
     # A row that has more room than its slack says keeps all of it.
-    slack = jnp.where(problem.is_equality, 0, at_least(iterate.slack + length * step.slack, -rows))
+    slack = jnp.where(
+        problem.is_equality, 0, jnp.maximum(iterate.slack + length * step.slack, -rows)
+    )
     rise = jnp.maximum(value - penalty.derivatives.value, -judge.gap)
     own = jnp.where(level.restoring, 0, rise * (1 + rise / judge.gap / 2))
     aim = jnp.where(level.restoring, 0, penalty.residual + proposal.row_change)
@@ -126,12 +129,12 @@ def advance(proposal: Proposal, found: Search) -> Iterate:
     length = _reach(penalty, (iterate.forces, step.forces), (old, signed))
 
     def centred(values: Array, central: Array) -> Array:
-        return within(values, central / _OFF_CENTRE, central * _OFF_CENTRE)
+        return jnp.clip(values, central / _OFF_CENTRE, central * _OFF_CENTRE)
 
     forces = centred(iterate.forces + length * step.forces, penalty.walls / distance)
     new = centred(old + length * signed, level.barrier / found.slack)
     new = jnp.where(problem.is_equality, old + found.length * step.multipliers, new)
-    capped = within(
+    capped = jnp.clip(
         new, old - _TO_BOUNDARY * (level.caps + old), old + _TO_BOUNDARY * (level.caps - old)
     )
     return Iterate(x, distance, found.slack, forces, jnp.where(level.restoring, capped, new))

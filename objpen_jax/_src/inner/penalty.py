@@ -16,7 +16,7 @@ from jax import Array
 from objpen_jax._src.linalg.system import Answer, Pair
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.xla.kernels import at_least, dot, total
+from objpen_jax._src.xla.kernels import dot, total
 
 
 class Iterate(NamedTuple):
@@ -93,7 +93,7 @@ class Penalty:
 
         size = self.magnitude(self.residual)
         spare = level.caps - iterate.multipliers * self.residual / size
-        spare = at_least(spare, self.problem.rounding**0.75 * level.caps)
+        spare = jnp.maximum(spare, self.problem.rounding**0.75 * level.caps)
         own = (
             jnp.where(level.restoring, size / spare / self._to_scaled, size / level.strength) / rows
         )

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from objpen_jax._src.linalg.system import Factor, Pair, System, rounding_floor
 from objpen_jax._src.xla import cholesky
-from objpen_jax._src.xla.kernels import times, transposed_times
+from objpen_jax._src.xla.kernels import gram, times, transposed_times
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +33,7 @@ class DenseSystem(System):
         return _diagonal(self.hessian)
 
     def factor(self, diagonal: Array, softness: Array) -> Factor:
-        matrix = cholesky.plus_gram(self.hessian, self.jacobian, 1 / softness)
+        matrix = self.hessian + gram(self.jacobian, 1 / softness)
         own = _diagonal(matrix)
         return Factor(
             diagonal, softness, cholesky.factorise(matrix, diagonal + rounding_floor(own))

@@ -25,7 +25,7 @@ class Exact(NamedTuple):
 
 
 def factor(system: System, exact: Exact) -> Factor:
-    """Of a nearby system: with every row a little soft, and what is not in use held by a huge entry."""
+    """Of a nearby system: every row is a little soft, and a huge entry holds what is not in use."""
     rounding = float(jnp.finfo(exact.diagonal.dtype).eps)
     own = jnp.abs(system.own_curvature())
     return system.factor(

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from objpen_jax._src.base.arrays import LinearMap, finite_or, probes, sampled_sizes
 from objpen_jax._src.linalg.system import Answer, Escape, Factor, Pair, System, rounding_floor
-from objpen_jax._src.xla.kernels import dot
+from objpen_jax._src.xla.kernels import dot, largest
 
 # Beyond this, softer rows and more steps are the cheaper way on.
 _MOST_ITERATIONS = 400
@@ -68,9 +68,9 @@ class KrylovSystem(System):
     def solve(self, factor: Factor, right: Pair) -> Answer:
         """The residual is measured against `right`, which stiff rows do not inflate."""
         apply, sizes = self._eliminated(factor)
-        reference = dot(right[0], right[0] / sizes) + jnp.sum(
-            right[1] ** 2 / (1 + factor.softness)
-        ) / jnp.max(1 + self._sizes)
+        # A violation counts by the gradient that undoing it would cause.
+        violation = dot(right[1], right[1] / (1 + factor.softness)) / (1 + largest(self._sizes))
+        reference = dot(right[0], right[0] / sizes) + violation
         eliminated = right[0] + self.backward(right[1] / factor.softness)
         found = _conjugate_gradients(apply, sizes, eliminated, reference, _MOST_ITERATIONS)
         step = jnp.where(found.curvature > 0, found.solution, jnp.nan)

@@ -149,7 +149,7 @@ def _factorise_tiles(schedule: Schedule, tiles: Array) -> Factor:
         return _subtract(tiles, target, _product(weighted, gather(tiles, right))), pivots
 
     own = np.arange(schedule.pivots)
-    stages = []
+    stages: list[Any] = []
     for work, tasks, blank in (
         (invert, Tasks.sorted(heights, own, own), [spare, schedule.pivots]),
         (scale, Tasks.sorted(heights[columns], below, columns), [spare, spare]),

@@ -1,12 +1,12 @@
 """The order in which a sparse symmetric matrix is eliminated, and the fill that this causes."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pymetis
 import scipy.sparse
 
-Graph = scipy.sparse.csr_array
+Graph: TypeAlias = scipy.sparse.csr_array
 
 # A node with more than this many times √n neighbours lies in every separator, so it goes last.
 _CROWDED = 5

@@ -134,6 +134,6 @@ def residual_size(factor: Factor, residual: Pair) -> Array:
 
 
 def rounding_floor(diagonal: Array) -> Array:
-    """What to add to the eliminated matrix's diagonal, or rounding makes a singular one indefinite."""
+    """What to add to a diagonal, or rounding would make a singular matrix look indefinite."""
     rounding = float(jnp.finfo(diagonal.dtype).eps)
     return 4 * rounding * jnp.abs(diagonal) + rounding**1.5

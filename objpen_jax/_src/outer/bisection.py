@@ -57,7 +57,7 @@ def open_bracket(lower: Array, upper: Array, value: Array, size: Array) -> Brack
 def move(
     bracket: Bracket, value: Array, size: Array, feasible: Array, cost: Array, gain: Array
 ) -> Bracket:
-    """M for a step that adds `cost` to f and the barrier, and takes `gain` off the weighted rows."""
+    """M for a step that adds `cost` to f and the barrier, and takes `gain` off the rows."""
     upper = jnp.where(feasible, jnp.minimum(bracket.upper, value), bracket.upper)
     # Step 3: f has come within reach of M, so a lower level is opened.
     size = jnp.maximum(size, jnp.abs(cost) + jnp.abs(gain))

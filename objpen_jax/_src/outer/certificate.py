@@ -10,7 +10,7 @@ from objpen_jax._src.base.arrays import when
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Problem, Scales, Settings
-from objpen_jax._src.xla.kernels import at_least, at_most, dot, largest, union, within
+from objpen_jax._src.xla.kernels import dot, largest, union
 
 # Multipliers may cancel each other, but beyond this multiple of ∇f that excuses no residual.
 _MOST_CANCELLATION = 1e3
@@ -65,8 +65,11 @@ def objective_unit(scales: Scales) -> Array:
 
 def allowed_violation(scales: Scales, tolerance: Array, rounding: float) -> Array:
     """Small for the row's size, and small outright however large the row is."""
-    wanted, noise = tolerance * at_most(scales.rows, 5), _ROUNDING_ERRORS * rounding * scales.rows
-    return within(wanted, noise, _most_violation(tolerance, rounding))
+    wanted, noise = (
+        tolerance * jnp.minimum(scales.rows, 5),
+        _ROUNDING_ERRORS * rounding * scales.rows,
+    )
+    return jnp.clip(wanted, noise, _most_violation(tolerance, rounding))
 
 
 def _most_violation(tolerance: Array, rounding: float) -> Array:
@@ -118,7 +121,7 @@ def _improved(
 
 def _reach(box: Box, scales: Scales) -> Array:
     """A move in each variable that must not pay. It trusts no small guess of a scale."""
-    return at_least(scales.variables, at_most(box.width, 1))
+    return jnp.maximum(scales.variables, jnp.minimum(box.width, 1))
 
 
 def _allowed_residual(
@@ -128,7 +131,7 @@ def _allowed_residual(
     box, noise = derivatives.problem.box, _ROUNDING_ERRORS * derivatives.problem.rounding
     own, length = jnp.abs(derivatives.gradient), jnp.where(box.fixed, 1, scales.variables)
     terms = own + derivatives.column_sizes(proof.multipliers)
-    terms = at_most(terms, _MOST_CANCELLATION * largest(own * length) / length)
+    terms = jnp.minimum(terms, _MOST_CANCELLATION * largest(own * length) / length)
     allowed = tolerance * (terms + objective_unit(scales) / _reach(box, scales))
     return allowed + noise * curvature / length * (jnp.abs(derivatives.x) / length)
 
@@ -140,8 +143,8 @@ def _allowed_product(
     unit, noise = objective_unit(scales), _ROUNDING_ERRORS * derivatives.problem.rounding
     share = jnp.abs(proof.multipliers) * scales.rows
     size = jnp.maximum(unit, jnp.minimum(scales.objective, jnp.abs(derivatives.value)))
-    allowed = tolerance * within(share, unit, size)
-    return allowed + noise * at_most(share, _MOST_CANCELLATION * scales.objective)
+    allowed = tolerance * jnp.clip(share, unit, size)
+    return allowed + noise * jnp.minimum(share, _MOST_CANCELLATION * scales.objective)
 
 
 def check_kkt(

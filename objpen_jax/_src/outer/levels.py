@@ -14,7 +14,7 @@ from objpen_jax._src.outer.certificate import objective_unit, rounding_margin
 from objpen_jax._src.outer.state import MARGIN, Here, State, fresh_caution
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales, Settings
-from objpen_jax._src.xla.kernels import at_least, at_most, dot, largest, total, within
+from objpen_jax._src.xla.kernels import dot, largest, total
 
 # A cold start's scaled μ and multipliers. Much more would push x out of the user's basin.
 _FIRST_PRESSURE = 0.05
@@ -107,7 +107,7 @@ def _open(
         scales.objective,
     )
     barrier = _FIRST_PRESSURE * unit
-    slack = at_least(-rows, MARGIN * scales.rows)
+    slack = jnp.maximum(-rows, MARGIN * scales.rows)
     multipliers = jnp.where(level.restoring, level.caps / 2, barrier / scales.rows)
     multipliers = jnp.where(problem.is_equality, 0, multipliers)
     forces = barrier / jnp.where(box.fixed, 1, scales.variables)[None] + 0 * iterate.forces
@@ -115,13 +115,13 @@ def _open(
         least = _WARM_BARRIER * settings.tolerance * objective_unit(scales)
         least = least if settings.relaxation is None else jnp.maximum(least, settings.relaxation)
         # Of a slack and its multiplier, the smaller is raised until their product is μ.
-        near = at_least(
-            -rows, least / at_least(earlier.multipliers, jnp.sqrt(least * unit) / scales.rows)
+        near = jnp.maximum(
+            -rows, least / jnp.maximum(earlier.multipliers, jnp.sqrt(least * unit) / scales.rows)
         )
         kept = jnp.where(
-            problem.is_equality, earlier.multipliers, at_least(earlier.multipliers, least / near)
+            problem.is_equality, earlier.multipliers, jnp.maximum(earlier.multipliers, least / near)
         )
-        held = at_least(earlier.bound_multipliers, least / iterate.distance)
+        held = jnp.maximum(earlier.bound_multipliers, least / iterate.distance)
         barrier, slack, multipliers, forces = select(
             warm, (least, near, kept, held), (barrier, slack, multipliers, forces)
         )
@@ -140,7 +140,7 @@ def _next_barrier(
         total(box.present.astype(unit.dtype)) + total((~problem.is_equality).astype(unit.dtype)), 1
     ).astype(unit.dtype)
     mean = (dot(iterate.forces, iterate.distance) + dot(iterate.multipliers, iterate.slack)) / count
-    wanted = mean * within(
+    wanted = mean * jnp.clip(
         (1 - length) ** 2, jnp.minimum(_FAST_CUT, jnp.sqrt(mean / unit)), _SLOW_CUT
     )
 
@@ -149,15 +149,15 @@ def _next_barrier(
     pressed = box.present & (box.inward * slope[None] > 0)
     room = jnp.where(
         box.total(pressed),
-        at_most(box.total(jnp.where(pressed, iterate.distance, 0)), scales.variables),
+        jnp.minimum(box.total(jnp.where(pressed, iterate.distance, 0)), scales.variables),
         scales.variables,
     )
     size = jnp.maximum(unit, level.strength * unit / _RESERVE**2)
     residual = weight * (derivatives.rows + level.margins + iterate.slack)
     owed = jnp.abs(iterate.multipliers * residual)
     error = largest((slope - box.push(iterate.forces)) * room) / size
-    error = jnp.maximum(error, largest(at_least(owed / unit, jnp.abs(residual) / scales.rows)))
-    error = within(error - 100 * problem.rounding, 0, 1)
+    error = jnp.maximum(error, largest(jnp.maximum(owed / unit, jnp.abs(residual) / scales.rows)))
+    error = jnp.clip(error - 100 * problem.rounding, 0, 1)
     wanted = jnp.maximum(
         wanted, jnp.minimum(_ERROR_SHARE * unit * error * jnp.sqrt(error), level.barrier)
     )
@@ -179,21 +179,21 @@ def _usual_smoothing(inner: InnerSolver, derivatives: Linearisation) -> float:
 
 
 def adapt_rows(inner: InnerSolver, proposal: Proposal) -> Level:
-    """The rows soften if the linear solve could not cope, and stiffen if they held the step back."""
+    """The rows soften if the linear solve could not cope, and stiffen if they gave way."""
     penalty, answer = proposal.penalty, proposal.attempt.answer
     level, smoothing = penalty.level, penalty.level.smoothing
     gave_way = smoothing / level.strength * dot(answer.multipliers, answer.multipliers) > jnp.abs(
         proposal.energy
     )
-    usual = within(
+    usual = jnp.clip(
         _usual_smoothing(inner, penalty.derivatives) + 0 * smoothing, smoothing / 3, smoothing * 3
     )
     changed = jnp.where(answer.accurate, jnp.where(gave_way, smoothing / 10, usual), 10 * smoothing)
     # A wild step predicts wild multipliers, so the strength follows them only so fast.
     wanted = _wanted_strength(proposal.predicted[0], penalty.scales)
     return level._replace(
-        smoothing=within(changed, penalty.problem.rounding**2, 1),
-        strength=within(
+        smoothing=jnp.clip(changed, penalty.problem.rounding**2, 1),
+        strength=jnp.clip(
             finite_or(wanted, level.strength), level.strength / 2, _RESERVE * level.strength
         ),
     )

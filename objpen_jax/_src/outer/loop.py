@@ -21,7 +21,6 @@ from objpen_jax._src.outer.state import Caution, Here, State
 from objpen_jax._src.outer.verdict import Verdict, judge_point
 from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.problem import Problem, Settings
-from objpen_jax._src.xla.kernels import at_least, at_most
 
 # A step that is cut to this share was far beyond what its model can tell.
 _SHORT = 0.04
@@ -72,7 +71,7 @@ def move_target(here: Here, proposal: Proposal, verdict: Verdict, state: State) 
     scales, level, old = here.scales, state.level, state.caution.weights
     # Each row weighs what its multiplier does, and forgets a larger past by halves.
     wanted = finite_or(jnp.abs(proposal.predicted[0]), old) + 1e-8 * scales.objective / scales.rows
-    weights = jnp.where(level.restoring, level.caps, at_least(wanted, (old + wanted) / 2))
+    weights = jnp.where(level.restoring, level.caps, jnp.maximum(wanted, (old + wanted) / 2))
     feasible, worth = verdict.check.feasibility <= 1, (proposal.cost(), proposal.gain(weights))
     bracket = bisection.move(
         state.bracket, here.derivatives.value, scales.objective, feasible, *worth
@@ -101,14 +100,16 @@ def take_step(
     move = jnp.where(found.accepted, proposal.step.x, 0)
     travel = found.length * progress.distance(move, penalty.scales)
     # A start near zero may have understated a variable's scale, which its steps then show.
-    shown = at_most(at_least(jnp.abs(move), jnp.abs(state.iterate.x)), at_most(box.width, 1))
+    shown = jnp.minimum(
+        jnp.maximum(jnp.abs(move), jnp.abs(state.iterate.x)), jnp.minimum(box.width, 1)
+    )
     return state._replace(
         iterate=select(found.accepted, line_search.advance(proposal, found), state.iterate),
         level=adapt_rows(inner, proposal),
         caution=_learn(state.caution, proposal.attempt.damping, found, travel, escaping),
         watch=state.watch._replace(travel=state.watch.travel + travel),
         record=progress.note_step(state.record, verdict.moving, opened, found.trials),
-        least_scale=at_least(state.least_scale, shown),
+        least_scale=jnp.maximum(state.least_scale, shown),
         last_finite=state.iterate.x,
     )
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.problem.smoothing import slope_and_secant, smooth_plus
-from objpen_jax._src.xla.kernels import within
 
 # An estimate goes at most this near to a limit of the slope, as a share of where it was.
 _DUAL_FRACTION = 0.05
@@ -27,8 +26,8 @@ class Smoothed(NamedTuple):
         return slope_and_secant(rows, self.smoothing, estimate)
 
     def next_estimate(self, old: Array, predicted: Array) -> Array:
-        slopes = within(predicted, _DUAL_FRACTION * old, 1 - _DUAL_FRACTION * (1 - old))
-        return within(slopes, self.rounding**2, 1 - 4 * self.rounding)
+        slopes = jnp.clip(predicted, _DUAL_FRACTION * old, 1 - _DUAL_FRACTION * (1 - old))
+        return jnp.clip(slopes, self.rounding**2, 1 - 4 * self.rounding)
 
 
 class Power(NamedTuple):

@@ -3,8 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.xla.kernels import within
-
 
 class Box:
     """Lower and upper bounds, stacked.
@@ -31,7 +29,7 @@ class Box:
         )
 
     def clip(self, x: Array) -> Array:
-        return within(x, self.lower, self.upper) if len(self.limits) else x
+        return jnp.clip(x, self.lower, self.upper) if len(self.limits) else x
 
     def distance(self, x: Array) -> Array:
         """How far x is from each side; 1 stands in where there is no side."""

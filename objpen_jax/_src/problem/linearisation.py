@@ -11,7 +11,7 @@ from objpen_jax._src.problem.function import Stencil
 from objpen_jax._src.problem.problem import Problem, Scales
 from objpen_jax._src.problem.structure import Structure
 from objpen_jax._src.xla.entrywise import matrix_of
-from objpen_jax._src.xla.kernels import stored, times, transposed_times
+from objpen_jax._src.xla.kernels import times, transposed_times
 
 
 class Linearisation:
@@ -79,10 +79,7 @@ class DenseLinearisation(Linearisation):
     def __init__(self, problem: Problem, x: Array) -> None:
         super().__init__(problem, x)
         columns = matrix_of(self._pushforward, x, problem.rows.vectorises)
-        jacobian = jnp.where(problem.box.fixed[None], finite_or(columns, 0), columns)
-        self.value, self.gradient, self.rows, self.jacobian = stored(
-            (self.value, self.gradient, self.rows, jacobian), x[0]
-        )
+        self.jacobian = jnp.where(problem.box.fixed[None], finite_or(columns, 0), columns)
 
     def forward(self, step: Array) -> Array:
         return times(self.jacobian, step)
@@ -116,9 +113,7 @@ class SparseLinearisation(Linearisation):
         if len(problem.box.limits):
             fixed = gather(problem.box.fixed, self.plan.jacobian.col)
             entries = jnp.where(fixed, finite_or(entries, 0), entries)
-        self.value, self.gradient, self.rows, self.entries = stored(
-            (self.value, self.gradient, self.rows, entries), x[0]
-        )
+        self.entries = entries
         _, by_row, by_column = self.plan.paddings
         self.jacobian = by_row.filled(self.entries)
         self.transpose = by_column.filled(self.entries)
@@ -147,4 +142,4 @@ class SparseLinearisation(Linearisation):
         hessian = self.by_curvature.entries(product, product, self.x, self.problem.vectorises)
         hessian *= gather(scale, plan.hessian.row) * gather(scale, plan.hessian.col)
         factors = gather(scale, plan.jacobian.col) * gather(1 / scales.rows, plan.jacobian.row)
-        return plan.system(*stored((finite_or(hessian, 0), self.entries * factors), self.x[0]))
+        return plan.system(finite_or(hessian, 0), self.entries * factors)

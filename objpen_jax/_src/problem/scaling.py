@@ -7,7 +7,7 @@ from objpen_jax._src.base.arrays import finite_or, probes
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.xla.kernels import at_least, at_most, dot, largest, union, within
+from objpen_jax._src.xla.kernels import dot, largest, union
 
 # A start below this is more likely a zero than a hint of the variable's unit.
 _SMALLEST_GUESS = 1e-4
@@ -27,7 +27,7 @@ def least_variable_scale(box: Box, start: Array) -> Array:
 
 
 def variable_scale(box: Box, x: Array, least: Array) -> Array:
-    return within(jnp.abs(x), least, box.width)
+    return jnp.clip(jnp.abs(x), least, box.width)
 
 
 def measure(derivatives: Linearisation, least: Array) -> tuple[Scales, Array]:
@@ -37,10 +37,10 @@ def measure(derivatives: Linearisation, least: Array) -> tuple[Scales, Array]:
     """
     variables = variable_scale(derivatives.problem.box, derivatives.x, least)
     objective, rows = _curvatures(derivatives, jnp.sqrt(variables * least))
-    objective = at_least(largest(derivatives.gradient * variables), _CURVATURE_SHARE * objective)
-    rows = at_least(_VALUE_SHARE * jnp.abs(derivatives.rows), _CURVATURE_SHARE * rows)
+    objective = jnp.maximum(largest(derivatives.gradient * variables), _CURVATURE_SHARE * objective)
+    rows = jnp.maximum(_VALUE_SHARE * jnp.abs(derivatives.rows), _CURVATURE_SHARE * rows)
     slopes = derivatives.row_sizes(variables)
-    rows = at_least(slopes, rows)
+    rows = jnp.maximum(slopes, rows)
     least_size = jnp.finfo(rows.dtype).tiny ** 0.4
     scales = Scales(
         variables,
@@ -66,8 +66,8 @@ def _curvatures(derivatives: Linearisation, scale: Array) -> tuple[Array, Array]
     problem, x = derivatives.problem, derivatives.x
     length = problem.rounding**0.25
     crowd = max(1, x.size / _CROWD)
-    room = at_most(x - problem.box.lower, problem.box.upper - x) / 2
-    nearby = problem.box.clip(x + within(length * scale * probes(1, x)[0], -room, room))
+    room = jnp.minimum(x - problem.box.lower, problem.box.upper - x) / 2
+    nearby = problem.box.clip(x + jnp.clip(length * scale * probes(1, x)[0], -room, room))
 
     def curvature(there: Array, here: Array, linear: Array) -> Array:
         remainder = jnp.abs(there - here - linear) - 4 * problem.rounding * jnp.abs(here)

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from objpen_jax._src.xla.kernels import at_most
-
 
 def smooth_plus(t: ArrayLike, eps: ArrayLike) -> Array:
     """A twice differentiable stand-in for max(t, 0), equation (12) of the paper.
@@ -99,7 +97,7 @@ def _slope_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 def inverse_slope(slope: Array, eps: Array) -> Array:
     """The t at which p' equals `slope`."""
-    depth = eps / 2 * jnp.log(2 * at_most(slope, 1 - slope))
+    depth = eps / 2 * jnp.log(2 * jnp.minimum(slope, 1 - slope))
     return jnp.where(slope > 0.5, -depth, depth)
 
 
@@ -113,5 +111,5 @@ def slope_and_secant(t: Array, eps: Array, estimate: Array) -> tuple[Array, Arra
     slope = jnp.where(t > 0, 1 - remainder, remainder)
     run = t - inverse_slope(estimate, eps)
     close = jnp.abs(run) < 1e-2 * eps
-    tangent = (remainder + at_most(estimate, 1 - estimate)) / eps
+    tangent = (remainder + jnp.minimum(estimate, 1 - estimate)) / eps
     return slope, jnp.where(close, tangent, jnp.abs((slope - estimate) / jnp.where(close, 1, run)))

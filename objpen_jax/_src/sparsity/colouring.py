@@ -8,7 +8,7 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import LinearMap, gather, map_rows
 from objpen_jax._src.sparsity.pattern import dense_length
-from objpen_jax._src.sparsity.rules import Reach
+from objpen_jax._src.sparsity.reach import Reach
 
 
 class Colouring(NamedTuple):

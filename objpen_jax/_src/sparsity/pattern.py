@@ -7,7 +7,7 @@ Integers are looked at only where they serve as indices.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from jax.extend.core import Literal
 from objpen_jax._src.base import numpy_rules
 from objpen_jax._src.base.jaxprs import bind, interpret
 from objpen_jax._src.sparsity import rules
-from objpen_jax._src.sparsity.rules import Reach, TooDenseError
+from objpen_jax._src.sparsity.reach import MOST_ENTRIES, Reach, TooDenseError, dense, stacked, union
 
 # Each operation that makes a row dense marks it in a column of its own, after the variables'.
 _MOST_CULPRITS = 64
@@ -41,6 +41,9 @@ class Known:
 
     def __init__(self, compute: Callable[[], Any]) -> None:
         self.get = functools.cache(compute)
+
+    def part(self, index: int) -> "Known":
+        return Known(lambda: self.get()[index])
 
 
 # A value is a `Reach` if it depends on the map's input, else `Known`, else None.
@@ -76,17 +79,18 @@ def _known(value: Any) -> Known:
 
 
 def _reach(value: Value) -> Reach | None:
-    return value if isinstance(value, Reach) else None
+    return value if isinstance(value, scipy.sparse.csr_array) else None
 
 
 def _evaluate(equation: Any, operands: Sequence[Known]) -> list[Any]:
     values = [operand.get() for operand in operands]
     plain = all(isinstance(atom.aval.dtype, np.dtype) for atom in equation.invars)
     if plain and equation.primitive.name in numpy_rules.RULES:
-        outputs = zip(numpy_rules.evaluate(equation, values), equation.outvars, strict=True)
-        return [output.astype(atom.aval.dtype) for output, atom in outputs]
+        pairs = zip(numpy_rules.evaluate(equation, values), equation.outvars, strict=True)
+        return [output.astype(atom.aval.dtype) for output, atom in pairs]
     with jax.core.eval_context():
-        return bind(equation, values)
+        outputs = bind(equation, values)
+    return [np.asarray(each) if isinstance(each.dtype, np.dtype) else each for each in outputs]
 
 
 class _Reader:
@@ -117,8 +121,8 @@ class _Reader:
         if name in _CALLS:
             return self.run(equation.params[_CALLS[name]], operands)
         if all(isinstance(operand, Known) for operand in operands) and not equation.effects:
-            outputs = Known(lambda: _evaluate(equation, operands))
-            return [Known(lambda at=at: outputs.get()[at]) for at in range(len(equation.outvars))]
+            every = Known(lambda: _evaluate(equation, operands))
+            return list(map(every.part, range(len(equation.outvars))))
         reaches = list(map(_reach, operands))
         linear = any(reach is not None for reach in reaches)
         # A loop or a branch may compute indices for a later one, so it is followed either way.
@@ -136,7 +140,7 @@ class _Reader:
             return np.asarray(operands[index].get()) if isinstance(operands[index], Known) else None
 
         try:
-            outputs = rules.RULES.get(name, rules.dense)(equation, reaches, value_of)
+            outputs = rules.RULES.get(name, dense)(equation, reaches, value_of)
         except TooDenseError:
             raise TooDenseError(name) from None
         return [self.marked(output, name) for output in outputs]
@@ -158,8 +162,7 @@ class _Reader:
         each = [self.run(branch, operands[1:]) for branch in equation.params["branches"]]
         reaches = [list(map(_reach, outputs)) for outputs in zip(*each, strict=True)]
         return [
-            None if all(reach is None for reach in either) else rules.union(either)
-            for either in reaches
+            None if all(reach is None for reach in either) else union(either) for either in reaches
         ]
 
     def linear_solve(self, equation: Any, operands: list[Value]) -> list[Value]:
@@ -220,7 +223,7 @@ class _Reader:
                 for value, size, flag in zip(inputs, sizes, linear, strict=True)
                 if flag
             ]
-            every = rules.stacked(chosen)
+            every = stacked(chosen)
             return [None if reach is None else reach @ every for reach in body]
 
         return self.compose(loop, turn)
@@ -247,7 +250,7 @@ class _Reader:
             outputs = turn([*loop.operands[: loop.shared], *carry, *loop.slices(index)])
             carry, turns[index] = outputs[: loop.carried], outputs[loop.carried :]
             entries += sum(output.nnz for output in outputs if _reach(output) is not None)
-            if entries > rules.MOST_ENTRIES:
+            if entries > MOST_ENTRIES:
                 raise TooDenseError("scan")
         columns = zip(*(turns[index] for index in range(loop.length)), strict=True)
         sizes = [aval.size for aval in loop.body.out_avals[loop.carried :]]
@@ -258,12 +261,14 @@ class _Reader:
             return Known(lambda: np.stack([value.get() for value in values]))
         if all(_reach(value) is None for value in values):
             return None
-        return rules.stacked([self.or_empty(value, size) for value in values])
+        return stacked([self.or_empty(value, size) for value in values])
 
 
-def _wrapped(atoms: Sequence[Any], values: Sequence[Value]) -> list[Value]:
+def _wrapped(atoms: Any, values: Sequence[Value]) -> list[Value]:
     return [
-        _known(np.asarray(value, atom.aval.dtype)) if isinstance(atom, Literal) else value
+        _known(np.asarray(value, cast(Any, atom.aval).dtype))
+        if isinstance(atom, Literal)
+        else value
         for atom, value in zip(atoms, values, strict=True)
     ]
 
@@ -284,7 +289,7 @@ class _Loop:
             if _reach(value) is not None:
                 size = value.shape[0] // self.length
                 return value[index * size : (index + 1) * size]
-            return value and Known(lambda: np.asarray(value.get())[index])
+            return value and value.part(index)
 
         return list(map(part, self.operands[self.shared + self.carried :]))
 

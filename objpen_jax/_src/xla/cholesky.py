@@ -1,4 +1,7 @@
-"""Solving with a symmetric matrix that may turn out not to be positive definite."""
+"""Cholesky's method without LAPACK for a small matrix, which keeps a solve in one kernel.
+
+Without it a batch of HS113 takes 5.6 times as long.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from objpen_jax._src.base.arrays import entry
-from objpen_jax._src.xla.kernels import SMALL_MATRIX, times, transposed_times
+from objpen_jax._src.xla.kernels import times, transposed_times
 
 # Up to this size, elimination in array operations beats LAPACK, and batches far better.
 SMALL = 20
@@ -63,17 +66,3 @@ def solve(factor: Factor, right: Array) -> Array:
     if not isinstance(factor, Elimination):
         return cho_solve((factor, True), right)
     return transposed_times(factor.operations, factor.weights * times(factor.operations, right))
-
-
-def plus_gram(matrix: Array, rows: Array, weights: Array) -> Array:
-    """matrix + rowsᵀ·diag(weights)·rows."""
-    if not rows.size:
-        return matrix
-    if rows.size * len(matrix) > SMALL_MATRIX:
-        return matrix + jnp.matmul(rows.T * weights[None], rows, precision="highest")
-
-    # XLA vectorises a small matrix only if it is made a row at a time.
-    def row(number: Array) -> Array:
-        return entry(matrix, number) + transposed_times(rows, entry(rows, number, axis=1) * weights)
-
-    return lax.map(row, jnp.arange(len(matrix)))

@@ -7,28 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from objpen_jax._src.base.arrays import Tree, entry, when
+from objpen_jax._src.base.arrays import entry
 
-# Below this many entries a fused multiply-and-sum beats a call to a matrix routine.
+# Below this many entries a fused multiply-and-sum beats a call to a matrix routine. Without it
+# a batch of HS113 takes 2.6 times as long.
 SMALL_MATRIX = 4000
 # XLA reduces up to this many entries in one piece.
 _WINDOW = 32
-
-
-def stored(values: Tree, finite: Array) -> Tree:
-    """`values`, computed once. `finite` is any finite number that the compiler cannot foresee.
-
-    XLA's CPU compiler copies cheap arithmetic into every reader, a whole objective included,
-    and ignores `lax.optimization_barrier` in doing so. It cannot copy out of a loop, even
-    one that never turns.
-    """
-
-    def spoilt() -> Tree:
-        return jax.tree.map(lambda leaf: jnp.full_like(leaf, finite), values)
-
-    return when(jnp.isnan(finite), spoilt, values)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -36,7 +22,7 @@ def _reduce(operation: Any, values: Array) -> Array:
     """A ufunc over all entries, from zero.
 
     XLA splits a reduction of over 32 entries into windows, and LLVM unrolls each window with its
-    tests of the edges. A plain loop is as fast, and halves the compiling of a sparse solve.
+    tests of the edges. A plain loop is as fast, and halves the time to compile the car.
     """
 
     def at_once(values: Array) -> Array:
@@ -69,24 +55,10 @@ def union(bits: Array) -> Array:
 @jax.jit
 def largest(values: Array) -> Array:
     """The largest magnitude, which is zero for an empty array. It has no derivative."""
-    # Magnitudes are ordered as their bits are, with NaN on top, and integers compare far faster.
+    # On a CPU, `jnp.max` loses a NaN among thousands of entries, which would pass the KKT test.
+    # Magnitudes are ordered as their bits are, with NaN on top.
     bits = lax.bitcast_convert_type(jnp.abs(values), np.dtype(f"int{8 * values.dtype.itemsize}"))
     return lax.bitcast_convert_type(_reduce(jnp.maximum, bits), values.dtype)
-
-
-@jax.jit
-def at_least(values: Array, limit: ArrayLike) -> Array:
-    """`jnp.maximum` for a limit that is not NaN. On a CPU it is one instruction instead of six."""
-    return jnp.where(values < limit, limit, values)
-
-
-@jax.jit
-def at_most(values: Array, limit: ArrayLike) -> Array:
-    return jnp.where(values > limit, limit, values)
-
-
-def within(values: Array, lowest: ArrayLike, highest: ArrayLike) -> Array:
-    return at_most(at_least(values, lowest), highest)
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -100,3 +72,11 @@ def transposed_times(matrix: Array, vector: Array) -> Array:
     if matrix.size <= SMALL_MATRIX:
         return jnp.sum(matrix * vector[:, None], axis=0)
     return jnp.matmul(vector, matrix, precision="highest")
+
+
+def gram(rows: Array, weights: Array) -> Array:
+    """rowsᵀ·diag(weights)·rows."""
+    weighted = rows.T * weights[None]
+    if rows.size * len(weighted) <= SMALL_MATRIX:
+        return jnp.sum(rows.T[:, None] * weighted[None], axis=2)
+    return jnp.matmul(weighted, rows, precision="highest")

@@ -1,7 +1,7 @@
 """Many dependent updates of single numbers, as one native loop on a CPU.
 
 XLA compiles a loop whose body is this small into a single kernel. A loop over chunks of gathers
-and scatters is dispatched piece by piece.
+and scatters is dispatched piece by piece, and with that a batch of cars takes twice as long.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ def on_cpu(
     values: Array,
     fixed: Any,
 ) -> Array:
-    """Subtract from `values` what `term` says for each row of `tasks`; elsewhere, call `otherwise`."""
+    """Subtract from `values` what `term` says for each task; elsewhere, call `otherwise`."""
 
     # In lockstep the body would no longer be small.
     @jax.custom_batching.sequential_vmap

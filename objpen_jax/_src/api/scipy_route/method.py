@@ -71,7 +71,7 @@ def scipy_method(
         lambda x: (objective if jac is True else fun)(x, *args),
         np.full(1, -np.inf),
         np.zeros(1),
-        slope and (lambda x: slope(x, *args)),
+        None if slope is None else lambda x: slope(x, *args),
         hessian if callable(hess) or callable(hessp) else None,
     )
     keywords, display = _read_options(options)
@@ -83,7 +83,7 @@ def scipy_method(
     snapshot, turns, stopped = _run(route, callback)
     solution = snapshot.solution
     point = snapshot.point if stopped else solution.point
-    gradient, count = route.gradient(point.x), route.task.functions.row_counts[0]
+    gradient, count = route.gradient(np.asarray(point.x)), route.task.functions.row_counts[0]
     nfev, njev = route.evaluations(turns, int(snapshot.trials))
 
     result = OptimizeResult(

@@ -22,7 +22,7 @@ class Task(NamedTuple):
     inner: InnerSolver
     parameters: Any
     limits: Array
-    start: Array
+    start: Any
     settings: Settings
 
 
