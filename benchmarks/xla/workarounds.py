@@ -18,6 +18,7 @@ from benchmarks.support import processes
 from benchmarks.support.timing import compiled, median_seconds, seconds
 from examples import car
 from objpen_jax._src.capture import cache
+from objpen_jax._src.problem import linearisation
 from objpen_jax._src.xla import (
     cholesky,
     effort,
@@ -89,6 +90,7 @@ WORKAROUNDS = {
         [(serial, "on_cpu", lambda tasks, term, otherwise, *inputs: otherwise(*inputs))],
     ),
     "reductions as loops": ("compiling the car", [(kernels, "_WINDOW", np.inf)]),
+    "stored": ("HS113", [(linearisation, "stored", lambda values, _: values)]),
     "fused products": ("HS113", [(kernels, "SMALL_MATRIX", 0)]),
     "low effort": ("first call", [(effort, "_MOST_VARIABLES", 0)]),
 }

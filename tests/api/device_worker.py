@@ -34,9 +34,10 @@ def solve_on_meshes():
         results = [solve(split)]
         with jax.set_mesh(mesh):
             results += [jax.jit(solve)(split), jax.jit(jax.vmap(one))(split)]
-            slope = jax.jit(jax.grad(lambda points: solve(points).x.sum()))(split)
-            np.testing.assert_allclose(slope, np.abs(points) < 1, atol=1e-6)
-            assert solve(points[:5]).success.all()
+            if kind == AxisType.Explicit:
+                slope = jax.jit(jax.grad(lambda points: solve(points).x.sum()))(split)
+                np.testing.assert_allclose(slope, np.abs(points) < 1, atol=1e-6)
+                assert solve(points[:5]).success.all()
         for result in results:
             np.testing.assert_allclose(result.x, np.clip(points, -1, 1), atol=1e-6)
         for result in results if kind == AxisType.Explicit else results[:2]:

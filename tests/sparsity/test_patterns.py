@@ -49,7 +49,8 @@ TIGHT = {
     "scatter_dropped": lambda x: x.at[INDEX + 5].add(x**2, mode="drop"),
     "segment_sum": lambda x: jax.ops.segment_sum(jnp.sin(x), SEGMENTS, SIZE),
     "pad": lambda x: (
-        jnp.pad(x[2:], 1) * lax.pad(x[:7], 2.0, [(-1, 0, 1)]) + lax.pad(x[:9], x[3], [(2, 1, 0)])
+        jnp.pad(x[2:], 1, constant_values=1) * lax.pad(x[:7], 2.0, [(-1, 0, 1)])
+        + lax.pad(x[:9], x[3], [(2, 1, 0)])
     ),
     "transpose": lambda x: x.reshape(2, 3, 2).transpose(1, 2, 0).ravel() * x,
     "vmap": lambda x: jax.vmap(lambda row: jnp.tanh(BLOCK @ row))(x.reshape(4, 3)).ravel(),

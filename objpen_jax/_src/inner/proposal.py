@@ -7,7 +7,7 @@ from jax import Array
 
 from objpen_jax._src.inner.damping import Attempt
 from objpen_jax._src.inner.penalty import Iterate, Penalty
-from objpen_jax._src.linalg.system import Escape, System
+from objpen_jax._src.linalg.system import System
 from objpen_jax._src.xla.kernels import dot, largest
 
 
@@ -49,13 +49,11 @@ class Proposal(NamedTuple):
         unshifted = -change * penalty.residual / penalty.magnitude(penalty.residual)
         return dot(weights, jnp.where(penalty.level.restoring, unshifted, jnp.abs(change)))
 
-    def with_escape(self, escape: Escape) -> "Proposal":
-        """With a move along negative curvature added, in whichever sense is downhill."""
+    def with_escape(self, vector: Array) -> Iterate:
+        """The step, with a move along negative curvature added, in whichever sense is downhill."""
         penalty, step = self.penalty, self.step
-        aside = penalty.scales.variables * escape.vector
+        aside = penalty.scales.variables * vector
         aside = jnp.where(dot(penalty.pull, aside) > 0, -aside, aside)
         room = jnp.where(penalty.problem.is_equality, 0, -penalty.derivatives.forward(aside))
         distance = step.distance + penalty.problem.box.along(aside)
-        return self._replace(
-            step=step._replace(x=step.x + aside, distance=distance, slack=step.slack + room)
-        )
+        return step._replace(x=step.x + aside, distance=distance, slack=step.slack + room)

@@ -7,13 +7,12 @@ steps, because under `vmap` every member of a batch would then wait for the slow
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import finite_or, select
+from objpen_jax._src.base.arrays import finite_or, select, when
 from objpen_jax._src.inner import damping, line_search
 from objpen_jax._src.inner.line_search import Judge, Search
 from objpen_jax._src.inner.penalty import Penalty
 from objpen_jax._src.inner.proposal import Proposal
 from objpen_jax._src.inner.protocol import InnerSolver
-from objpen_jax._src.linalg.system import Escape
 from objpen_jax._src.outer import bisection, progress, recovery
 from objpen_jax._src.outer.certificate import Candidate
 from objpen_jax._src.outer.levels import adapt_rows, end_level
@@ -90,11 +89,11 @@ def take_step(
     # The line search cuts the step along with the escape, so a poor escape must not join it.
     curvature = verdict.escape.curvature * penalty.scales.objective
     escaping = -curvature > jnp.abs(slope)
-    escape = Escape(
-        jnp.where(escaping, verdict.escape.vector, 0), jnp.where(escaping, curvature, 0)
+    step = when(escaping, lambda: proposal.with_escape(verdict.escape.vector), proposal.step)
+    proposal = proposal._replace(step=step)
+    judge = Judge(
+        value - bracket.target, weights / weight, slope, jnp.where(escaping, curvature, 0)
     )
-    proposal = proposal.with_escape(escape)
-    judge = Judge(value - bracket.target, weights / weight, slope, escape.curvature)
     found = line_search.search(proposal, judge, verdict.moving)
 
     move = jnp.where(found.accepted, proposal.step.x, 0)

@@ -62,7 +62,7 @@ def judge_point(
     certified = passing & (~doubtful | (watch.passes > PATIENCE))
     away = progress.distance(point.x - state.record.best.x, scales) > NOTICEABLE
     kept = certified | ((watch.sharpening > 0) & ~away)
-    sharp, shifting = _sharpness(proposal, tolerance)
+    sharp, shifting = when(kept, lambda: _sharpness(proposal, tolerance), (kept, kept))
     watch = watch._replace(
         sharpening=jnp.where(kept, jnp.maximum(watch.sharpening + ~shifting, 1), 0)
     )

@@ -71,8 +71,11 @@ class Differentiated(Function):
         return self.function(x)
 
     def linearise(self, x: Array) -> Linear:
-        if self.calculus.first == "forward":
+        if self.calculus.first in ("both", "forward"):
             value, pushforward = jax.linearize(self.function, x)
+            if self.calculus.first == "both":
+                transposed = jax.linear_transpose(pushforward, x)
+                return Linear(value, pushforward, lambda weights: transposed(weights)[0])
             columns = map_rows(pushforward, jnp.eye(x.size, dtype=x.dtype), self.vectorises)
             return from_jacobian(value, columns.reshape(x.size, value.size).T)
         value, pullback = jax.vjp(self.function, x)

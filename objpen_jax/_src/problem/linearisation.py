@@ -11,7 +11,7 @@ from objpen_jax._src.problem.function import Stencil
 from objpen_jax._src.problem.problem import Problem, Scales
 from objpen_jax._src.problem.structure import Structure
 from objpen_jax._src.xla.entrywise import matrix_of
-from objpen_jax._src.xla.kernels import times, transposed_times
+from objpen_jax._src.xla.kernels import stored, times, transposed_times
 
 
 class Linearisation:
@@ -79,7 +79,10 @@ class DenseLinearisation(Linearisation):
     def __init__(self, problem: Problem, x: Array) -> None:
         super().__init__(problem, x)
         columns = matrix_of(self._pushforward, x, problem.rows.vectorises)
-        self.jacobian = jnp.where(problem.box.fixed[None], finite_or(columns, 0), columns)
+        jacobian = jnp.where(problem.box.fixed[None], finite_or(columns, 0), columns)
+        self.value, self.gradient, self.rows, self.jacobian = stored(
+            (self.value, self.gradient, self.rows, jacobian), x[0]
+        )
 
     def forward(self, step: Array) -> Array:
         return times(self.jacobian, step)

@@ -8,13 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import entry
+from objpen_jax._src.base.arrays import Tree, entry, when
 
 # Below this many entries a fused multiply-and-sum beats a call to a matrix routine. Without it
 # a batch of HS113 takes 2.6 times as long.
 SMALL_MATRIX = 4000
 # XLA reduces up to this many entries in one piece.
 _WINDOW = 32
+
+
+def stored(values: Tree, finite: Array) -> Tree:
+    """`values`, computed once. `finite` is any finite number that the compiler cannot foresee.
+
+    XLA's CPU compiler copies cheap arithmetic into every reader, a whole objective included,
+    and ignores `lax.optimization_barrier` in doing so. It cannot copy out of a loop, even
+    one that never turns. Without this a batch of HS113 takes 1.2 times as long.
+    """
+
+    def spoilt() -> Tree:
+        return jax.tree.map(lambda leaf: jnp.full_like(leaf, finite), values)
+
+    return when(jnp.isnan(finite), spoilt, values)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from objpen_jax._src.base.arrays import flatten
 from objpen_jax._src.base.groups import Groups
@@ -53,7 +53,7 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     """
     # Unpacking loses weak types, which would trace the solve a second time.
     inputs = jax.tree.map(lambda leaf: jnp.asarray(leaf, jax.typeof(leaf).dtype), inputs)
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = jax.default_backend() == "cpu" and not _may_be_partitioned(inputs)
     jaxpr = jitted.trace(inputs).jaxpr
     plain = on_cpu and all(map(_is_small, jaxpr.in_avals)) and _is_plain(jaxpr)
     order = "in turn" if on_cpu and in_turn else "by platform" if plain else "lockstep"
@@ -87,6 +87,13 @@ def _with_batching(function: Any, inputs: Any, marked: bool, order: str) -> Any:
         return split_again(outputs), jax.tree.map(lambda _: True, outputs)
 
     return merged(inputs)
+
+
+def _may_be_partitioned(inputs: Any) -> bool:
+    """Whether the compiler may split the work over a mesh. A kernel cannot hold a collective."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
+    meshes.append(jax.sharding.get_abstract_mesh())
+    return any(AxisType.Auto in mesh.axis_types for mesh in meshes if not mesh.empty)
 
 
 def _unsharded(inputs: Any, batched: Any) -> tuple[Any, Callable[[Any], Any]]:
