@@ -67,7 +67,10 @@ def test_near_a_solution_the_steps_gradient_and_matrix_are_those_of_g():
     forces = jnp.where(problem.box.present, barrier / distance, 0)
     iterate = Iterate(x, distance, jnp.append(slack, 0), forces, multipliers)
     level = Level(
-        *map(jnp.asarray, (barrier, smoothing, strength, False)), jnp.ones(2), jnp.zeros(2)
+        *map(jnp.asarray, (barrier, smoothing, strength, False)),
+        jnp.ones(2),
+        jnp.zeros(2),
+        jnp.ones(()),
     )
     diagonal, softness, (top, bottom) = Penalty(derivatives, ones, level, iterate).equations()
     system = derivatives.system(jnp.ones(()), multipliers, ones)

@@ -55,15 +55,12 @@ def search(proposal: Proposal, judge: Judge, wanted: Array) -> Search:
     problem, iterate, (scale, unit, rows) = penalty.problem, penalty.iterate, penalty.scales
     longest = _reach(penalty, (iterate.distance, step.distance), (iterate.slack, step.slack))
     # A small guess of a variable's scale is not trusted to hold a step back.
-    far = largest(
-        step.x
-        / jnp.where(problem.box.fixed, 1, jnp.maximum(scale, jnp.minimum(problem.box.width, 1)))
-    )
-    terms = penalty.weight * jnp.abs(penalty.derivatives.value) + unit + dot(judge.weights, rows)
+    trusted = jnp.maximum(scale, jnp.minimum(problem.box.width, 1))
+    far = largest(step.x / jnp.where(problem.box.fixed, 1, trusted))
+    own = penalty.level.weight * jnp.abs(penalty.derivatives.value) + unit
+    noise = problem.rounding * (own + dot(judge.weights, rows))
     # Cancellation inside f makes more noise than its size shows, and a very short step is safe.
-    noise = (
-        jnp.where(proposal.size < 10 * problem.rounding**0.5, 1e4, 10) * problem.rounding * terms
-    )
+    noise *= jnp.where(proposal.size < 10 * problem.rounding**0.5, 1e4, 10)
 
     def attempt(last: Search) -> Search:
         change, slack = _change(proposal, judge, last.length)
@@ -74,9 +71,8 @@ def search(proposal: Proposal, judge: Judge, wanted: Array) -> Search:
 
     # A step that is not finite is not tried: the user's functions must never see one.
     trials = jnp.where(wanted & jnp.isfinite(far), jnp.int32(0), _MOST_TRIALS)
-    first = Search(
-        trials, jnp.asarray(False), jnp.minimum(longest, _RADIUS / far), longest, iterate.slack
-    )
+    length = jnp.minimum(longest, _RADIUS / far)
+    first = Search(trials, jnp.asarray(False), length, longest, iterate.slack)
     found = lax.while_loop(
         lambda last: ~last.accepted & (last.trials < _MOST_TRIALS), attempt, first
     )
@@ -98,9 +94,8 @@ def _change(proposal: Proposal, judge: Judge, length: Array) -> tuple[Array, Arr
     x = problem.box.clip(iterate.x + length * step.x)
     value, rows = problem.objective(x), problem.rows(x) + level.margins
     # A row that has more room than its slack says keeps all of it.
-    slack = jnp.where(
-        problem.is_equality, 0, jnp.maximum(iterate.slack + length * step.slack, -rows)
-    )
+    slack = jnp.maximum(iterate.slack + length * step.slack, -rows)
+    slack = jnp.where(problem.is_equality, 0, slack)
     rise = jnp.maximum(value - penalty.derivatives.value, -judge.gap)
     own = jnp.where(level.restoring, 0, rise * (1 + rise / judge.gap / 2))
     aim = jnp.where(level.restoring, 0, penalty.residual + proposal.row_change)
@@ -114,12 +109,8 @@ def _change(proposal: Proposal, judge: Judge, length: Array) -> tuple[Array, Arr
 def advance(proposal: Proposal, found: Search) -> Iterate:
     """The iterate after an accepted step. The signed multipliers take a length of their own."""
     penalty, step = proposal.penalty, proposal.step
-    problem, iterate, level, old = (
-        penalty.problem,
-        penalty.iterate,
-        penalty.level,
-        penalty.iterate.multipliers,
-    )
+    problem, iterate, level = penalty.problem, penalty.iterate, penalty.level
+    old = iterate.multipliers
     x = problem.box.clip(iterate.x + found.length * step.x)
     measured = problem.box.distance(x)
     resolved = measured > 1e3 * problem.rounding * jnp.abs(x)[None]
@@ -134,7 +125,5 @@ def advance(proposal: Proposal, found: Search) -> Iterate:
     forces = centred(iterate.forces + length * step.forces, penalty.walls / distance)
     new = centred(old + length * signed, level.barrier / found.slack)
     new = jnp.where(problem.is_equality, old + found.length * step.multipliers, new)
-    capped = jnp.clip(
-        new, old - _TO_BOUNDARY * (level.caps + old), old + _TO_BOUNDARY * (level.caps - old)
-    )
+    capped = jnp.clip(new, *(old + _TO_BOUNDARY * (cap - old) for cap in (-level.caps, level.caps)))
     return Iterate(x, distance, found.slack, forces, jnp.where(level.restoring, capped, new))

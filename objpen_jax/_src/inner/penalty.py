@@ -47,6 +47,13 @@ class Level(NamedTuple):
     """While restoring, the weight of each violation, which bounds its multiplier."""
     margins: Array
     """How far inside each inequality is aimed, so that rounding hides no violation."""
+    first_violation: Array
+    """The weighted violation when this mode began."""
+
+    @property
+    def weight(self) -> Array:
+        """Of f, in G/σ."""
+        return jnp.where(self.restoring, 0, jnp.ones_like(self.barrier))
 
     def units(self, scales: Scales) -> Scales:
         """The caps are made so that the violations have unit size."""
@@ -59,13 +66,11 @@ class Penalty:
     ) -> None:
         self.problem, self.derivatives = derivatives.problem, derivatives
         self.scales, self.level, self.iterate = level.units(scales), level, iterate
-        self.weight = jnp.where(level.restoring, 0, jnp.ones_like(level.barrier))
         self.residual = derivatives.rows + level.margins + iterate.slack
         self.walls = jnp.where(self.problem.box.present, level.barrier, 0)
         # The gradient of f's term and of the bounds' barrier.
-        self.pull = self.weight * derivatives.gradient - self.problem.box.push(
-            self.walls / iterate.distance
-        )
+        pushed = self.problem.box.push(self.walls / iterate.distance)
+        self.pull = level.weight * derivatives.gradient - pushed
         inverse = jnp.where(self.problem.is_equality, 0, 1 / iterate.multipliers)
         self._centring = level.barrier * inverse - iterate.slack
         self._slack_softness = iterate.slack * inverse
@@ -82,29 +87,21 @@ class Penalty:
         A row's softness is the inverse of its curvature. That follows the secant of p', not p'',
         so a row gives way in proportion to its violation. The slacks have been eliminated.
         """
-        level, iterate, box, (scale, unit, rows) = (
-            self.level,
-            self.iterate,
-            self.problem.box,
-            self.scales,
-        )
+        level, iterate, box = self.level, self.iterate, self.problem.box
+        scale, unit, rows = self.scales
         sides = iterate.forces / unit * scale[None] * (scale[None] / iterate.distance)
         gradient = self.pull + self.derivatives.backward(iterate.multipliers)
 
         size = self.magnitude(self.residual)
         spare = level.caps - iterate.multipliers * self.residual / size
         spare = jnp.maximum(spare, self.problem.rounding**0.75 * level.caps)
-        own = (
-            jnp.where(level.restoring, size / spare / self._to_scaled, size / level.strength) / rows
-        )
-        missing = jnp.where(
-            level.restoring,
-            (level.caps * self.residual - iterate.multipliers * size) / spare,
-            self.residual,
-        )
+        own = jnp.where(level.restoring, size / spare / self._to_scaled, size / level.strength)
+        own = (own + self._slack_softness / self._to_scaled) / rows
+        unshifted = (level.caps * self.residual - iterate.multipliers * size) / spare
+        missing = jnp.where(level.restoring, unshifted, self.residual)
         return (
             jnp.where(box.fixed, 1, box.total(sides)),
-            level.smoothing / level.strength + own + self._slack_softness / rows / self._to_scaled,
+            level.smoothing / level.strength + own,
             (-gradient * (scale / unit), -(missing + self._centring) / rows),
         )
 
@@ -113,9 +110,8 @@ class Penalty:
         x, multipliers = self.scales.variables * answer.step, answer.multipliers / self._to_scaled
         distance = box.along(x)
         forces = (self.walls - iterate.forces * distance) / iterate.distance - iterate.forces
-        return Iterate(
-            x, distance, self._centring - self._slack_softness * multipliers, forces, multipliers
-        )
+        slack = self._centring - self._slack_softness * multipliers
+        return Iterate(x, distance, slack, forces, multipliers)
 
     def slope(self, step: Iterate) -> Array:
         """Of f's term and the barrier, along a step."""

@@ -166,13 +166,11 @@ def check_kkt(
     box, unit = problem.box, objective_unit(scales)
     relaxation = 0 * unit if settings.relaxation is None else settings.relaxation
     relaxed = relaxation > 0
-    feasibility = largest(
-        problem.violations(rows) / allowed_violation(scales, tolerance, problem.rounding)
-    )
+    allowed = allowed_violation(scales, tolerance, problem.rounding)
+    feasibility = largest(problem.violations(rows) / allowed)
     # Where ∇f vanishes zero multipliers do, however degenerate the rows are.
-    needed = relaxed | (
-        largest(derivatives.gradient * _reach(box, scales)) > tolerance * unit / 100
-    )
+    slope = largest(derivatives.gradient * _reach(box, scales))
+    needed = relaxed | (slope > tolerance * unit / 100)
     multipliers = jnp.where(needed & (problem.is_equality | (multipliers > 0)), multipliers, 0)
     forces = jnp.where(needed & (forces > 0), forces, 0)
 
@@ -187,11 +185,10 @@ def check_kkt(
         check = check_rows(proof)
         allowed = _allowed_residual(derivatives, proof, scales, curvature(), tolerance)
         walls = largest(jnp.where(box.present, proof.forces * distance - relaxation, 0))
+        walls /= tolerance * (unit + relaxation)
         return proof, check._replace(
             stationarity=largest(proof.residual(derivatives) / allowed),
-            complementarity=jnp.maximum(
-                check.complementarity, walls / (tolerance * (unit + relaxation))
-            ),
+            complementarity=jnp.maximum(check.complementarity, walls),
         )
 
     given = _Proof(multipliers, forces, derivatives.backward(multipliers))

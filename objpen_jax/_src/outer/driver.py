@@ -79,13 +79,5 @@ def finish(state: Any, kept: History | None) -> Solution:
     success, value = record.status == Status.SUCCESS, record.best.value
     lower = jnp.where(success, jnp.minimum(bracket.target, value), bracket.lower)
     ends = lower, jnp.where(success, value, bracket.upper)
-    return Solution(
-        record.best,
-        record.scales,
-        record.status,
-        ends,
-        record.levels,
-        record.steps,
-        kept,
-        record.culprits,
-    )
+    counts = record.levels, record.steps
+    return Solution(record.best, record.scales, record.status, ends, *counts, kept, record.culprits)

@@ -57,9 +57,8 @@ def examine(problem: Problem, inner: InnerSolver, state: State) -> Here:
 def propose_step(here: Here, inner: InnerSolver, state: State) -> tuple[State, Proposal]:
     level, caution = state.level, state.caution
     penalty = Penalty(here.derivatives, here.scales, level, state.iterate)
-    system, memory = inner.system(
-        here.derivatives, penalty.weight, state.iterate.multipliers, penalty.scales, state.memory
-    )
+    weights = level.weight, state.iterate.multipliers
+    system, memory = inner.system(here.derivatives, *weights, penalty.scales, state.memory)
     # Without f, nothing else holds the variables that the violations leave free.
     least = jnp.maximum(caution.least_damping, jnp.where(level.restoring, level.barrier, 0))
     attempt = damping.damped_step(system, *penalty.equations(), least, caution.hint)
@@ -71,10 +70,8 @@ def move_target(here: Here, proposal: Proposal, verdict: Verdict, state: State) 
     # Each row weighs what its multiplier does, and forgets a larger past by halves.
     wanted = finite_or(jnp.abs(proposal.predicted[0]), old) + 1e-8 * scales.objective / scales.rows
     weights = jnp.where(level.restoring, level.caps, jnp.maximum(wanted, (old + wanted) / 2))
-    feasible, worth = verdict.check.feasibility <= 1, (proposal.cost(), proposal.gain(weights))
-    bracket = bisection.move(
-        state.bracket, here.derivatives.value, scales.objective, feasible, *worth
-    )
+    worth = verdict.check.feasibility <= 1, proposal.cost(), proposal.gain(weights)
+    bracket = bisection.move(state.bracket, here.derivatives.value, scales.objective, *worth)
     bracket = select(level.restoring | ~jnp.isfinite(bracket.target), state.bracket, bracket)
     return state._replace(bracket=bracket, caution=state.caution._replace(weights=weights))
 
@@ -90,25 +87,21 @@ def take_step(
     curvature = verdict.escape.curvature * penalty.scales.objective
     escaping = -curvature > jnp.abs(slope)
     step = when(escaping, lambda: proposal.with_escape(verdict.escape.vector), proposal.step)
-    proposal = proposal._replace(step=step)
-    judge = Judge(
-        value - bracket.target, weights / weight, slope, jnp.where(escaping, curvature, 0)
-    )
+    proposal, curvature = proposal._replace(step=step), jnp.where(escaping, curvature, 0)
+    judge = Judge(value - bracket.target, weights / weight, slope, curvature)
     found = line_search.search(proposal, judge, verdict.moving)
 
     move = jnp.where(found.accepted, proposal.step.x, 0)
     travel = found.length * progress.distance(move, penalty.scales)
     # A start near zero may have understated a variable's scale, which its steps then show.
-    shown = jnp.minimum(
-        jnp.maximum(jnp.abs(move), jnp.abs(state.iterate.x)), jnp.minimum(box.width, 1)
-    )
+    shown = jnp.maximum(jnp.abs(move), jnp.abs(state.iterate.x))
     return state._replace(
         iterate=select(found.accepted, line_search.advance(proposal, found), state.iterate),
         level=adapt_rows(inner, proposal),
         caution=_learn(state.caution, proposal.attempt.damping, found, travel, escaping),
         watch=state.watch._replace(travel=state.watch.travel + travel),
         record=progress.note_step(state.record, verdict.moving, opened, found.trials),
-        least_scale=jnp.maximum(state.least_scale, shown),
+        least_scale=jnp.maximum(state.least_scale, jnp.minimum(shown, jnp.minimum(box.width, 1))),
         last_finite=state.iterate.x,
     )
 
@@ -119,13 +112,12 @@ def _learn(
     """A step that was cut short is damped more the next time, as a trust region would do."""
     mistrusted = ~found.accepted | (found.length < _SHORT * found.longest)
     short = (found.length < _SHORT) & (travel < 10 * progress.NOTICEABLE)
+    more = jnp.maximum(jnp.where(found.accepted, 4, 10) * damped, damping.SLIGHT)
     reach = jnp.clip(4 * found.length * caution.escape_length, 1e-4, 1)
     return caution._replace(
         length=found.length,
         short_steps=jnp.where(short, caution.short_steps + 1, 0),
         hint=jnp.where(damped > 0, damped, caution.hint),
-        least_damping=jnp.where(
-            mistrusted, jnp.maximum(jnp.where(found.accepted, 4, 10) * damped, damping.SLIGHT), 0
-        ),
+        least_damping=jnp.where(mistrusted, more, 0),
         escape_length=jnp.where(escaping, reach, caution.escape_length),
     )

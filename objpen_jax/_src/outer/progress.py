@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from objpen_jax._src.base.arrays import select
+from objpen_jax._src.base.arrays import finite_or, select
 from objpen_jax._src.outer.certificate import Candidate, Check
 from objpen_jax._src.outer.status import RUNNING, Status
 from objpen_jax._src.problem.linearisation import Linearisation
@@ -53,11 +53,10 @@ def update_watch(
     moved = usable & (watch.travel > NOTICEABLE)
     closer = moved | (usable & (check.error < watch.error / 2) & (watch.error > 1))
     lower = moved | (usable & (value < watch.value - negligible))
+    passes = watch.passes + (usable & (check.error <= 1))
     return watch._replace(
         retreats=jnp.where(usable, 0, watch.retreats + 1),
-        passes=jnp.where(
-            check.error < NEARLY_THERE, watch.passes + (usable & (check.error <= 1)), 0
-        ),
+        passes=jnp.where(check.error < NEARLY_THERE, passes, 0),
         idle_steps=jnp.where(closer | lower, 0, watch.idle_steps + 1),
         error=jnp.where(closer, check.error, watch.error),
         value=jnp.where(lower, value, watch.value),
@@ -101,9 +100,7 @@ def blank_record(problem: Problem, x: Array, settings: Settings) -> Record:
 def note_point(
     record: Record,
     derivatives: Linearisation,
-    scales: Scales,
     point: Candidate,
-    status: Array,
     culprits: Array,
     tolerance: Array,
     certified: Array,
@@ -115,21 +112,17 @@ def note_point(
     Each of those is charged twice what its violation may have gained, by its multipliers.
     """
     violations = derivatives.problem.violations(derivatives.rows)
-    excess = jnp.maximum(largest(violations / jnp.minimum(scales.rows, 1)), jnp.sqrt(tolerance))
-    merit = point.value + 2 * dot(jnp.abs(point.multipliers), violations)
-    rank = (
-        jnp.where(culprits == 0, excess, jnp.inf),
-        jnp.where(jnp.isfinite(merit), merit, point.value),
-    )
-    better = (rank[0] < record.rank[0]) | (
-        (rank[0] == record.rank[0]) & (culprits == 0) & (rank[1] < record.rank[1])
-    )
+    excess = largest(violations / jnp.minimum(record.scales.rows, 1))
+    excess = jnp.where(culprits == 0, jnp.maximum(excess, jnp.sqrt(tolerance)), jnp.inf)
+    merit = point.value + finite_or(2 * dot(jnp.abs(point.multipliers), violations), 0)
+    tied = (excess == record.rank[0]) & (culprits == 0)
+    better = (excess < record.rank[0]) | (tied & (merit < record.rank[1]))
     better = certified | (better & ~kept)
     # These statuses are statements about the current point.
-    better |= (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
+    better |= (record.status == Status.INFEASIBLE) | (record.status == Status.UNBOUNDED)
     better |= jnp.isnan(record.best.value) & (record.culprits == 0)
-    best, rank = select(better, (point, rank), (record.best, record.rank))
-    return record._replace(best=best, rank=rank, scales=scales, status=status, culprits=culprits)
+    best, rank = select(better, (point, (excess, merit)), (record.best, record.rank))
+    return record._replace(best=best, rank=rank, culprits=culprits)
 
 
 def note_step(record: Record, moving: Array, opened: Array, trials: Array) -> Record:

@@ -36,7 +36,7 @@ def should_switch(here: Here, state: State, tolerance: Array) -> Array:
     escaped = has_escaped(derivatives, scales)
     runaway = largest(state.iterate.multipliers * scales.rows) > _RUNAWAY * scales.objective
     stuck = runaway | (state.caution.short_steps >= _MOST_SHORT_STEPS) | escaped
-    recovered = violation(derivatives, state.level.caps) <= _RECOVERED * state.restored_from
+    recovered = violation(derivatives, state.level.caps) <= _RECOVERED * state.level.first_violation
     return jnp.where(state.level.restoring, feasible | (recovered & ~escaped), stuck & ~feasible)
 
 
@@ -51,6 +51,5 @@ def is_stationary(proposal: Proposal) -> Array:
     # By duality, this is how far the linearised violation could still fall.
     gap = summed - dot(multipliers, derivatives.rows) + dot(forces, penalty.iterate.distance)
     terms, accuracy = derivatives.column_sizes(multipliers) * length, problem.rounding**0.4
-    return (largest(residual * length / (summed + terms / 100)) <= accuracy) & (
-        gap <= accuracy * summed
-    )
+    flat = largest(residual * length / (summed + terms / 100)) <= accuracy
+    return flat & (gap <= accuracy * summed)

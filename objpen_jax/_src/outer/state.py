@@ -57,8 +57,6 @@ class State(NamedTuple):
     opening: Array
     """Whether the next level is a first one."""
     warm: Array
-    restored_from: Array
-    """The violation when f was last set aside."""
 
 
 def fresh_caution(rows: Array) -> Caution:
@@ -77,7 +75,7 @@ def initial_state(problem: Problem, inner: InnerSolver, x: Array, settings: Sett
     distance = jnp.where(distance > 0, distance, problem.rounding * least[None])
     return State(
         iterate=Iterate(inside, distance, rows, distance, rows),
-        level=Level(one, one, one, no, rows, 0 * rows),
+        level=Level(one, one, one, no, rows, 0 * rows, one),
         bracket=Bracket(-jnp.inf * one, jnp.inf * one, one, one),
         caution=fresh_caution(rows),
         memory=inner.first_memory(inside),
@@ -87,5 +85,4 @@ def initial_state(problem: Problem, inner: InnerSolver, x: Array, settings: Sett
         last_finite=inside,
         opening=~no,
         warm=warm,
-        restored_from=one,
     )

@@ -15,7 +15,7 @@ from objpen_jax._src.outer.certificate import Candidate, Check
 from objpen_jax._src.outer.progress import NOTICEABLE
 from objpen_jax._src.outer.state import Here, State
 from objpen_jax._src.problem.problem import Settings
-from objpen_jax._src.xla.kernels import dot, largest
+from objpen_jax._src.xla.kernels import dot, union
 
 # A point that has passed the KKT test this often without settling is as good as it gets.
 PATIENCE = 4
@@ -55,37 +55,30 @@ def judge_point(
     saddle = escape.curvature < -jnp.sqrt(tolerance) / 100
 
     # A certified point is kept while later steps sharpen it, unless they lead away from it.
-    watch = progress.update_watch(
-        state.watch, check, usable, point.value, tolerance * scales.objective
-    )
+    negligible = tolerance * scales.objective
+    watch = progress.update_watch(state.watch, check, usable, point.value, negligible)
     doubtful = saddle | certificate.may_hide_violation(derivatives, scales, tolerance)
     certified = passing & (~doubtful | (watch.passes > PATIENCE))
     away = progress.distance(point.x - state.record.best.x, scales) > NOTICEABLE
     kept = certified | ((watch.sharpening > 0) & ~away)
     sharp, shifting = when(kept, lambda: _sharpness(proposal, tolerance), (kept, kept))
-    watch = watch._replace(
-        sharpening=jnp.where(kept, jnp.maximum(watch.sharpening + ~shifting, 1), 0)
+    turns = jnp.where(kept, jnp.maximum(watch.sharpening + ~shifting, 1), 0)
+    feasible = usable & certificate.is_nearly_feasible(derivatives, scales, tolerance)
+    evidence = status.Evidence(
+        nonfinite=watch.retreats > _MOST_RETREATS,
+        certified=kept,
+        settled=(certified & sharp & ~shifting) | (turns > PATIENCE),
+        least_violation=stationary & ~saddle,
+        diverged=feasible & certificate.has_escaped(derivatives, scales),
+        stalled=watch.idle_steps > inner.patience,
+        out_of_steps=state.record.steps >= settings.max_steps,
     )
-    found = status.decide(
-        status.Evidence(
-            nonfinite=watch.retreats > _MOST_RETREATS,
-            certified=kept,
-            settled=(certified & sharp & ~shifting) | (watch.sharpening > PATIENCE),
-            least_violation=stationary & ~saddle,
-            diverged=usable
-            & certificate.has_escaped(derivatives, scales)
-            & certificate.is_nearly_feasible(derivatives, scales, tolerance),
-            stalled=watch.idle_steps > inner.patience,
-            out_of_steps=state.record.steps >= settings.max_steps,
-        )
-    )
-    record = progress.note_point(
-        state.record, derivatives, scales, point, found, culprits, tolerance, certified, kept
-    )
+    record = state.record._replace(status=status.decide(evidence), scales=scales)
+    record = progress.note_point(record, derivatives, point, culprits, tolerance, certified, kept)
     reach = jnp.where(saddle, state.caution.escape_length, 0)
     escape = Escape(reach * escape.vector, reach**2 * escape.curvature)
-    verdict = Verdict(point, check, escape, usable & (found == status.RUNNING))
-    return state._replace(watch=watch, record=record), verdict
+    verdict = Verdict(point, check, escape, usable & (record.status == status.RUNNING))
+    return state._replace(watch=watch._replace(sharpening=turns), record=record), verdict
 
 
 def _sharpness(proposal: Proposal, tolerance: Array) -> tuple[Array, Array]:
@@ -100,12 +93,8 @@ def _sharpness(proposal: Proposal, tolerance: Array) -> tuple[Array, Array]:
     moved, forced = jnp.abs(step.distance) / iterate.distance, jnp.abs(step.forces)
     inactive = 2 * moved * iterate.forces < forced
     undecided = (moved > NOTICEABLE) & (forced > NOTICEABLE * iterate.forces)
-    flags = jnp.where(
-        undecided & (forced * scale[None] > unit * NOTICEABLE / 10),
-        2.0,
-        inactive & (moved > 10 * negligible),
-    )
-    worst = largest(flags)
+    undecided &= forced * scale[None] > unit * NOTICEABLE / 10
+    sharp = (proposal.size <= negligible) & ~union(inactive & (moved > 10 * negligible))
     noise = 10 * problem.rounding * (jnp.abs(derivatives.value) + unit)
     sliding = (proposal.size > NOTICEABLE) & (dot(derivatives.gradient, step.x) < -noise)
-    return (proposal.size <= negligible) & (worst == 0), sliding | (worst > 1)
+    return sharp, sliding | union(undecided)

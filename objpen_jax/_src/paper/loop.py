@@ -198,9 +198,8 @@ def _judge(
             out_of_steps=state.record.steps >= settings.max_steps,
         )
     )
-    record = progress.note_point(
-        state.record, derivatives, scales, point, status, culprits, tolerance, passing, passing
-    )
+    record = state.record._replace(status=status, scales=scales)
+    record = progress.note_point(record, derivatives, point, culprits, tolerance, passing, passing)
     return state._replace(record=record, passes=state.passes + passing), point
 
 
