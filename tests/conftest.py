@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -8,5 +9,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Nearly all of the suite's time is compilation, and no test measures speed.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the tests that start a process.
 jax.config.update("jax_disable_most_optimizations", True)
+# Tracing makes millions of small objects, and collecting as often as usual costs minutes.
+gc.set_threshold(200_000, 20, 20)
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

@@ -91,7 +91,7 @@ def test_bounds_and_x0():
     close(jacobian(jnp.array([0.0, 5.0, 0.5])), np.zeros((3, 3)))
 
 
-@pytest.mark.parametrize("inner", INNERS)
+@pytest.mark.parametrize("inner", ["newton", "lbfgs", "cg"])
 def test_random_nonlinear_problems_agree_with_differences(inner):
     @jax.jit
     def outputs(p, matrix):

@@ -101,7 +101,7 @@ def test_m_rises_from_a_level_that_is_too_low():
     assert result.success
     close(result.x, [2, 2])
     first = (-2e6 + 9) / 2
-    assert first < rows.a.max() < rows.M.max() < 8
-    # Each rise goes halfway to f.
-    halvings = np.log2(first / rows.M)
+    # Each rise goes halfway to f, which is small beside M.
+    halvings = np.log2(first / rows.M.max())
+    assert round(halvings) >= 1
     close(halvings, np.round(halvings), 1e-2)

@@ -1,8 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import close
 
+import objpen_jax as op
 from objpen_jax._src.xla import kernels
 
 
@@ -14,3 +16,15 @@ def test_reductions_of_every_length_keep_a_nan(size):
     if size:
         values[size // 2] = np.nan
         assert np.isnan(reduce(values)[:2]).all()
+
+
+@pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="Later versions need no mark.")
+def test_a_small_solve_stays_one_kernel_inside_shard_map():
+    def solve(start):
+        return op.minimize(
+            lambda x: x[0] * x[1] + x[2], start, ineq=lambda x: 25 - jnp.prod(x), bounds=(1, 5)
+        ).x
+
+    mesh, whole = jax.sharding.Mesh(jax.devices()[:1], ("members",)), jax.sharding.PartitionSpec()
+    local = jax.shard_map(solve, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    assert "xla_cpu_small_call" in jax.jit(local).lower(jnp.full(3, 4.0)).as_text()

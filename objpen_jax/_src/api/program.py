@@ -140,7 +140,7 @@ def compiled(function: Callable[..., Any], program: Program, *static: Any, **opt
     """`function(program, *static, ...)`, jitted and cached."""
     functions = program.functions
     shapes = functions.layout, functions.row_counts
-    origin = function, functions.source, shapes, (program.inner, program.history), static
+    origin = function, functions.source, shapes, (type(program.inner), program.history), static
     return cache.jitted(
         function, program, *static, origin=origin, volatile=functions.volatile, **options
     )

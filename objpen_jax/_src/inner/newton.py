@@ -77,7 +77,7 @@ class NewtonCG(InnerSolver):
 
     factorises = False
     # Conjugate gradients slow down with the root of the rows' stiffness.
-    smoothing = 1e-2
+    smoothing = 1e-3
 
     def linearise(self, problem: Problem, x: Array) -> Linearisation:
         return Linearisation(problem, x)

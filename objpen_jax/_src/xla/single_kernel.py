@@ -143,7 +143,9 @@ def _is_plain(jaxpr: Any) -> bool:
             ] or nested
         arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
         reduces = name.startswith(("reduce_", "arg")) and arrays[0].size > _LARGEST_REDUCTION
-        known = name in ARITHMETIC or name == "custom_vmap_call"
+        # Inside `shard_map`, JAX inserts changes of sharding that move nothing.
+        local = name == "reshard" and set(arrays[-1].sharding.mesh.axis_types) == {AxisType.Manual}
+        known = name in ARITHMETIC or name == "custom_vmap_call" or local
         if reduces or not (known and all(map(_is_small, arrays)) and all(map(_is_plain, nested))):
             return False
     return True
