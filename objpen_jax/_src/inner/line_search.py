@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from objpen_jax._src.inner.penalty import Iterate, Penalty
 from objpen_jax._src.inner.proposal import Proposal
+from objpen_jax._src.problem.scaling import trusted_scale
 from objpen_jax._src.xla.kernels import dot, largest, total
 
 # Armijo's usual share of the decrease that the slope promises.
@@ -52,10 +53,10 @@ class Search(NamedTuple):
 def search(proposal: Proposal, judge: Judge, wanted: Array) -> Search:
     """Backtrack until G falls. A trial that gives NaN is rejected like any other."""
     penalty, step = proposal.penalty, proposal.step
-    problem, iterate, (scale, unit, rows) = penalty.problem, penalty.iterate, penalty.scales
+    problem, iterate, (_, unit, rows) = penalty.problem, penalty.iterate, penalty.scales
     longest = _reach(penalty, (iterate.distance, step.distance), (iterate.slack, step.slack))
     # A small guess of a variable's scale is not trusted to hold a step back.
-    trusted = jnp.maximum(scale, jnp.minimum(problem.box.width, 1))
+    trusted = trusted_scale(problem.box, penalty.scales)
     far = largest(step.x / jnp.where(problem.box.fixed, 1, trusted))
     own = penalty.level.weight * jnp.abs(penalty.derivatives.value) + unit
     noise = problem.rounding * (own + dot(judge.weights, rows))

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.base.arrays import when
-from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Problem, Scales, Settings
+from objpen_jax._src.problem.scaling import trusted_scale
 from objpen_jax._src.xla.kernels import dot, largest, union
 
 # Multipliers may cancel each other, but beyond this multiple of ∇f that excuses no residual.
@@ -119,11 +119,6 @@ def _improved(
     return _Proof(factor * proof.multipliers, forces, pull)
 
 
-def _reach(box: Box, scales: Scales) -> Array:
-    """A move in each variable that must not pay. It trusts no small guess of a scale."""
-    return jnp.maximum(scales.variables, jnp.minimum(box.width, 1))
-
-
 def _allowed_residual(
     derivatives: Linearisation, proof: _Proof, scales: Scales, curvature: Array, tolerance: Array
 ) -> Array:
@@ -132,7 +127,7 @@ def _allowed_residual(
     own, length = jnp.abs(derivatives.gradient), jnp.where(box.fixed, 1, scales.variables)
     terms = own + derivatives.column_sizes(proof.multipliers)
     terms = jnp.minimum(terms, _MOST_CANCELLATION * largest(own * length) / length)
-    allowed = tolerance * (terms + objective_unit(scales) / _reach(box, scales))
+    allowed = tolerance * (terms + objective_unit(scales) / trusted_scale(box, scales))
     return allowed + noise * curvature / length * (jnp.abs(derivatives.x) / length)
 
 
@@ -169,7 +164,7 @@ def check_kkt(
     allowed = allowed_violation(scales, tolerance, problem.rounding)
     feasibility = largest(problem.violations(rows) / allowed)
     # Where ∇f vanishes zero multipliers do, however degenerate the rows are.
-    slope = largest(derivatives.gradient * _reach(box, scales))
+    slope = largest(derivatives.gradient * trusted_scale(box, scales))
     needed = relaxed | (slope > tolerance * unit / 100)
     multipliers = jnp.where(needed & (problem.is_equality | (multipliers > 0)), multipliers, 0)
     forces = jnp.where(needed & (forces > 0), forces, 0)

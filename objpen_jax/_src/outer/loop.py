@@ -101,7 +101,7 @@ def take_step(
         caution=_learn(state.caution, proposal.attempt.damping, found, travel, escaping),
         watch=state.watch._replace(travel=state.watch.travel + travel),
         record=progress.note_step(state.record, verdict.moving, opened, found.trials),
-        least_scale=jnp.maximum(state.least_scale, jnp.minimum(shown, jnp.minimum(box.width, 1))),
+        least_scale=jnp.maximum(state.least_scale, jnp.minimum(shown, scaling.plain_scale(box))),
         last_finite=state.iterate.x,
     )
 

@@ -10,7 +10,7 @@ from objpen_jax._src.outer.progress import NEARLY_THERE, blank_watch
 from objpen_jax._src.outer.state import MARGIN, State
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Problem, Scales, Settings
-from objpen_jax._src.problem.scaling import variable_scale
+from objpen_jax._src.problem.scaling import plain_scale, variable_scale
 from objpen_jax._src.xla.kernels import largest
 
 # The first move aside, as a fraction of each variable's scale.
@@ -45,7 +45,7 @@ def cool_if_stale(
     box, x = problem.box, state.iterate.x
     # The start was a solution, where a tiny entry is more likely a zero than a hint of its unit.
     vanished = state.least_scale <= jnp.sqrt(settings.tolerance)
-    least = jnp.where(vanished, jnp.minimum(box.width, 1), state.least_scale)
+    least = jnp.where(vanished, plain_scale(box), state.least_scale)
     x = box.interior(x, MARGIN * variable_scale(box, x, least))
     cooled = _moved_to(problem, state, x)._replace(
         memory=inner.first_memory(x),

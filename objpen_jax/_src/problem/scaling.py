@@ -26,6 +26,16 @@ def least_variable_scale(box: Box, start: Array) -> Array:
     return jnp.minimum(guess, box.width)
 
 
+def plain_scale(box: Box) -> Array:
+    """The scale of a variable of which only the bounds are known."""
+    return jnp.minimum(box.width, 1)
+
+
+def trusted_scale(box: Box, scales: Scales) -> Array:
+    """How far each variable may plausibly move. It trusts no small guess of a scale."""
+    return jnp.maximum(scales.variables, plain_scale(box))
+
+
 def variable_scale(box: Box, x: Array, least: Array) -> Array:
     return jnp.clip(jnp.abs(x), least, box.width)
 
