@@ -15,8 +15,9 @@ from objpen_jax._src.inner.proposal import Proposal
 from objpen_jax._src.problem.scaling import trusted_scale
 from objpen_jax._src.xla.kernels import dot, largest, total
 
-# Armijo's usual share of the decrease that the slope promises.
-_SUFFICIENT_DECREASE = 1e-4
+# Armijo's share of the decrease that the slope promises. It is tiny, because very near a bound
+# the barrier's slope promises far more than a logarithm can give.
+_SUFFICIENT_DECREASE = 1e-8
 # By then the step is below the rounding of x.
 _MOST_TRIALS = 22
 # A step goes at most this far toward a bound, and farther as the barrier fades.
@@ -25,6 +26,9 @@ _TO_BOUNDARY = 0.99
 _RADIUS = 4.0
 # A multiplier stays within this factor of μ over its slack, or its curvature would be absurd.
 _OFF_CENTRE = 1e10
+# A step of at least `_NEARLY_WHOLE` leaves half of a slack and of its multiplier if both tend to
+# zero. Below `_SHRUNK` of each, the multiplier is cut to `_HASTE` of itself.
+_NEARLY_WHOLE, _SHRUNK, _HASTE = 0.9, 0.7, 0.25
 
 
 class Judge(NamedTuple):
@@ -85,7 +89,10 @@ def _reach(penalty: Penalty, *pairs: tuple[Array, Array]) -> Array:
     fading = 1 - penalty.level.barrier / penalty.scales.objective
     fraction = jnp.clip(fading, _TO_BOUNDARY, 1 - penalty.problem.rounding**0.75)
     falls = [largest(jnp.where(change < 0, change / values, 0)) for values, change in pairs]
-    return fraction / jnp.maximum(jnp.maximum(*falls), fraction)
+    fall = jnp.maximum(*falls)
+    # However faint the barrier, a step that is blocked early is no guide to where its blocker ends.
+    fraction = jnp.minimum(fraction, _TO_BOUNDARY + (1 - _TO_BOUNDARY) / jnp.maximum(fall, 1))
+    return fraction / jnp.maximum(fall, fraction)
 
 
 def _change(proposal: Proposal, judge: Judge, length: Array) -> tuple[Array, Array]:
@@ -107,8 +114,12 @@ def _change(proposal: Proposal, judge: Judge, length: Array) -> tuple[Array, Arr
     return jnp.where(jnp.isfinite(value + largest(rows)), summed, jnp.nan), slack
 
 
-def advance(proposal: Proposal, found: Search) -> Iterate:
-    """The iterate after an accepted step. The signed multipliers take a length of their own."""
+def advance(proposal: Proposal, found: Search, hasten: Array) -> Iterate:
+    """The iterate after an accepted step. The signed multipliers take a length of their own.
+
+    Newton's method only halves a slack whose multiplier vanishes with it. With `hasten` that
+    multiplier is cut, which takes curvature out of the next step and leaves G as it is.
+    """
     penalty, step = proposal.penalty, proposal.step
     problem, iterate, level = penalty.problem, penalty.iterate, penalty.level
     old = iterate.multipliers
@@ -120,11 +131,15 @@ def advance(proposal: Proposal, found: Search) -> Iterate:
     signed = jnp.where(problem.is_equality, 0, step.multipliers)
     length = _reach(penalty, (iterate.forces, step.forces), (old, signed))
 
-    def centred(values: Array, central: Array) -> Array:
-        return jnp.clip(values, central / _OFF_CENTRE, central * _OFF_CENTRE)
+    hasten &= found.length > _NEARLY_WHOLE
 
-    forces = centred(iterate.forces + length * step.forces, penalty.walls / distance)
-    new = centred(old + length * signed, level.barrier / found.slack)
+    def moved(values: Array, change: Array, central: Array, closing: Array) -> Array:
+        new = jnp.clip(values + length * change, central / _OFF_CENTRE, central * _OFF_CENTRE)
+        return jnp.where(hasten & closing & (new < _SHRUNK * values), _HASTE * new, new)
+
+    closing = distance < _SHRUNK * iterate.distance, found.slack < _SHRUNK * iterate.slack
+    forces = moved(iterate.forces, step.forces, penalty.walls / distance, closing[0])
+    new = moved(old, signed, level.barrier / found.slack, closing[1])
     new = jnp.where(problem.is_equality, old + found.length * step.multipliers, new)
     capped = jnp.clip(new, *(old + _TO_BOUNDARY * (cap - old) for cap in (-level.caps, level.caps)))
     return Iterate(x, distance, found.slack, forces, jnp.where(level.restoring, capped, new))

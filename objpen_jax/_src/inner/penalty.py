@@ -16,7 +16,10 @@ from jax import Array
 from objpen_jax._src.linalg.system import Answer, Pair
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.xla.kernels import dot, total
+from objpen_jax._src.xla.kernels import dot, largest, total
+
+# A step may be bent by this share of its length, which hardly slows Newton's method.
+_SLIGHT_BEND = 1e-4
 
 
 class Iterate(NamedTuple):
@@ -55,6 +58,10 @@ class Level(NamedTuple):
         """Of f, in G/σ."""
         return jnp.where(self.restoring, 0, jnp.ones_like(self.barrier))
 
+    def residual(self, rows: Array, slack: Array) -> Array:
+        """t."""
+        return rows + self.margins + slack
+
     def units(self, scales: Scales) -> Scales:
         """The caps are made so that the violations have unit size."""
         return scales._replace(objective=jnp.where(self.restoring, 1, scales.objective))
@@ -66,7 +73,7 @@ class Penalty:
     ) -> None:
         self.problem, self.derivatives = derivatives.problem, derivatives
         self.scales, self.level, self.iterate = level.units(scales), level, iterate
-        self.residual = derivatives.rows + level.margins + iterate.slack
+        self.residual = level.residual(derivatives.rows, iterate.slack)
         self.walls = jnp.where(self.problem.box.present, level.barrier, 0)
         # The gradient of f's term and of the bounds' barrier.
         pushed = self.problem.box.push(self.walls / iterate.distance)
@@ -111,7 +118,14 @@ class Penalty:
         distance = box.along(x)
         forces = (self.walls - iterate.forces * distance) / iterate.distance - iterate.forces
         slack = self._centring - self._slack_softness * multipliers
-        return Iterate(x, distance, slack, forces, multipliers)
+        # A variable that rests on its bound overshoots it by a hair when the force there grows.
+        # That must not cut the whole step short, so it is sent to where that force will hold it.
+        over = -distance - iterate.distance
+        slight = over < _SLIGHT_BEND * largest(answer.step) * self.scales.variables[None]
+        rest = jnp.minimum(iterate.distance / 2, self.walls / (iterate.forces + forces))
+        bend = jnp.where(slight & (over > 0), over + rest, 0)
+        x += box.push(bend)
+        return Iterate(x, box.along(x), slack, forces, multipliers)
 
     def slope(self, step: Iterate) -> Array:
         """Of f's term and the barrier, along a step."""

@@ -7,7 +7,7 @@ from objpen_jax._src.base.arrays import finite_or, select, when
 from objpen_jax._src.inner.penalty import Iterate, Level
 from objpen_jax._src.inner.proposal import Proposal
 from objpen_jax._src.inner.protocol import InnerSolver
-from objpen_jax._src.outer import restoration
+from objpen_jax._src.outer import restoration, warm
 from objpen_jax._src.outer.bisection import Bracket, open_bracket
 from objpen_jax._src.outer.certificate import objective_unit, rounding_margin
 from objpen_jax._src.outer.state import MARGIN, Caution, Here, State, fresh_caution
@@ -17,8 +17,6 @@ from objpen_jax._src.xla.kernels import dot, largest, total
 
 # A cold start's scaled μ and multipliers. Much more would push x out of the user's basin.
 _FIRST_PRESSURE = 0.05
-# A warm start's μ, as a share of the tolerance: too small to move a solution.
-_WARM_BARRIER = 1e-3
 # μ rises at most by this factor in a step, since a wild step predicts wild multipliers.
 _RISE = 10.0
 # μ is at most this share of the mean product of slack and multiplier after a whole step, and
@@ -38,7 +36,7 @@ def end_level(
     margins = 2 * rounding_margin(here.derivatives.problem, here.scales, settings.tolerance)
     level = state.level._replace(margins=margins)
     switching = ~state.opening & restoration.should_switch(here, state, settings.tolerance)
-    opening, warm = state.opening | switching, state.warm & ~switching
+    opening, is_warm = state.opening | switching, state.warm & ~switching
 
     def opened() -> tuple[Level, Iterate, Bracket, Caution]:
         caps, value = restoration.caps(here), here.derivatives.value
@@ -49,7 +47,7 @@ def end_level(
             first_violation=restoration.violation(here.derivatives, caps),
         )
         bracket = open_bracket(*settings.bracket, value, here.scales.objective)
-        return *_open(here, settings, fresh, state.iterate, warm), bracket, fresh_caution(caps)
+        return *_open(here, settings, fresh, state.iterate, is_warm), bracket, fresh_caution(caps)
 
     lowered = level._replace(barrier=_next_barrier(here, level, state))
     continued = lowered, state.iterate, state.bracket, state.caution
@@ -57,12 +55,16 @@ def end_level(
     if settings.relaxation is not None:
         least = jnp.where(new.restoring, 0, settings.relaxation)
         new = new._replace(barrier=jnp.maximum(new.barrier, least))
-    state = state._replace(level=new, iterate=iterate, bracket=bracket, caution=caution, warm=warm)
-    return state._replace(opening=jnp.asarray(False)), opening | (new.barrier < level.barrier / 2)
+    if settings.warm_start is not None:
+        raised = warm.with_multipliers_raised(here.derivatives.problem, here.scales, new, iterate)
+        iterate = select(is_warm, raised, iterate)
+    state = state._replace(level=new, iterate=iterate, bracket=bracket, caution=caution)
+    state = state._replace(opening=jnp.asarray(False), warm=is_warm)
+    return state, opening | (new.barrier < level.barrier / 2)
 
 
 def _open(
-    here: Here, settings: Settings, level: Level, iterate: Iterate, warm: Array
+    here: Here, settings: Settings, level: Level, iterate: Iterate, is_warm: Array
 ) -> tuple[Level, Iterate]:
     problem, rows, scales = (
         here.derivatives.problem,
@@ -74,15 +76,10 @@ def _open(
     multipliers = jnp.where(problem.is_equality, 0, multipliers)
     forces = jnp.broadcast_to(barrier / scales.variables, iterate.forces.shape)
     if (earlier := settings.warm_start) is not None:
-        least = _WARM_BARRIER * settings.tolerance * objective_unit(scales)
-        least = least if settings.relaxation is None else jnp.maximum(least, settings.relaxation)
-        # Of a slack and its multiplier, the smaller is raised until their product is μ.
-        old, even = earlier.multipliers, jnp.sqrt(least * scales.objective) / scales.rows
-        near = jnp.maximum(-rows, least / jnp.maximum(old, even))
-        kept = jnp.where(problem.is_equality, old, jnp.maximum(old, least / near))
-        held = jnp.maximum(earlier.bound_multipliers, least / iterate.distance)
         cold = barrier, slack, multipliers, forces
-        barrier, slack, multipliers, forces = select(warm, (least, near, kept, held), cold)
+        barrier, slack, multipliers, forces = select(
+            is_warm, warm.opening(earlier, rows, scales, settings), cold
+        )
     slack = jnp.where(problem.is_equality, 0, slack)
     forces = jnp.where(problem.box.present, forces, 0)
     level = level._replace(barrier=barrier, strength=_wanted_strength(multipliers, scales))
@@ -104,12 +101,15 @@ def _next_barrier(here: Here, level: Level, state: State) -> Array:
     pressed = box.present & (box.inward * slope[None] > 0)
     room = jnp.where(box.total(pressed), box.total(pressed * iterate.distance), jnp.inf)
     dual = largest((slope - box.push(iterate.forces)) * jnp.minimum(room, scales.variables))
-    residual = level.weight * (derivatives.rows + level.margins + iterate.slack)
-    owed = jnp.abs(iterate.multipliers * residual)
-    primal = largest(jnp.maximum(owed / unit, jnp.abs(residual) / scales.rows))
+    residual = level.weight * jnp.abs(level.residual(derivatives.rows, iterate.slack))
+    residual = jnp.maximum(residual - 10 * problem.rounding * scales.rows, 0)
+    owed = jnp.abs(iterate.multipliers) * residual
+    primal = largest(jnp.maximum(owed / unit, residual / scales.rows))
     error = jnp.maximum(dual / unit / jnp.maximum(1, level.strength / _RESERVE**2), primal)
     error = jnp.clip(error - 100 * problem.rounding, 0, 1)
-    held = jnp.minimum(_ERROR_SHARE * unit * error * jnp.sqrt(error), level.barrier)
+    # A row with no interior keeps that error up for ever, so idle steps loosen the hold.
+    most = level.barrier * jnp.where(state.watch.idle_steps > 0, _FAST_CUT, 1)
+    held = jnp.minimum(_ERROR_SHARE * unit * error * jnp.sqrt(error), most)
     # Only what the violations will yet cost f can raise μ. A start may hide that cost,
     # and then over half of each step is blocked.
     rising = jnp.where(length < 0.5, jnp.minimum(total(owed) / count, _RISE * level.barrier), 0)

@@ -13,7 +13,7 @@ from objpen_jax._src.inner.line_search import Judge, Search
 from objpen_jax._src.inner.penalty import Penalty
 from objpen_jax._src.inner.proposal import Proposal
 from objpen_jax._src.inner.protocol import InnerSolver
-from objpen_jax._src.outer import bisection, progress, recovery
+from objpen_jax._src.outer import bisection, progress, recovery, warm
 from objpen_jax._src.outer.certificate import Candidate
 from objpen_jax._src.outer.levels import adapt_rows, end_level
 from objpen_jax._src.outer.state import Caution, Here, State
@@ -23,6 +23,8 @@ from objpen_jax._src.problem.problem import Problem, Settings
 
 # A step that is cut to this share was far beyond what its model can tell.
 _SHORT = 0.04
+# A scale is at least this share of the move that changes the Lagrangian by f's size.
+_MATTERING_SHARE = 0.3
 
 
 def turn(
@@ -43,7 +45,7 @@ def turn(
     state = take_step(inner, proposal, verdict, opened, state)
 
     if settings.warm_start is not None:
-        state = recovery.cool_if_stale(problem, inner, settings, verdict.check, state)
+        state = warm.cool_if_stale(problem, inner, settings, verdict.check, state)
     return select(here.usable, state, recovery.retreat(problem, judged, here.scales)), verdict.point
 
 
@@ -80,7 +82,7 @@ def take_step(
     inner: InnerSolver, proposal: Proposal, verdict: Verdict, opened: Array, state: State
 ) -> State:
     penalty, bracket, weights = proposal.penalty, state.bracket, state.caution.weights
-    value, box = penalty.derivatives.value, penalty.problem.box
+    value = penalty.derivatives.value
     weight = jnp.where(state.level.restoring, 1, bracket.weight(value))
     slope = penalty.slope(proposal.step) - proposal.gain(weights) / weight
     # The line search cuts the step along with the escape, so a poor escape must not join it.
@@ -93,17 +95,32 @@ def take_step(
 
     move = jnp.where(found.accepted, proposal.step.x, 0)
     travel = found.length * progress.distance(move, penalty.scales)
-    # A start near zero may have understated a variable's scale, which its steps then show.
-    shown = jnp.maximum(jnp.abs(move), jnp.abs(state.iterate.x))
+    # Haste could overshoot a tiny variable, which the last few steps are there to sharpen.
+    iterate = line_search.advance(proposal, found, hasten=state.watch.sharpening == 0)
     return state._replace(
-        iterate=select(found.accepted, line_search.advance(proposal, found), state.iterate),
+        iterate=select(found.accepted, iterate, state.iterate),
         level=adapt_rows(inner, proposal),
         caution=_learn(state.caution, proposal.attempt.damping, found, travel, escaping),
         watch=state.watch._replace(travel=state.watch.travel + travel),
         record=progress.note_step(state.record, verdict.moving, opened, found.trials),
-        least_scale=jnp.maximum(state.least_scale, jnp.minimum(shown, scaling.plain_scale(box))),
+        least_scale=jnp.fmax(state.least_scale, _shown_scale(inner, proposal, move)),
         last_finite=state.iterate.x,
     )
+
+
+def _shown_scale(inner: InnerSolver, proposal: Proposal, move: Array) -> Array:
+    """A start near zero may have understated a variable's scale, up to the plain one.
+
+    Its steps show that. So does the Lagrangian, if a move of that scale hardly matters to it, as
+    with a state that a controller has brought to rest. Rounding would swamp such a variable.
+    """
+    derivatives, (scale, unit, _) = proposal.penalty.derivatives, proposal.penalty.scales
+    shown = jnp.maximum(jnp.abs(move), jnp.abs(derivatives.x))
+    if inner.sees_curvature:
+        terms = jnp.abs(derivatives.gradient) + derivatives.column_sizes(proposal.predicted[0])
+        matters = jnp.minimum(unit / terms, scale / jnp.sqrt(proposal.system.curvature_sizes()))
+        shown = jnp.fmax(shown, _MATTERING_SHARE * matters)
+    return jnp.minimum(shown, scaling.plain_scale(derivatives.problem.box))
 
 
 def _learn(
