@@ -91,20 +91,20 @@ def our_loop(first):
         )
         state = drive(earlier.x["states"][0], earlier.x["controls"][0])
         result = plan(state, x0=guess, warm_start=dataclasses.replace(earlier, multipliers=moved))
-        return result, result
+        return result, (result.x, result.fun, result.success, result.steps)
 
     return jax.lax.scan(tick, first, length=TICKS)[1]
 
 
 def closed_loop():
     first_call, ours = compiled(our_loop, jax.jit(plan)(car.START))
-    plans = jax.device_get(ours())
-    if not plans.success.all():
-        raise RuntimeError(plans.message)
+    plans, values, success, our_steps = jax.device_get(ours())
+    if not success.all():
+        raise RuntimeError(f"Ticks {np.flatnonzero(~success)} failed.")
     # Fatrop gets the same states and the same shifted guesses, made beforehand.
-    states, guesses = plans.x["states"][1:, 0], []
+    states, guesses = plans["states"][1:, 0], []
     for index in range(TICKS - 1):
-        guess = {name: np.array(shifted(values[index])) for name, values in plans.x.items()}
+        guess = {name: np.array(shifted(part[index])) for name, part in plans.items()}
         guess["states"][-1] = drive(guess["states"][-1], guess["controls"][-1])
         guesses.append(car_in_casadi.as_vector(guess))
 
@@ -116,7 +116,7 @@ def closed_loop():
 
     def cost(solve):
         began = time.perf_counter()
-        agrees = np.allclose(np.array(run(solve))[:, 0], plans.fun[1:], 1e-5, 1e-6)
+        agrees = np.allclose(np.array(run(solve))[:, 0], values[1:], 1e-5, 1e-6)
         return time.perf_counter() - began if agrees else np.inf
 
     solve = min((car_in_casadi.solver("fatrop", **each) for each in WARM_SETTINGS), key=cost)
@@ -124,7 +124,7 @@ def closed_loop():
     def peer():
         return [solve(*pair) for pair in zip(states, guesses, strict=True)]
 
-    steps = plans.steps.mean(), np.array(run(solve))[:, 1].mean()
+    steps = our_steps.mean(), np.array(run(solve))[:, 1].mean()
     record = row(ours, "Fatrop", peer, 1, first_call, *steps, repeats=15)
     return record | {"seconds": [record["seconds"][0] / TICKS, record["seconds"][1] / (TICKS - 1)]}
 

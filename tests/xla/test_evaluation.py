@@ -38,6 +38,7 @@ FUNCTIONS = {
     "batched product": lambda x: jnp.prod(jnp.einsum("ikb,bi->kb", BLOCK, x.reshape(2, 3))),
     "outer product": lambda x: jnp.tensordot(x[:2], x[2:] ** 2, 0)[1, 2],
     "scalar product": lambda x: jnp.sum(jnp.dot(2.0, x) ** 3),
+    "trigonometry": jax.jit(lambda x: jnp.sum(jnp.sin(x * jnp.tan(x[::-1])) * jnp.cos(x) ** 2)),
     "custom rule": lambda x: jax.nn.softplus(x[0] * x[1]) + jax.nn.relu(x[2]) * x[3],
 }
 

@@ -38,6 +38,15 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     )[1]
 
 
+def counted(count: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+    """`lax.fori_loop` from zero, with one unsigned counter, which makes indexing cheapest."""
+    return lax.while_loop(
+        lambda carry: carry[0] < count,
+        lambda carry: (carry[0] + 1, body(*carry)),
+        (jnp.uint32(0), first),
+    )[1]
+
+
 def entry(array: Array, index: Array, axis: int = 0) -> Array:
     """`array[index]`, without the arithmetic that a negative index would need."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

@@ -1,10 +1,12 @@
 """The order in which a sparse symmetric matrix is eliminated, and the fill that this causes."""
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pymetis
 import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 Graph: TypeAlias = scipy.sparse.csr_array
 
@@ -36,15 +38,33 @@ class Tree(NamedTuple):
 
 def nested_dissection(graph: Graph) -> np.ndarray:
     """A fill-reducing order for a symmetric pattern. It also keeps the elimination tree shallow."""
-    size = graph.shape[0]
-    crowded = np.diff(graph.indptr) > _CROWDED * size**0.5
+
+    def dissect(edges: Graph) -> np.ndarray:
+        adjacency = pymetis.CSRAdjacency(edges.indptr, edges.indices)
+        return np.asarray(pymetis.nested_dissection(adjacency)[0])
+
+    return _with_crowded_last(graph, dissect)
+
+
+def sweep(graph: Graph) -> np.ndarray:
+    """An order from one end to the other. A trajectory fills in least so, but its tree is deep."""
+    return _with_crowded_last(graph, lambda edges: reverse_cuthill_mckee(edges, True))
+
+
+def _with_crowded_last(graph: Graph, order: Callable[[Graph], np.ndarray]) -> np.ndarray:
+    crowded = np.diff(graph.indptr) > _CROWDED * graph.shape[0] ** 0.5
     rest = np.flatnonzero(~crowded)
     upper = scipy.sparse.triu(graph[rest][:, rest], k=1, format="csr")
     if upper.nnz:
-        edges = upper + upper.T
-        order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(edges.indptr, edges.indices))
-        rest = rest[np.asarray(order)]
+        rest = rest[order(upper + upper.T)]
     return np.r_[rest, np.flatnonzero(crowded)]
+
+
+def most_fill(graph: Graph, order: np.ndarray) -> int:
+    """A quick bound on the entries below the diagonal: no row fills in left of its first."""
+    entries, first = graph[order][:, order].tocoo(), np.arange(order.size)
+    np.minimum.at(first, entries.row, entries.col)
+    return int(np.sum(np.arange(order.size) - first))
 
 
 def eliminate(rows: np.ndarray, columns: np.ndarray, size: int, most_entries: float) -> Tree:

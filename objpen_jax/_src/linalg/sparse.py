@@ -1,5 +1,6 @@
 """The system with sparse H and J, by an LDLᵀ whose pivots' signs tell whether it is definite."""
 
+import contextlib
 import functools
 from dataclasses import dataclass, field
 
@@ -42,10 +43,7 @@ class Plan:
         # Each such row is a clique. Even forming those can take too much.
         if np.sum(np.diff(coupling.indptr).astype(float) ** 2) > most_bytes:
             raise ordering.TooMuchFillError
-        inner = ordering.nested_dissection(
-            scipy.sparse.csr_array(hessian + hessian.T + coupling.T @ coupling)
-        )
-        ranks = np.argsort(np.r_[variables + sparse_rows, inner, variables + dense_rows])
+        graph = scipy.sparse.csr_array(hessian + hessian.T + coupling.T @ coupling)
         self.lower = np.flatnonzero(self.hessian.row > self.hessian.col)
         own = np.flatnonzero(self.hessian.row == self.hessian.col)
         self.own = np.full(variables, hessian.nnz)
@@ -53,8 +51,19 @@ class Plan:
         every = np.arange(variables + rows)
         first = np.r_[self.hessian.row[self.lower], variables + self.jacobian.row, every]
         second = np.r_[self.hessian.col[self.lower], self.jacobian.col, every]
-        self.schedule = Schedule(ranks[first], ranks[second], every.size, most_bytes)
-        self.places = self.schedule.places[ranks]
+
+        def scheduled(order: np.ndarray) -> tuple[Schedule, np.ndarray]:
+            ranks = np.argsort(np.r_[variables + sparse_rows, order, variables + dense_rows])
+            schedule = Schedule(ranks[first], ranks[second], every.size, most_bytes)
+            return schedule, schedule.places[ranks]
+
+        options, sweep = [scheduled(ordering.nested_dissection(graph))], ordering.sweep(graph)
+        # Only a CPU takes the updates one by one, and so does not mind a deep tree.
+        fill = options[0][0].fill - self.jacobian.nnz - every.size
+        if jax.default_backend() == "cpu" and ordering.most_fill(graph, sweep) < fill:
+            with contextlib.suppress(ordering.TooMuchFillError):
+                options.append(scheduled(sweep))
+        self.schedule, self.places = min(options, key=lambda option: option[0].nanoseconds)
         self.occupants = np.full(self.schedule.pivots * self.schedule.tile, every.size)
         self.occupants[self.places] = every
 

@@ -1,7 +1,7 @@
-"""Running a user's jaxpr with each small matrix product as a multiplication and a sum.
+"""Running a user's jaxpr with some operations in the forms that XLA makes fast.
 
-XLA fuses those, and a solve stays in one kernel. Without it a batch of small QPs takes 9.6 times
-as long.
+A small matrix product becomes a multiplication and a sum. XLA fuses those, and a solve stays in
+one kernel. Without it a batch of small QPs takes 9.6 times as long. See also `trigonometry`.
 """
 
 import math
@@ -13,6 +13,7 @@ from jax import Array
 from jax.extend.core import primitives
 
 from objpen_jax._src.base.jaxprs import bind, interpret
+from objpen_jax._src.xla import trigonometry
 from objpen_jax._src.xla.kernels import SMALL_MATRIX
 
 _REAL = ("float32", "float64")
@@ -26,6 +27,8 @@ def run(jaxpr: Any, inputs: Sequence[Any], size: int) -> list[Any]:
         if primitive is primitives.dot_general_p and _is_small_product(equation, size):
             left, right = map(jnp.asarray, operands)
             return [_multiply_and_sum(left, right, parameters["dimension_numbers"])]
+        if _is_trigonometry(equation):
+            return [trigonometry.FUNCTIONS[primitive.name](*operands)]
         if primitive is primitives.jit_p and _gains(parameters["jaxpr"].jaxpr, size):
             called = parameters["jaxpr"]
             return run(called.jaxpr, [*called.consts, *operands], size)
@@ -38,9 +41,18 @@ def _gains(jaxpr: Any, size: int) -> bool:
     """Whether to open a jitted function, which then no longer shares its traced derivatives."""
     return any(
         (equation.primitive is primitives.dot_general_p and _is_small_product(equation, size))
+        or _is_trigonometry(equation)
         or (equation.primitive is primitives.jit_p and _gains(equation.params["jaxpr"].jaxpr, size))
         for equation in jaxpr.eqns
     )
+
+
+def _is_trigonometry(equation: Any) -> bool:
+    """Of a real array. A single number's repeats cost less than tracing the other form."""
+    if equation.primitive.name not in trigonometry.FUNCTIONS or equation.params.get("accuracy"):
+        return False
+    angles = equation.invars[0].aval
+    return angles.size > 1 and angles.dtype.name in _REAL
 
 
 def _is_small_product(equation: Any, size: int) -> bool:

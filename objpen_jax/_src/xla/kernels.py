@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import Tree, entry, when
+from objpen_jax._src.base.arrays import Tree, counted, when
 
 # Below this many entries a fused multiply-and-sum beats a call to a matrix routine. Without it
 # a batch of HS113 takes 2.6 times as long.
 SMALL_MATRIX = 4000
 # XLA reduces up to this many entries in one piece.
 _WINDOW = 32
+# A loop takes this many entries at a time. Fewer run slower, and more compile slower.
+_PIECE = 4
 
 
 def stored(values: Tree, finite: Array) -> Tree:
@@ -43,10 +45,15 @@ def _reduce(operation: Any, values: Array) -> Array:
         return operation.reduce(values, initial=0).astype(values.dtype)
 
     def in_a_loop(values: Array) -> Array:
-        def add(index: Array, so_far: Array) -> Array:
-            return operation(so_far, entry(values, index))
+        def add(number: Array, so_far: Array) -> Array:
+            # The last piece overlaps the one before it.
+            start = jnp.minimum(number * _PIECE, values.size - _PIECE)
+            piece = lax.dynamic_slice_in_dim(values, start, _PIECE, allow_negative_indices=False)
+            if operation is jnp.add:
+                piece = jnp.where(start + lax.iota(start.dtype, _PIECE) < number * _PIECE, 0, piece)
+            return operation(so_far, at_once(piece))
 
-        return lax.fori_loop(np.int32(0), np.int32(values.size), add, jnp.zeros((), values.dtype))
+        return counted(-(-values.size // _PIECE), add, jnp.zeros((), values.dtype))
 
     if not _WINDOW < values.size <= SMALL_MATRIX:
         return at_once(values.ravel())

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import entry, table
+from objpen_jax._src.base.arrays import counted, entry, table
 
 
 def on_cpu(
@@ -26,7 +26,7 @@ def on_cpu(
     # In lockstep the body would no longer be small.
     @jax.custom_batching.sequential_vmap
     def run(values: Array, fixed: Any) -> Array:
-        columns = [table(column) for column in tasks.T]
+        columns = [table(column).astype(np.uint32) for column in tasks.T]
 
         def run_task(number: Array, values: Array) -> Array:
             target, amount = term(values, [entry(column, number) for column in columns], fixed)
@@ -35,6 +35,6 @@ def on_cpu(
                 values, changed, target, 0, allow_negative_indices=False
             )
 
-        return lax.fori_loop(np.int32(0), np.int32(len(tasks)), run_task, values)
+        return counted(len(tasks), run_task, values)
 
     return lax.platform_dependent(values, fixed, cpu=run, default=otherwise)

@@ -1,0 +1,36 @@
+"""Sines, cosines and tangents that are computed once.
+
+XLA's CPU compiler takes them for cheap, so it repeats them in every reader, and for every column
+of a Jacobian. Without this a tick of the car's controller takes 1.5 times as long.
+"""
+
+import jax
+from jax import Array, lax
+
+
+def _once(values: Array) -> Array:
+    """`values`, behind a division. XLA neither repeats one nor sees that this one is by 1."""
+    return values / (1 + 0 * values)
+
+
+@jax.custom_jvp
+def _sine(angles: Array) -> Array:
+    return _once(lax.sin(angles))
+
+
+@jax.custom_jvp
+def _cosine(angles: Array) -> Array:
+    return _once(lax.cos(angles))
+
+
+@jax.custom_jvp
+def _tangent(angles: Array) -> Array:
+    return _once(lax.tan(angles))
+
+
+_sine.defjvps(lambda change, _, angles: change * _cosine(angles))
+_cosine.defjvps(lambda change, _, angles: change * -_sine(angles))
+_tangent.defjvps(lambda change, value, _: change * (1 + value * value))
+
+# By the name of the primitive. Jitted, so that each shape is traced and differentiated once.
+FUNCTIONS = {"sin": jax.jit(_sine), "cos": jax.jit(_cosine), "tan": jax.jit(_tangent)}
