@@ -13,7 +13,7 @@ from jax import Array, lax
 from objpen_jax._src.inner.penalty import Iterate, Penalty
 from objpen_jax._src.inner.proposal import Proposal
 from objpen_jax._src.problem.scaling import trusted_scale
-from objpen_jax._src.xla.kernels import dot, largest, stored, total
+from objpen_jax._src.xla.kernels import dot, largest, once, total
 
 # Armijo's share of the decrease that the slope promises. It is tiny, because very near a bound
 # the barrier's slope promises far more than a logarithm can give.
@@ -99,7 +99,7 @@ def _change(proposal: Proposal, judge: Judge, length: Array) -> tuple[Array, Arr
     """The rise of G/σ, term by term so that none swamps another; and the trial's slack."""
     penalty, step = proposal.penalty, proposal.step
     problem, iterate, level = penalty.problem, penalty.iterate, penalty.level
-    x = stored(problem.box.clip(iterate.x + length * step.x), length)
+    x = once(problem.box.clip(iterate.x + length * step.x))
     value, rows = problem.objective(x), problem.rows(x) + level.margins
     # A row that has more room than its slack says keeps all of it.
     slack = jnp.maximum(iterate.slack + length * step.slack, -rows)

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from objpen_jax._src.xla.kernels import once
+
 # A fresh M lies this many times f's size below f, so that σ hardly changes as f does.
 _DEPTH = 1e3
 # With M within this many steps' worth of f, the square in G would hold f where it is.
@@ -61,7 +63,7 @@ def move(
     upper = jnp.where(feasible, jnp.minimum(bracket.upper, value), bracket.upper)
     # Step 3: f has come within reach of M, so a lower level is opened.
     size = jnp.maximum(size, jnp.abs(cost) + jnp.abs(gain))
-    reached = value - bracket.target < jnp.maximum(_NEAR * size, bracket.width * _EXACT / 8)
+    reached = once(value - bracket.target < jnp.maximum(_NEAR * size, bracket.width * _EXACT / 8))
     target = jnp.where(reached, _far_below(value, size), bracket.target)
     width = jnp.where(reached, (value - target) / _LOOSEST, bracket.width)
 
@@ -71,7 +73,7 @@ def move(
     highest = jnp.where((cost > 0) & (gain > 0), jnp.maximum(_EXACT, 0.9 * gain / cost), jnp.inf)
     halvings = jnp.maximum(jnp.ceil(jnp.log2(weight / highest)), 0)
     # With room to spare, the last rise is taken back.
-    halvings = jnp.where(weight < jnp.minimum(highest / 4, _LOOSEST), -1, halvings)
+    halvings = once(jnp.where(weight < jnp.minimum(highest / 4, _LOOSEST), -1, halvings))
     gap = (value - target) * jnp.exp2(-halvings)
     lower = jnp.where(halvings > 0, value - 2 * gap, bracket.lower)
     return _around(lower, upper, jnp.where(halvings == 0, target, value - gap), width)

@@ -11,7 +11,7 @@ from objpen_jax._src.outer.certificate import Candidate, Check
 from objpen_jax._src.outer.status import RUNNING, Status
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Problem, Scales, Settings
-from objpen_jax._src.xla.kernels import dot, largest
+from objpen_jax._src.xla.kernels import dot, largest, once
 
 # A change of this share is a real one, and not the tail of a convergence.
 NOTICEABLE = 1e-2
@@ -121,7 +121,7 @@ def note_point(
     # These statuses are statements about the current point.
     better |= (record.status == Status.INFEASIBLE) | (record.status == Status.UNBOUNDED)
     better |= jnp.isnan(record.best.value) & (record.culprits == 0)
-    best, rank = select(better, (point, (excess, merit)), (record.best, record.rank))
+    best, rank = select(once(better), (point, (excess, merit)), (record.best, record.rank))
     return record._replace(best=best, rank=rank, culprits=culprits)
 
 

@@ -11,7 +11,7 @@ from objpen_jax._src.problem.function import Stencil
 from objpen_jax._src.problem.problem import Problem, Scales
 from objpen_jax._src.problem.structure import Structure
 from objpen_jax._src.xla.entrywise import matrix_of
-from objpen_jax._src.xla.kernels import stored, times, transposed_times
+from objpen_jax._src.xla.kernels import once, times, transposed_times
 
 
 class Linearisation:
@@ -80,8 +80,8 @@ class DenseLinearisation(Linearisation):
         super().__init__(problem, x)
         columns = matrix_of(self._pushforward, x, problem.rows.vectorises)
         jacobian = jnp.where(problem.box.fixed[None], finite_or(columns, 0), columns)
-        self.value, self.gradient, self.rows, self.jacobian = stored(
-            (self.value, self.gradient, self.rows, jacobian), x[0]
+        self.value, self.gradient, self.rows, self.jacobian = map(
+            once, (self.value, self.gradient, self.rows, jacobian)
         )
 
     def forward(self, step: Array) -> Array:

@@ -7,7 +7,7 @@ from objpen_jax._src.base.arrays import finite_or, probes
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.xla.kernels import dot, largest, stored, union
+from objpen_jax._src.xla.kernels import dot, largest, once, union
 
 # A start below this is more likely a zero than a hint of the variable's unit.
 _SMALLEST_GUESS = 1e-4
@@ -78,7 +78,7 @@ def _curvatures(derivatives: Linearisation, scale: Array) -> tuple[Array, Array]
     crowd = max(1, x.size / _CROWD)
     room = jnp.minimum(x - problem.box.lower, problem.box.upper - x) / 2
     nearby = problem.box.clip(x + jnp.clip(length * scale * probes(1, x)[0], -room, room))
-    nearby = stored(nearby, x[0])
+    nearby = once(nearby)
 
     def curvature(there: Array, here: Array, linear: Array) -> Array:
         remainder = jnp.abs(there - here - linear) - 4 * problem.rounding * jnp.abs(here)

@@ -12,7 +12,11 @@ import jax
 from objpen_jax._src.base.arrays import is_traced
 from objpen_jax._src.base.jaxprs import equations
 
-LOW_EFFORT = {"xla_backend_optimization_level": 0}
+LOW_EFFORT = {
+    "xla_backend_optimization_level": 0,
+    # These two only polish loops, and take a sixth of what is left.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
 _MOST_VARIABLES = 20
 _LARGEST_ARRAY = 100
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import Tree, counted, when
+from objpen_jax._src.base.arrays import counted
 
 # Below this many entries a fused multiply-and-sum beats a call to a matrix routine. Without it
 # a batch of HS113 takes 2.6 times as long.
@@ -19,18 +19,16 @@ _WINDOW = 32
 _PIECE = 4
 
 
-def stored(values: Tree, finite: Array) -> Tree:
-    """`values`, computed once. `finite` is any finite number that the compiler cannot foresee.
+def once(values: Array) -> Array:
+    """`values`, computed once. An infinity becomes NaN.
 
     XLA's CPU compiler copies cheap arithmetic into every reader, a whole objective included,
-    and ignores `lax.optimization_barrier` in doing so. It cannot copy out of a loop, even
-    one that never turns. Without this a batch of HS113 takes 1.2 times as long.
+    and ignores `lax.optimization_barrier` in doing so. It does not copy a division, and does not
+    see that this one is by 1. Without it a batch of HS113 takes 1.2 times as long.
     """
-
-    def spoilt() -> Tree:
-        return jax.tree.map(lambda leaf: jnp.full_like(leaf, finite), values)
-
-    return when(jnp.isnan(finite), spoilt, values)
+    if values.dtype == bool:
+        return once(values.astype(jnp.float32)) > 0
+    return values / (1 + 0 * values)
 
 
 @functools.partial(jax.jit, static_argnums=0)

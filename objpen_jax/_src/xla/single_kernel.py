@@ -20,7 +20,6 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from objpen_jax._src.base.arrays import flatten
 from objpen_jax._src.base.groups import Groups
 
 _NEEDS_ATTRIBUTE = jax.__version_info__[:2] == (0, 10)
@@ -159,24 +158,24 @@ def _marked_call(function: Any, inputs: Any) -> Any:
     """XLA aborts if a marked call has a parameter that it never reads, so all go in as one."""
     leaves, tree = jax.tree.flatten(inputs)
     types = [jax.typeof(leaf) for leaf in leaves]
-    groups: dict[Any, list[int]] = {}
-    for index, kind in enumerate(types):
-        groups.setdefault(jnp.uint32 if kind.dtype == bool else kind.dtype, []).append(index)
-    words = [
-        lax.bitcast_convert_type(flatten([leaves[index] for index in group], carrier), jnp.uint32)
-        for carrier, group in groups.items()
-    ]
+    word = _unsigned(max((kind.dtype for kind in types), key=lambda dtype: dtype.itemsize))
+
+    def packed(leaf: Array) -> Array:
+        bits = leaf if leaf.dtype == bool else lax.bitcast_convert_type(leaf, _unsigned(leaf.dtype))
+        return bits.astype(word).ravel()
+
+    def unpacked(words: Array, kind: Any) -> Array:
+        bits = words.reshape(kind.shape).astype(_unsigned(kind.dtype))
+        return bits > 0 if kind.dtype == bool else lax.bitcast_convert_type(bits, kind.dtype)
 
     @jax.jit
-    def unpack_and_call(packed: Array) -> Any:
-        restored: list[Any] = [None] * len(types)
-        parts = lax.split(packed, [part.size for part in words])
-        for (carrier, group), bits, like in zip(groups.items(), parts, words, strict=True):
-            values = lax.bitcast_convert_type(bits.reshape(like.shape), carrier)
-            pieces = lax.split(values, [types[index].size for index in group])
-            for index, piece in zip(group, pieces, strict=True):
-                restored[index] = piece.reshape(types[index].shape).astype(types[index].dtype)
-        return function(jax.tree.unflatten(tree, restored))
+    def unpack_and_call(words: Array) -> Any:
+        parts = lax.split(words, [kind.size for kind in types])
+        return function(jax.tree.unflatten(tree, map(unpacked, parts, types)))
 
-    packed = lax.optimization_barrier(jnp.concatenate([part.ravel() for part in words]))
-    return set_xla_metadata(unpack_and_call(packed), xla_cpu_small_call="true", inlineable="false")
+    words = lax.optimization_barrier(jnp.concatenate([packed(leaf) for leaf in leaves]))
+    return set_xla_metadata(unpack_and_call(words), xla_cpu_small_call="true", inlineable="false")
+
+
+def _unsigned(like: np.dtype) -> np.dtype:
+    return np.dtype(np.uint64 if like.itemsize == 8 else np.uint32)

@@ -7,25 +7,22 @@ of a Jacobian. Without this a tick of the car's controller takes 1.5 times as lo
 import jax
 from jax import Array, lax
 
-
-def _once(values: Array) -> Array:
-    """`values`, behind a division. XLA neither repeats one nor sees that this one is by 1."""
-    return values / (1 + 0 * values)
+from objpen_jax._src.xla.kernels import once
 
 
 @jax.custom_jvp
 def _sine(angles: Array) -> Array:
-    return _once(lax.sin(angles))
+    return once(lax.sin(angles))
 
 
 @jax.custom_jvp
 def _cosine(angles: Array) -> Array:
-    return _once(lax.cos(angles))
+    return once(lax.cos(angles))
 
 
 @jax.custom_jvp
 def _tangent(angles: Array) -> Array:
-    return _once(lax.tan(angles))
+    return once(lax.tan(angles))
 
 
 _sine.defjvps(lambda change, _, angles: change * _cosine(angles))
