@@ -18,7 +18,9 @@ from benchmarks.support import processes
 from benchmarks.support.timing import compiled, median_seconds, seconds
 from examples import car
 from objpen_jax._src.capture import cache
-from objpen_jax._src.problem import linearisation
+from objpen_jax._src.inner import line_search
+from objpen_jax._src.outer import bisection, progress
+from objpen_jax._src.problem import linearisation, scaling
 from objpen_jax._src.xla import (
     cholesky,
     effort,
@@ -27,11 +29,13 @@ from objpen_jax._src.xla import (
     kernels,
     serial,
     single_kernel,
+    trigonometry,
 )
 
 jax.config.update("jax_enable_x64", True)
 
 MEMBERS = 1000
+USERS_OF_ONCE = bisection, line_search, linearisation, progress, scaling
 
 
 def small_batch(name):
@@ -89,8 +93,10 @@ WORKAROUNDS = {
         "the car",
         [(serial, "on_cpu", lambda tasks, term, otherwise, *inputs: otherwise(*inputs))],
     ),
+    "unrolled updates": ("the car", [(serial, "_UNROLL", 1)]),
     "reductions as loops": ("compiling the car", [(kernels, "_WINDOW", np.inf)]),
-    "stored": ("HS113", [(linearisation, "stored", lambda values, _: values)]),
+    "once": ("HS113", [(module, "once", lambda values: values) for module in USERS_OF_ONCE]),
+    "trigonometry": ("the car", [(trigonometry, "FUNCTIONS", {})]),
     "fused products": ("HS113", [(kernels, "SMALL_MATRIX", 0)]),
     "low effort": ("first call", [(effort, "_MOST_VARIABLES", 0)]),
 }

@@ -34,6 +34,28 @@ def test_a_warm_path_in_scan_takes_a_third_of_the_steps(start):
     assert 3 * warm.steps.sum() <= sum(result.steps for result in cold)
 
 
+def test_a_warm_path_along_a_vertex_of_a_nonconvex_problem():
+    def corner(x0, p, **options):
+        return op.minimize(
+            lambda x: x[0] * x[3] * jnp.sum(x[:3]) + (10 * p - 9) * x[2],
+            x0,
+            ineq=lambda x: 30 - 5 * p - jnp.prod(x),
+            eq=lambda x: jnp.sum(x**2) - 40,
+            bounds=(1, 5),
+            **options,
+        )
+
+    def follow(earlier, p):
+        result = corner(earlier.x, p, warm_start=earlier)
+        return result, result
+
+    path = np.linspace(1.2, 1.35, 16)
+    _, warm = jax.lax.scan(follow, corner([1.0, 5, 5, 1], path[0]), path[1:])
+    assert warm.success.all() and warm.steps.max() <= 4
+    # Two bounds and both rows are active, which leaves a quadratic in the square of x[2].
+    close(warm.x[:, 2] ** 2, 7 + np.sqrt(49 - (6 - path[1:]) ** 2))
+
+
 @pytest.mark.parametrize("inner", ["newton", "lbfgs"])
 def test_stale_and_failed_warm_starts_converge(inner):
     start = np.full(4, 5.0)
@@ -41,7 +63,10 @@ def test_stale_and_failed_warm_starts_converge(inner):
     absurd = dataclasses.replace(
         stale, multipliers=jax.tree.map(lambda m: m + 1e6, stale.multipliers)
     )
-    for earlier in (stale, failed, absurd):
+    broken = dataclasses.replace(
+        stale, multipliers=jax.tree.map(lambda m: m * np.nan, stale.multipliers)
+    )
+    for earlier in (stale, failed, absurd, broken):
         for x0 in (stale.x, start, np.full(4, -20.0)):
             result = solve(x0, 1.0, warm_start=earlier, inner=INNERS[inner])
             assert result.success

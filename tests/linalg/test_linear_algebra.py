@@ -108,6 +108,18 @@ def test_a_mesh_is_factorised_in_tiles():
     assert np.isnan(solve(-1.0)[0]).all()
 
 
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_a_chain_is_swept_on_a_cpu_and_dissected_elsewhere(platform, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
+    shuffle = np.random.default_rng(0).permutation(256)
+    chain = np.abs(shuffle[:, None] - shuffle[None]) <= 1
+    plan = Plan(*map(scipy.sparse.csr_array, (chain, chain[:0])), np.zeros(0, int), 1e9)
+    if platform == "cpu":
+        assert plan.schedule.fill == np.tril(chain).sum()
+    else:
+        assert plan.schedule.depth < 20
+
+
 def test_the_accelerators_schedule_gives_what_the_cpus_does(monkeypatch):
     random = np.random.default_rng(2)
     hessian, jacobian = banded(60, random)

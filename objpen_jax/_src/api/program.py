@@ -178,9 +178,7 @@ def _solve(program: Program, arrays: Arrays) -> Result:
 def _flat_warm_start(earlier: Earlier, limits: Array) -> WarmStart:
     ineq, eq, lower, upper = (flatten(part, limits.dtype) for part in earlier.multipliers)
     rows, walls = jnp.concatenate([ineq, eq]), jnp.stack([lower, upper])[: len(limits)]
-    finite = jnp.all(jnp.isfinite(rows)) & jnp.all(jnp.isfinite(walls))
-    usable = jnp.asarray(earlier.success, bool) & finite
-    return WarmStart(usable, rows, walls)
+    return WarmStart(jnp.asarray(earlier.success, bool), rows, walls)
 
 
 def as_result(functions: Functions, solution: Solution) -> Result:

@@ -38,13 +38,16 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     )[1]
 
 
-def counted(count: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+def counted(count: int, body: Callable[[Array, Tree], Tree], first: Tree, unroll: int = 1) -> Tree:
     """`lax.fori_loop` from zero, with one unsigned counter, which makes indexing cheapest."""
-    return lax.while_loop(
-        lambda carry: carry[0] < count,
-        lambda carry: (carry[0] + 1, body(*carry)),
-        (jnp.uint32(0), first),
-    )[1]
+
+    def repeat(times: int, carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        for _ in range(times):
+            carry = carry[0] + 1, body(*carry)
+        return carry
+
+    carry = repeat(count % unroll, (jnp.uint32(0), first))
+    return lax.while_loop(lambda last: last[0] < count, lambda last: repeat(unroll, last), carry)[1]
 
 
 def entry(array: Array, index: Array, axis: int = 0) -> Array:

@@ -40,9 +40,9 @@ def turn(
     state, verdict = judge_point(here, inner, settings, proposal, state)
     judged = before._replace(watch=state.watch, record=state.record)
     # Steps 3 and 4: lower M if f has reached it, and raise it while the step would not lower G.
-    state = move_target(here, proposal, verdict, state)
+    aimed = move_target(here, proposal, verdict, state)
     # Step 2 again: go as far along the step as G falls.
-    state = take_step(inner, proposal, verdict, opened, state)
+    state = when(verdict.moving, lambda: take_step(inner, proposal, verdict, opened, aimed), aimed)
 
     if settings.warm_start is not None:
         state = warm.cool_if_stale(problem, inner, settings, verdict.check, state)

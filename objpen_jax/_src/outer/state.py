@@ -67,7 +67,7 @@ def fresh_caution(rows: Array) -> Caution:
 def initial_state(problem: Problem, inner: InnerSolver, x: Array, settings: Settings) -> State:
     """The state before the first turn. It evaluates nothing, which keeps compiling short."""
     box, one, no = problem.box, jnp.ones((), x.dtype), jnp.asarray(False)
-    warm = no if settings.warm_start is None else settings.warm_start.usable
+    warm = no if settings.warm_start is None else settings.warm_start.is_usable()
     least = scaling.least_variable_scale(box, x)
     margin = jnp.where(warm, settings.tolerance / 100, MARGIN)
     inside = box.interior(x, margin * scaling.variable_scale(box, box.clip(x), least))

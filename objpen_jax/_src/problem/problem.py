@@ -7,6 +7,7 @@ from jax import Array
 
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.function import Function
+from objpen_jax._src.xla.kernels import largest
 
 
 class Problem(NamedTuple):
@@ -41,9 +42,13 @@ class Scales(NamedTuple):
 class WarmStart(NamedTuple):
     """What an earlier solve hands on, flattened."""
 
-    usable: Array
+    success: Array
     multipliers: Array
     bound_multipliers: Array
+
+    def is_usable(self) -> Array:
+        size = largest(self.multipliers) + largest(self.bound_multipliers)
+        return self.success & jnp.isfinite(size)
 
 
 class Settings(NamedTuple):

@@ -13,6 +13,9 @@ from jax import Array, lax
 
 from objpen_jax._src.base.arrays import counted, entry, table
 
+# A task costs little more than a turn of the loop does.
+_UNROLL = 4
+
 
 def on_cpu(
     tasks: np.ndarray,
@@ -35,6 +38,6 @@ def on_cpu(
                 values, changed, target, 0, allow_negative_indices=False
             )
 
-        return counted(len(tasks), run_task, values)
+        return counted(len(tasks), run_task, values, _UNROLL)
 
     return lax.platform_dependent(values, fixed, cpu=run, default=otherwise)
