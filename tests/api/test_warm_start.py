@@ -91,6 +91,16 @@ def test_a_solution_with_vanishing_entries_is_a_good_warm_start_for_lbfgs():
         close(result.x, [2, *moved[1:]])
 
 
+def test_a_warm_start_follows_a_change_below_the_tolerance_in_a_tiny_variable():
+    def solve_for(x0, size, earlier):
+        return op.minimize(lambda x: (x - 1) ** 2, x0, eq=lambda x: x - size, warm_start=earlier)
+
+    earlier = solve_for(1e-4, 1e-4, None)
+    result = solve_for(earlier.x, 1.00005e-4, earlier)
+    assert result.success
+    close(result.x / 1.00005e-4, 1)
+
+
 def test_a_warm_start_of_another_shape_is_refused():
     with pytest.raises(ValueError, match="warm_start is for another problem"):
         op.minimize(f11, np.ones(4), warm_start=solve(np.ones(4), 1.0))

@@ -130,7 +130,10 @@ def test_a_relaxed_solution_and_its_derivatives_to_second_order(form):
     def solve(inputs):
         p, relaxation = inputs
         wall = {"bounds": (0, None)} if form == "bound" else {"ineq": lambda x: -x}
-        result = op.minimize(lambda x: (x - p) ** 2 / 2, 1.0, relaxation=relaxation, **wall)
+        # At p = 0 a second derivative is the difference of two terms of 250, so x must be sharp.
+        result = op.minimize(
+            lambda x: (x - p) ** 2 / 2, 1.0, relaxation=relaxation, tol=1e-11, **wall
+        )
         return jnp.array([result.x, result.fun])
 
     def formula(inputs):

@@ -140,6 +140,8 @@ def advance(proposal: Proposal, found: Search, hasten: Array) -> Iterate:
     closing = distance < _SHRUNK * iterate.distance, found.slack < _SHRUNK * iterate.slack
     forces = moved(iterate.forces, step.forces, penalty.walls / distance, closing[0])
     new = moved(old, signed, level.barrier / found.slack, closing[1])
-    new = jnp.where(problem.is_equality, old + found.length * step.multipliers, new)
+    # An equality's multiplier outruns neither x nor the forces that balance it.
+    unsigned = old + jnp.minimum(length, found.length) * step.multipliers
+    new = jnp.where(problem.is_equality, unsigned, new)
     capped = jnp.clip(new, *(old + _TO_BOUNDARY * (cap - old) for cap in (-level.caps, level.caps)))
     return Iterate(x, distance, found.slack, forces, jnp.where(level.restoring, capped, new))

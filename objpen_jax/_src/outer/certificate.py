@@ -16,8 +16,8 @@ from objpen_jax._src.xla.kernels import dot, largest, union
 _MOST_CANCELLATION = 1e3
 # A function is taken to be right to this many roundings of its terms.
 _ROUNDING_ERRORS = 4
-# A point whose rows miss the test by this factor is not worth the rest of it.
-_HOPELESS = 1e4
+# A point that misses the test by less than this factor is still at the same solution.
+NEARLY_THERE = 1e4
 
 
 class Candidate(NamedTuple):
@@ -188,7 +188,7 @@ def check_kkt(
 
     given = _Proof(multipliers, forces, derivatives.backward(multipliers))
     rough = check_rows(given)
-    proof, check = when(thorough | ~(rough.error > _HOPELESS), check_all, (given, rough))
+    proof, check = when(thorough | ~(rough.error > NEARLY_THERE), check_all, (given, rough))
     products = jnp.maximum(
         largest(jnp.where(problem.is_equality, 0, proof.multipliers * rows + relaxation)),
         largest(jnp.where(box.present, proof.forces * box.distance(derivatives.x) - relaxation, 0)),

@@ -133,7 +133,9 @@ def adapt_rows(inner: InnerSolver, proposal: Proposal) -> Level:
     level, smoothing = penalty.level, penalty.level.smoothing
     give = smoothing / level.strength * dot(answer.multipliers, answer.multipliers)
     usual = jnp.clip(_usual_smoothing(inner, penalty.derivatives), smoothing / 3, smoothing * 3)
-    changed = jnp.where(give > jnp.abs(proposal.energy), smoothing / 10, usual)
+    # A give that f cannot show is the rows' rounding, which stiffer rows would only magnify.
+    yielding = give > jnp.abs(proposal.energy) + penalty.problem.rounding
+    changed = jnp.where(yielding, smoothing / 10, usual)
     changed = jnp.where(answer.accurate, changed, 10 * smoothing)
     # A wild step predicts wild multipliers, so the strength follows them only so fast.
     wanted = finite_or(_wanted_strength(proposal.predicted[0], penalty.scales), level.strength)

@@ -23,8 +23,6 @@ from objpen_jax._src.problem.problem import Problem, Settings
 
 # A step that is cut to this share was far beyond what its model can tell.
 _SHORT = 0.04
-# A scale is at least this share of the move that changes the Lagrangian by f's size.
-_MATTERING_SHARE = 0.3
 
 
 def turn(
@@ -40,9 +38,9 @@ def turn(
     state, verdict = judge_point(here, inner, settings, proposal, state)
     judged = before._replace(watch=state.watch, record=state.record)
     # Steps 3 and 4: lower M if f has reached it, and raise it while the step would not lower G.
-    aimed = move_target(here, proposal, verdict, state)
+    state = move_target(here, proposal, verdict, state)
     # Step 2 again: go as far along the step as G falls.
-    state = when(verdict.moving, lambda: take_step(inner, proposal, verdict, opened, aimed), aimed)
+    state = take_step(inner, proposal, verdict, opened, state)
 
     if settings.warm_start is not None:
         state = warm.cool_if_stale(problem, inner, settings, verdict.check, state)
@@ -51,7 +49,10 @@ def turn(
 
 def examine(problem: Problem, inner: InnerSolver, state: State) -> Here:
     derivatives = inner.linearise(problem, state.iterate.x)
-    scales, culprits = scaling.measure(derivatives, state.least_scale)
+    # In a solution, a small value is no hint of a unit. The first step shows which are.
+    fresh = state.warm & state.opening
+    least = jnp.where(fresh, scaling.plain_scale(problem.box), state.least_scale)
+    scales, culprits = scaling.measure(derivatives, least)
     blind = recovery.is_blind_start(inner, state, derivatives)
     return Here(derivatives, scales, culprits, (culprits == 0) & ~blind)
 
@@ -97,30 +98,19 @@ def take_step(
     travel = found.length * progress.distance(move, penalty.scales)
     # Haste could overshoot a tiny variable, which the last few steps are there to sharpen.
     iterate = line_search.advance(proposal, found, hasten=state.watch.sharpening == 0)
+    curvatures = proposal.system.curvature_sizes() if inner.sees_curvature else None
+    shown = scaling.shown_scale(
+        penalty.derivatives, penalty.scales, move, proposal.predicted[0], curvatures
+    )
     return state._replace(
         iterate=select(found.accepted, iterate, state.iterate),
         level=adapt_rows(inner, proposal),
         caution=_learn(state.caution, proposal.attempt.damping, found, travel, escaping),
         watch=state.watch._replace(travel=state.watch.travel + travel),
         record=progress.note_step(state.record, verdict.moving, opened, found.trials),
-        least_scale=jnp.fmax(state.least_scale, _shown_scale(inner, proposal, move)),
+        least_scale=jnp.fmax(state.least_scale, shown),
         last_finite=state.iterate.x,
     )
-
-
-def _shown_scale(inner: InnerSolver, proposal: Proposal, move: Array) -> Array:
-    """A start near zero may have understated a variable's scale, up to the plain one.
-
-    Its steps show that. So does the Lagrangian, if a move of that scale hardly matters to it, as
-    with a state that a controller has brought to rest. Rounding would swamp such a variable.
-    """
-    derivatives, (scale, unit, _) = proposal.penalty.derivatives, proposal.penalty.scales
-    shown = jnp.maximum(jnp.abs(move), jnp.abs(derivatives.x))
-    if inner.sees_curvature:
-        terms = jnp.abs(derivatives.gradient) + derivatives.column_sizes(proposal.predicted[0])
-        matters = jnp.minimum(unit / terms, scale / jnp.sqrt(proposal.system.curvature_sizes()))
-        shown = jnp.fmax(shown, _MATTERING_SHARE * matters)
-    return jnp.minimum(shown, scaling.plain_scale(derivatives.problem.box))
 
 
 def _learn(

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from objpen_jax._src.base.arrays import finite_or, select
-from objpen_jax._src.outer.certificate import Candidate, Check
+from objpen_jax._src.outer.certificate import NEARLY_THERE, Candidate, Check
 from objpen_jax._src.outer.status import RUNNING, Status
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Problem, Scales, Settings
@@ -15,8 +15,6 @@ from objpen_jax._src.xla.kernels import dot, largest, once
 
 # A change of this share is a real one, and not the tail of a convergence.
 NOTICEABLE = 1e-2
-# A point that misses the KKT test by less than this factor is still at the same solution.
-NEARLY_THERE = 1e4
 
 
 class Watch(NamedTuple):

@@ -15,6 +15,7 @@ from objpen_jax._src.outer.certificate import Candidate, Check
 from objpen_jax._src.outer.progress import NOTICEABLE
 from objpen_jax._src.outer.state import Here, State
 from objpen_jax._src.problem.problem import Settings
+from objpen_jax._src.problem.scaling import variable_scale
 from objpen_jax._src.xla.kernels import dot, union
 
 # A point that has passed the KKT test this often without settling is as good as it gets.
@@ -61,7 +62,7 @@ def judge_point(
     certified = passing & (~doubtful | (watch.passes > PATIENCE))
     away = progress.distance(point.x - state.record.best.x, scales) > NOTICEABLE
     kept = certified | ((watch.sharpening > 0) & ~away)
-    sharp, shifting = when(kept, lambda: _sharpness(proposal, tolerance), (kept, kept))
+    sharp, shifting = when(kept, lambda: _sharpness(proposal, state, tolerance), (kept, kept))
     turns = jnp.where(kept, jnp.maximum(watch.sharpening + ~shifting, 1), 0)
     feasible = usable & certificate.is_nearly_feasible(derivatives, scales, tolerance)
     evidence = status.Evidence(
@@ -81,7 +82,7 @@ def judge_point(
     return state._replace(watch=watch._replace(sharpening=turns), record=record), verdict
 
 
-def _sharpness(proposal: Proposal, tolerance: Array) -> tuple[Array, Array]:
+def _sharpness(proposal: Proposal, state: State, tolerance: Array) -> tuple[Array, Array]:
     """Whether the next step is negligible; and whether it would still change what is active.
 
     The KKT test bounds the error in f. That says little of x along a nearly level edge, or of a
@@ -94,7 +95,10 @@ def _sharpness(proposal: Proposal, tolerance: Array) -> tuple[Array, Array]:
     inactive = 2 * moved * iterate.forces < forced
     undecided = (moved > NOTICEABLE) & (forced > NOTICEABLE * iterate.forces)
     undecided &= forced * scale[None] > unit * NOTICEABLE / 10
-    sharp = (proposal.size <= negligible) & ~union(inactive & (moved > 10 * negligible))
+    # A warm start's first step has wider scales than these, which must not loosen the test.
+    own = variable_scale(problem.box, iterate.x, state.least_scale)
+    sharp = progress.distance(step.x, penalty.scales._replace(variables=own)) <= negligible
+    sharp &= ~union(inactive & (moved > 10 * negligible))
     noise = 10 * problem.rounding * (jnp.abs(derivatives.value) + unit)
     sliding = (proposal.size > NOTICEABLE) & (dot(derivatives.gradient, step.x) < -noise)
     return sharp, sliding | union(undecided)

@@ -6,8 +6,8 @@ from jax import Array
 from objpen_jax._src.base.arrays import select
 from objpen_jax._src.inner.penalty import Iterate, Level
 from objpen_jax._src.inner.protocol import InnerSolver
-from objpen_jax._src.outer.certificate import Check, objective_unit
-from objpen_jax._src.outer.progress import NEARLY_THERE, blank_watch
+from objpen_jax._src.outer.certificate import NEARLY_THERE, Check, objective_unit
+from objpen_jax._src.outer.progress import blank_watch
 from objpen_jax._src.outer.recovery import moved_to
 from objpen_jax._src.outer.state import MARGIN, State
 from objpen_jax._src.problem.problem import Problem, Scales, Settings, WarmStart

@@ -17,6 +17,8 @@ _CURVATURE_SHARE = 0.5
 _VALUE_SHARE = 0.1
 # The probe moves every variable. Up to this many, the sum of their curvatures serves for one.
 _CROWD = 16
+# A scale is at least this share of the move that changes the Lagrangian by f's size.
+_MATTERING_SHARE = 0.3
 
 
 def least_variable_scale(box: Box, start: Array) -> Array:
@@ -24,6 +26,27 @@ def least_variable_scale(box: Box, start: Array) -> Array:
     size = jnp.abs(box.clip(start))
     guess = jnp.where(size > 1e-3 * _SMALLEST_GUESS, jnp.clip(size, _SMALLEST_GUESS, 1), 1)
     return jnp.minimum(guess, box.width)
+
+
+def shown_scale(
+    derivatives: Linearisation,
+    scales: Scales,
+    move: Array,
+    multipliers: Array,
+    curvatures: Array | None,
+) -> Array:
+    """That guess may have understated a variable's scale, up to the plain one.
+
+    Its steps show that. So does the Lagrangian, if its scaled `curvatures` are known and a move of
+    that scale hardly matters to it, as with a state that a controller has brought to rest.
+    Rounding would swamp such a variable.
+    """
+    shown = jnp.maximum(jnp.abs(move), jnp.abs(derivatives.x))
+    if curvatures is not None:
+        terms = jnp.abs(derivatives.gradient) + derivatives.column_sizes(multipliers)
+        matters = jnp.minimum(scales.objective / terms, scales.variables / jnp.sqrt(curvatures))
+        shown = jnp.fmax(shown, _MATTERING_SHARE * matters)
+    return jnp.minimum(shown, plain_scale(derivatives.problem.box))
 
 
 def plain_scale(box: Box) -> Array:
