@@ -55,12 +55,14 @@ def judge_point(
     escape = damping.find_escape(system, attempt, scales.variables > 0, stuck)
     saddle = escape.curvature < -jnp.sqrt(tolerance) / 100
 
-    # A certified point is kept while later steps sharpen it, unless they lead away from it.
+    # A certified point is kept while later steps sharpen it, unless they lead away and down.
+    # Where the solutions form a level set, they wander along it by rounding alone.
     negligible = tolerance * scales.objective
     watch = progress.update_watch(state.watch, check, usable, point.value, negligible)
     doubtful = saddle | certificate.may_hide_violation(derivatives, scales, tolerance)
     certified = passing & (~doubtful | (watch.passes > PATIENCE))
     away = progress.distance(point.x - state.record.best.x, scales) > NOTICEABLE
+    away &= point.value < state.record.best.value - negligible
     kept = certified | ((watch.sharpening > 0) & ~away)
     sharp, shifting = when(kept, lambda: _sharpness(proposal, state, tolerance), (kept, kept))
     turns = jnp.where(kept, jnp.maximum(watch.sharpening + ~shifting, 1), 0)
