@@ -24,7 +24,7 @@ def once(values: Array) -> Array:
 
     XLA's CPU compiler copies cheap arithmetic into every reader, a whole objective included,
     and ignores `lax.optimization_barrier` in doing so. It does not copy a division, and does not
-    see that this one is by 1. Without it a batch of HS113 takes 1.2 times as long.
+    see that this one is by 1. It gains a batch of HS113 only 3%, but see `trigonometry`.
     """
     if values.dtype == bool:
         return once(values.astype(jnp.float32)) > 0

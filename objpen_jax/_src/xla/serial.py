@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from objpen_jax._src.base.arrays import counted, entry, table
 
-# A task costs little more than a turn of the loop does.
+# A task costs little more than a turn of the loop does. This saves a batch of cars a tenth.
 _UNROLL = 4
 
 
