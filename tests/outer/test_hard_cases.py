@@ -126,3 +126,16 @@ def test_root_in_box_is_never_evaluated_outside(inner):
         close(result.x, [2, 1])
     jax.effects_barrier()
     assert len(seen) > 10 and np.min(seen) >= 0 and np.max(seen) <= 2
+
+
+def test_float32_ends_on_a_level_set_of_solutions():
+    def cost(x):
+        return 10 * x[0] * x[3] ** 2 / x[1] + 15 * x[2] * x[3] / x[0] + 20 * x[1] / (x[2] * x[3])
+
+    def solve(x0):
+        return op.minimize(cost, x0, ineq=lambda x: 3000 - cost(x), bounds=(0.1, 10))
+
+    with jax.enable_x64(False):
+        results = jax.jit(jax.vmap(solve))(np.random.default_rng(0).uniform(1, 9, (200, 4)))
+    assert results.success.all() and np.percentile(results.steps, 90) < 35
+    close(results.fun, 3000, 1e-3)
