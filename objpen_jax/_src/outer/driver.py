@@ -33,7 +33,7 @@ class Solution(NamedTuple):
 
     point: Candidate
     scales: Scales
-    """Those at `point`, if the solve succeeded."""
+    """Of the last turn. On a level set of solutions, its x may lie some way from `point`."""
     status: Array
     bracket: tuple[Array, Array]
     levels: Array

@@ -35,7 +35,7 @@ def shown_scale(
     multipliers: Array,
     curvatures: Array | None,
 ) -> Array:
-    """That guess may have understated a variable's scale, up to the plain one.
+    """`least_variable_scale` may have understated a variable's scale, up to the plain one.
 
     Its steps show that. So does the Lagrangian, if its scaled `curvatures` are known and a move of
     that scale hardly matters to it, as with a state that a controller has brought to rest.
