@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
 from support import INNERS, central_difference, close
 
 import objpen_jax as op
@@ -75,6 +76,57 @@ def test_long_only_portfolios(inner, double):
     misses = np.abs(x - weights).max(axis=1)
     assert misses.max() < (1e-7 if double else 1e-4)
     assert inner == "lbfgs" or np.quantile(misses, 0.9) < 2e-6
+
+
+def nearly_singular_vertices(count, size=6):
+    """Linear programmes whose solution is 0, with two more rows that pass close by."""
+    random = np.random.default_rng(0)
+    for _ in range(count):
+        left, right = np.linalg.qr(random.normal(size=(2, size, size)))[0]
+        tight = left @ np.diag([1] * (size - 1) + [2e-3]) @ right
+        rows = np.vstack([tight, right[-1], -right[-1]])
+        rows[size:] += random.normal(0, 0.3, (2, size))
+        limits = np.append(np.zeros(size), random.uniform(1e-3, 3e-3, 2))
+        cost = -(10 ** random.uniform(-2, 0, size)) @ tight
+        yield cost, rows, limits, np.hstack([np.linalg.inv(tight), np.zeros((size, 2))])
+
+
+@pytest.mark.parametrize("inner", ["newton", "sparse"])
+def test_a_row_that_passes_close_by_a_nearly_singular_vertex_is_not_taken_for_active(inner):
+    def solve(cost, rows, limits):
+        return op.minimize(
+            lambda x: cost @ x,
+            jnp.full(6, 2.0),
+            ineq=lambda x: rows @ (x - 1) - limits,
+            inner=INNERS[inner],
+        ).x
+
+    *programmes, jacobians = map(np.array, zip(*nearly_singular_vertices(100), strict=True))
+    with jax.enable_x64(False):
+        found = jax.jit(jax.vmap(jax.jacrev(solve, 2)))(*programmes)
+    errors = np.abs(found - jacobians).max(axis=(1, 2)) / np.abs(jacobians).max(axis=(1, 2))
+    assert not np.any(errors > 1e-2)
+    assert np.isnan(errors).sum() <= 3
+
+
+@PRECISIONS
+def test_a_degenerate_transport_plan_with_inexact_supplies(double):
+    """The plan is a permutation, so it grows in proportion to the amounts."""
+
+    def plan(amount, costs, supplies):
+        return op.minimize(
+            lambda plan: jnp.sum(costs * plan),
+            jnp.full((5, 5), 0.2),
+            eq=lambda plan: [plan.sum(1) - amount * supplies, plan.sum(0) - amount],
+            bounds=(0, None),
+        ).x
+
+    random = np.random.default_rng(0)
+    costs = random.uniform(size=(30, 5, 5))
+    supplies = 1 + random.uniform(-1, 1, (30, 5)) * (1e-12 if double else 1e-6)
+    with jax.enable_x64(double):
+        found = jax.jit(jax.vmap(jax.jacfwd(plan), (None, 0, 0)))(1.0, costs, supplies)
+    close(found, [np.eye(5)[linear_sum_assignment(each)[1]] for each in costs], 1e-4)
 
 
 def dispatch(prices, cap, top=200, **options):

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import select
+from objpen_jax._src.derivative import conflict
 from objpen_jax._src.linalg import exact
 from objpen_jax._src.linalg.exact import Exact
-from objpen_jax._src.linalg.system import Factor, System
+from objpen_jax._src.linalg.system import Factor, Pair, System
 from objpen_jax._src.outer.certificate import Candidate
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
@@ -24,8 +25,8 @@ from objpen_jax._src.xla.kernels import largest, union
 # A step keeps all of an active multiplier, none of an inactive one, and half of one that
 # vanishes together with its slack. That last kind counts as inactive.
 _KEPT = 0.75
-# The guess, its check, and three mendings. More would mean that the set is going round in circles.
-_MOST_ROUNDS = 5
+# The guess, its check, and six mendings. More would mean that the set is going round in circles.
+_MOST_ROUNDS = 8
 
 
 class ActiveSet(NamedTuple):
@@ -39,7 +40,81 @@ class ActiveSet(NamedTuple):
 
 class _Round(NamedTuple):
     number: Array
+    done: Array
+    trial: Pair
+    """The rows and the sides to check next."""
+    multipliers: Array
     found: ActiveSet
+
+
+class _Outcome(NamedTuple):
+    """Of a Newton step on the local problem."""
+
+    factor: Factor
+    misses: Array
+    """Of the rows in use, before the step."""
+    step: Array
+    values: Pair
+    """The multipliers of the rows and of the bounds, after it."""
+    mended: Pair
+    """The set that it calls for."""
+
+
+class _Local:
+    """The quadratic problem at a solution. Everything in it is scaled."""
+
+    def __init__(
+        self, derivatives: Linearisation, system: System, point: Candidate, scales: Scales
+    ) -> None:
+        self.problem, self.system, unit = derivatives.problem, system, scales.objective
+        length = jnp.where(self.problem.box.fixed, 1, scales.variables)[None]
+        self.tiny = self.problem.rounding**2
+        self.rows = derivatives.rows / scales.rows
+        self.distance = jnp.maximum(self.problem.box.distance(point.x) / length, self.tiny)
+        self.multipliers = point.multipliers * scales.rows / unit
+        self.forces = point.bound_multipliers * length / unit
+        self.pull = derivatives.gradient * scales.variables / unit
+        self.pressed = self.problem.is_equality | (self.multipliers > 0)
+
+    def soft(self, barrier: Array | None) -> Exact:
+        """Each constraint gives by its slack over its multiplier. A `barrier` is their product."""
+        box, signed = self.problem.box, self.pressed & ~self.problem.is_equality
+        slack, distance = jnp.maximum(-self.rows, self.tiny), self.distance
+        if barrier is not None:
+            slack = jnp.where(barrier > 0, barrier / self.multipliers, slack)
+            distance = jnp.where(barrier > 0, barrier / self.forces, distance)
+        sides = box.total(jnp.where(box.present, self.forces / distance, 0))
+        return Exact(
+            sides, jnp.where(signed, slack / self.multipliers, 0), ~box.fixed, self.pressed
+        )
+
+    def solve(self, chosen: Exact, sides: Array, multipliers: Array) -> _Outcome:
+        """With the variables held at those `sides`."""
+        system, box, active = self.system, self.problem.box, chosen.active
+        factor, kept = exact.factor(system, chosen), jnp.where(active, multipliers, 0)
+        held = -box.push(jnp.where(sides, self.distance, 0))
+        gradient = self.pull + system.backward(kept)
+        slope = jnp.where(chosen.free, gradient + system.curvature(held), 0)
+        misses = jnp.where(active, self.rows + system.forward(held), 0)
+        step, change, _ = system.solve(factor, (-slope, -misses))
+        step, change = held + jnp.where(chosen.free, step, 0), jnp.where(active, change, 0)
+        pushing = box.inward * (gradient + system.curvature(step) + system.backward(change))[None]
+
+        # A constraint is let go if it pulls, and taken up if it is broken, by more than rounding.
+        doubt = self.problem.rounding**0.75
+        terms = jnp.abs(self.pull) + jnp.abs(gradient - self.pull) + system.curvature_sizes()
+        rows, distance = self.rows + system.forward(step), self.distance + box.along(step)
+        mended = (
+            jnp.where(active, kept + change > -doubt * kept, rows > doubt),
+            jnp.where(sides, pushing > -doubt * terms[None], distance < -doubt),
+        )
+        return _Outcome(factor, misses, step, (kept + change, pushing), mended)
+
+    def guess(self, soft: _Outcome) -> Pair:
+        return (
+            self.pressed & (soft.values[0] > _KEPT * self.multipliers),
+            (self.forces > 0) & (-self.problem.box.along(soft.step) > _KEPT * self.distance),
+        )
 
 
 def find(
@@ -50,70 +125,45 @@ def find(
     relaxation: Array | None,
 ) -> ActiveSet:
     """With a positive `relaxation` every constraint counts, each with its own softness."""
-    problem, box, unit = derivatives.problem, derivatives.problem.box, scales.objective
-    length = jnp.where(box.fixed, 1, scales.variables)[None]
-    relaxed = jnp.asarray(False) if relaxation is None else relaxation > 0
-    # All that follows is scaled.
-    rows, distance = derivatives.rows / scales.rows, box.distance(point.x) / length
-    multipliers, forces = (
-        point.multipliers * scales.rows / unit,
-        point.bound_multipliers * length / unit,
-    )
-    pull = derivatives.gradient * scales.variables / unit
-    tiny = problem.rounding**2
-    slack = jnp.where(problem.is_equality, 0, jnp.maximum(-rows, tiny))
-    distance = jnp.maximum(distance, tiny)
-    if relaxation is not None:
-        slack = jnp.where(relaxed & ~problem.is_equality, relaxation / unit / multipliers, slack)
-        distance = jnp.where(relaxed & box.present, relaxation / unit / forces, distance)
-    pressed = problem.is_equality | (multipliers > 0)
-    soft = Exact(
-        box.total(jnp.where(box.present, forces / distance, 0)),
-        jnp.where(pressed & ~problem.is_equality, slack / multipliers, 0),
-        ~box.fixed,
-        pressed,
-    )
+    problem, box = derivatives.problem, derivatives.problem.box
+    local, no = _Local(derivatives, system, point, scales), jnp.asarray(False)
+    relaxed = no if relaxation is None else relaxation > 0
+    soft = local.soft(None if relaxation is None else relaxation / scales.objective)
 
     def run(last: _Round) -> _Round:
-        guessing, (active, sides, *_) = last.number == 0, last.found
+        guessing, (active, sides) = last.number == 0, last.trial
         hard = Exact(0 * soft.diagonal, 0 * soft.softness, ~box.fixed & ~box.total(sides), active)
         chosen = select(guessing, soft, hard)
-        factor, kept = exact.factor(system, chosen), jnp.where(chosen.active, multipliers, 0)
-        held = -box.push(jnp.where(sides & ~guessing, distance, 0))
-        gradient = pull + system.backward(kept)
-        right = -gradient - system.curvature(held), -rows - system.forward(held)
-        right = jnp.where(chosen.free, right[0], 0), jnp.where(chosen.active, right[1], 0)
-        step, change, _ = system.solve(factor, right)
-        step, change = held + jnp.where(chosen.free, step, 0), jnp.where(chosen.active, change, 0)
-
-        # A constraint is let go if it pulls, and taken up if it is broken, by more than rounding.
-        curving = system.curvature(step) + system.backward(change)
-        pushing, moved = box.inward * (gradient + curving)[None], box.along(step)
-        doubt = problem.rounding**0.75
-        terms = jnp.abs(pull) + jnp.abs(gradient - pull) + system.curvature_sizes()
-        mended = (
-            jnp.where(active, kept + change > -doubt * kept, rows + system.forward(step) > doubt),
-            jnp.where(sides, pushing > -doubt * terms[None], distance + moved < -doubt),
-        )
-        guessed = (
-            pressed & (kept + change > _KEPT * kept),
-            (forces > 0) & (-moved > _KEPT * distance),
-        )
-        new_rows, new_sides = select(guessing, guessed, mended)
+        outcome = local.solve(chosen, sides & ~guessing, last.multipliers)
+        new_rows, new_sides = select(guessing, local.guess(outcome), outcome.mended)
         new_rows, new_sides = problem.is_equality | new_rows, box.present & new_sides
         same = ~union(new_rows != active) & ~union(new_sides != sides)
-        settled = relaxed | (~guessing & same & jnp.isfinite(largest(step)))
-        return _Round(last.number + 1, ActiveSet(new_rows, new_sides, settled, chosen, factor))
+        passed = ~guessing & same & jnp.isfinite(largest(outcome.step))
+
+        misses = jnp.where(passed, outcome.misses, 0)
+        growth = conflict.growth(system, outcome.factor, misses, problem.rounding)
+        changes = growth, box.inward * system.backward(growth)[None]
+        signed = active & ~problem.is_equality, sides
+        released, share = conflict.first_to_vanish(outcome.values, changes, signed)
+        trial = new_rows & ~released[0], new_sides & ~released[1]
+        multipliers = jnp.where(share > 0, outcome.values[0] + share * growth, local.multipliers)
+
+        done = relaxed | (passed & (share == 0))
+        # A degenerate vertex with inexact data has more conflicts than the rounds can mend. There
+        # all the constraints that the solve ended against are meant to hold.
+        stands = done | (passed & (last.number == 1))
+        found = select(stands, ActiveSet(active, sides, stands, chosen, outcome.factor), last.found)
+        return _Round(last.number + 1, done, trial, multipliers, found)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: exact.factor(system, soft)))
-    first = ActiveSet(pressed, box.present, jnp.asarray(False), soft, blank)
+    everything = local.pressed, box.present
+    unsettled = ActiveSet(*everything, no, soft, blank)
     found = lax.while_loop(
-        lambda last: ~last.found.settled & (last.number < _MOST_ROUNDS),
+        lambda last: ~last.done & (last.number < _MOST_ROUNDS),
         run,
-        _Round(jnp.int32(0), first),
+        _Round(jnp.int32(0), no, everything, local.multipliers, unsettled),
     ).found
     # A fixed variable follows the bound that presses on it.
     walls = point.bound_multipliers
     pressing = jnp.stack([walls[:1] >= walls[1:], walls[:1] < walls[1:]]).reshape(walls.shape)
-    sides = jnp.where(box.fixed[None], pressing, jnp.where(relaxed, box.present, found.sides))
-    return found._replace(rows=found.exact.active, sides=sides)
+    return found._replace(sides=jnp.where(box.fixed[None], pressing, found.sides))
