@@ -66,11 +66,8 @@ def end_level(
 def _open(
     here: Here, settings: Settings, level: Level, iterate: Iterate, is_warm: Array
 ) -> tuple[Level, Iterate]:
-    problem, rows, scales = (
-        here.derivatives.problem,
-        here.derivatives.rows,
-        level.units(here.scales),
-    )
+    problem, rows = here.derivatives.problem, here.derivatives.rows
+    scales = level.units(here.scales)
     barrier, slack = _FIRST_PRESSURE * scales.objective, jnp.maximum(-rows, MARGIN * scales.rows)
     multipliers = jnp.where(level.restoring, level.caps / 2, barrier / scales.rows)
     multipliers = jnp.where(problem.is_equality, 0, multipliers)
@@ -105,7 +102,8 @@ def _next_barrier(here: Here, level: Level, state: State) -> Array:
     residual = jnp.maximum(residual - 10 * problem.rounding * scales.rows, 0)
     owed = jnp.abs(iterate.multipliers) * residual
     primal = largest(jnp.maximum(owed / unit, residual / scales.rows))
-    error = jnp.maximum(dual / unit / jnp.maximum(1, level.strength / _RESERVE**2), primal)
+    # On a mesh the multipliers grow with the stages, and the error in their balance with them.
+    error = jnp.maximum(dual / unit / (level.strength / _RESERVE), primal)
     error = jnp.clip(error - 100 * problem.rounding, 0, 1)
     # A row with no interior keeps that error up for ever, so idle steps loosen the hold.
     most = level.barrier * jnp.where(state.watch.idle_steps > 0, _FAST_CUT, 1)
