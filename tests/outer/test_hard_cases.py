@@ -128,6 +128,22 @@ def test_root_in_box_is_never_evaluated_outside(inner):
     assert len(seen) > 10 and np.min(seen) >= 0 and np.max(seen) <= 2
 
 
+@pytest.mark.parametrize(
+    "positive", [{"bounds": (0, None)}, {"ineq": lambda p: -p}], ids=["bounds", "rows"]
+)
+def test_a_decay_rate_that_starts_too_high_is_not_pushed_on_to_the_plateau(positive):
+    def curve(p):
+        return p[0] * jnp.exp(-p[1] * np.arange(10.0)) + p[2]
+
+    def fit(start):
+        return op.minimize(lambda p: jnp.sum((curve(p) - curve(truth)) ** 2), start, **positive)
+
+    truth = np.array([5, 0.5, 1])
+    results = jax.vmap(fit)(np.random.default_rng(0).uniform([1, 3, 0.5], [9, 8, 3], (50, 3)))
+    assert results.success.all()
+    close(results.x, np.tile(truth, (50, 1)), 1e-4)
+
+
 def test_float32_ends_on_a_level_set_of_solutions():
     def cost(x):
         return 10 * x[0] * x[3] ** 2 / x[1] + 15 * x[2] * x[3] / x[0] + 20 * x[1] / (x[2] * x[3])

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import when
+from objpen_jax._src.inner.penalty import Penalty
 from objpen_jax._src.linalg.system import Answer, Escape, Factor, Pair, System
 from objpen_jax._src.xla.kernels import largest
 
@@ -17,6 +18,10 @@ _MOST_ATTEMPTS = 30
 _DECAY, _GROWTH, _GENTLE_ATTEMPTS = 3, 8, 4
 # A damping that barely changes a well-scaled step.
 SLIGHT = 1e-3
+# A constraint is in no danger while this share of its scale is left, so the barrier is not needed.
+_FAR = 0.25
+# A dragged variable goes about the inverse of this, as a share of its scale, in one step.
+_DRAG = 100.0
 
 
 class Attempt(NamedTuple):
@@ -30,6 +35,27 @@ class Attempt(NamedTuple):
     def indefinite(self) -> Array:
         """Whether an earlier attempt met negative curvature."""
         return self.number > 1
+
+
+def drag(penalty: Penalty, relaxation: Array | None) -> Array:
+    """A damping for each variable that distant constraints would push uphill in f.
+
+    Their barrier could carry it on to a plateau, where f no longer feels it and the KKT test
+    passes. A decay rate that starts too high is one such variable. One that is near a bound, or
+    in an equality, has reason to move against f.
+    """
+    problem, derivatives, iterate = penalty.problem, penalty.derivatives, penalty.iterate
+    level, box, (scale, unit, rows) = penalty.level, problem.box, penalty.scales
+    distant = ~problem.is_equality & (iterate.slack > _FAR * rows)
+    push = box.push(penalty.walls / iterate.distance)
+    push -= derivatives.backward(jnp.where(distant, level.barrier / iterate.slack, 0))
+    slope = derivatives.gradient
+    uphill = jnp.sign(slope) * push > jnp.abs(slope)
+    near = box.total(box.present & (iterate.distance < _FAR * scale[None])) != 0
+    tied = derivatives.column_sizes(problem.is_equality.astype(scale.dtype)) != 0
+    # A relaxed solution is where the barrier puts it.
+    excess = level.weight * (level.barrier - (0 if relaxation is None else relaxation)) / unit
+    return jnp.where(uphill & ~near & ~tied, _DRAG * excess, 0)
 
 
 def damped_step(

@@ -33,7 +33,7 @@ def turn(
     # Step 1 in the first turn: open the bracket. Later: lower μ, as the paper lowers ε.
     state, opened = end_level(here, inner, settings, before)
     # Step 2: Newton's step on G(x, M, ε).
-    state, proposal = propose_step(here, inner, state)
+    state, proposal = propose_step(here, inner, settings, state)
     # The end of Step 4: stop at a point that passes the KKT test.
     state, verdict = judge_point(here, inner, settings, proposal, state)
     judged = before._replace(watch=state.watch, record=state.record)
@@ -57,14 +57,18 @@ def examine(problem: Problem, inner: InnerSolver, state: State) -> Here:
     return Here(derivatives, scales, culprits, (culprits == 0) & ~blind)
 
 
-def propose_step(here: Here, inner: InnerSolver, state: State) -> tuple[State, Proposal]:
+def propose_step(
+    here: Here, inner: InnerSolver, settings: Settings, state: State
+) -> tuple[State, Proposal]:
     level, caution = state.level, state.caution
     penalty = Penalty(here.derivatives, here.scales, level, state.iterate)
     weights = level.weight, state.iterate.multipliers
     system, memory = inner.system(here.derivatives, *weights, penalty.scales, state.memory)
     # Without f, nothing else holds the variables that the violations leave free.
     least = jnp.maximum(caution.least_damping, jnp.where(level.restoring, level.barrier, 0))
-    attempt = damping.damped_step(system, *penalty.equations(), least, caution.hint)
+    diagonal, softness, right = penalty.equations()
+    diagonal += damping.drag(penalty, settings.relaxation)
+    attempt = damping.damped_step(system, diagonal, softness, right, least, caution.hint)
     return state._replace(memory=memory), Proposal.of(penalty, system, attempt)
 
 

@@ -47,10 +47,9 @@ def with_multipliers_raised(
     barrier, even = level.barrier, jnp.sqrt(level.barrier * scales.objective)
     rows = jnp.minimum(barrier / iterate.slack, even / scales.rows)
     walls = jnp.minimum(barrier / iterate.distance, even / scales.variables[None])
+    rows = jnp.where(problem.is_equality, -jnp.inf, rows)
     return iterate._replace(
-        multipliers=jnp.maximum(
-            iterate.multipliers, jnp.where(problem.is_equality, -jnp.inf, rows)
-        ),
+        multipliers=jnp.maximum(iterate.multipliers, rows),
         forces=jnp.maximum(iterate.forces, jnp.where(problem.box.present, walls, 0)),
     )
 
