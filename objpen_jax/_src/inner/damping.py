@@ -42,17 +42,18 @@ def drag(penalty: Penalty, relaxation: Array | None) -> Array:
 
     Their barrier could carry it on to a plateau, where f no longer feels it and the KKT test
     passes. A decay rate that starts too high is one such variable. One that is near a bound, or
-    in an equality, has reason to move against f.
+    in an equality or a violated row, has reason to move against f.
     """
     problem, derivatives, iterate = penalty.problem, penalty.derivatives, penalty.iterate
     level, box, (scale, unit, rows) = penalty.level, problem.box, penalty.scales
-    distant = ~problem.is_equality & (iterate.slack > _FAR * rows)
+    distant = ~problem.is_equality & (-derivatives.rows > _FAR * rows)
     push = box.push(penalty.walls / iterate.distance)
     push -= derivatives.backward(jnp.where(distant, level.barrier / iterate.slack, 0))
     slope = derivatives.gradient
     uphill = jnp.sign(slope) * push > jnp.abs(slope)
     near = box.total(box.present & (iterate.distance < _FAR * scale[None])) != 0
-    tied = derivatives.column_sizes(problem.is_equality.astype(scale.dtype)) != 0
+    demanding = problem.is_equality | (derivatives.rows > 0)
+    tied = derivatives.column_sizes(demanding.astype(scale.dtype)) != 0
     # A relaxed solution is where the barrier puts it.
     excess = level.weight * (level.barrier - (0 if relaxation is None else relaxation)) / unit
     return jnp.where(uphill & ~near & ~tied, _DRAG * excess, 0)
