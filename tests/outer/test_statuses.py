@@ -35,6 +35,13 @@ def test_infeasible_returns_the_least_violation_in_the_users_units():
     close(result.x, [6, 0], 1e-4)
 
 
+@pytest.mark.parametrize("demand", [1e8, 1e10, 1e12])
+def test_a_far_feasible_region_is_not_called_infeasible(demand):
+    result = op.minimize(lambda x: jnp.sum(x**2), [1.0, 2.0], ineq=lambda x: demand - jnp.sum(x))
+    assert result.success
+    close(result.x / demand, [0.5, 0.5])
+
+
 def test_unbounded():
     for result in (
         solve_member(1.0, 1.0, 0.0),

@@ -65,10 +65,8 @@ def objective_unit(scales: Scales) -> Array:
 
 def allowed_violation(scales: Scales, tolerance: Array, rounding: float) -> Array:
     """Small for the row's size, and small outright however large the row is."""
-    wanted, noise = (
-        tolerance * jnp.minimum(scales.rows, 5),
-        _ROUNDING_ERRORS * rounding * scales.rows,
-    )
+    wanted = tolerance * jnp.minimum(scales.rows, 5)
+    noise = _ROUNDING_ERRORS * rounding * scales.rows
     return jnp.clip(wanted, noise, _most_violation(tolerance, rounding))
 
 

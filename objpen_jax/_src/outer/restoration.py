@@ -51,5 +51,7 @@ def is_stationary(proposal: Proposal) -> Array:
     # By duality, this is how far the linearised violation could still fall.
     gap = summed - dot(multipliers, derivatives.rows) + dot(forces, penalty.iterate.distance)
     terms, accuracy = derivatives.column_sizes(multipliers) * length, problem.rounding**0.4
-    flat = largest(residual * length / (summed + terms / 100)) <= accuracy
+    # A slope may be faint beside a huge violation, and yet lead out of it if nothing bends it back.
+    bent = jnp.clip(proposal.system.curvature_sizes(), accuracy * summed, summed)
+    flat = largest(residual * length / (bent + terms / 100)) <= accuracy
     return flat & (gap <= accuracy * summed)
