@@ -44,7 +44,8 @@ def turn(
 
     if settings.warm_start is not None:
         state = warm.cool_if_stale(problem, inner, settings, verdict.check, state)
-    return select(here.usable, state, recovery.retreat(problem, judged, here.scales)), verdict.point
+    state = when(~here.usable, lambda: recovery.retreat(problem, judged, here.scales), state)
+    return state, verdict.point
 
 
 def examine(problem: Problem, inner: InnerSolver, state: State) -> Here:
@@ -102,17 +103,15 @@ def take_step(
     travel = found.length * progress.distance(move, penalty.scales)
     # Haste could overshoot a tiny variable, which the last few steps are there to sharpen.
     iterate = line_search.advance(proposal, found, hasten=state.watch.sharpening == 0)
-    curvatures = proposal.system.curvature_sizes() if inner.sees_curvature else None
-    shown = scaling.shown_scale(
-        penalty.derivatives, penalty.scales, move, proposal.predicted[0], curvatures
-    )
+    evidence = move, proposal.predicted[0], proposal.system if inner.sees_curvature else None
+    least = scaling.raised_scale(state.least_scale, penalty.derivatives, penalty.scales, *evidence)
     return state._replace(
         iterate=select(found.accepted, iterate, state.iterate),
         level=adapt_rows(inner, proposal),
         caution=_learn(state.caution, proposal.attempt.damping, found, travel, escaping),
         watch=state.watch._replace(travel=state.watch.travel + travel),
         record=progress.note_step(state.record, verdict.moving, opened, found.trials),
-        least_scale=jnp.fmax(state.least_scale, shown),
+        least_scale=least,
         last_finite=state.iterate.x,
     )
 

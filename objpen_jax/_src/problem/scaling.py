@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import finite_or, probes
+from objpen_jax._src.base.arrays import finite_or, probes, when
+from objpen_jax._src.linalg.system import System
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
@@ -28,25 +29,33 @@ def least_variable_scale(box: Box, start: Array) -> Array:
     return jnp.minimum(guess, box.width)
 
 
-def shown_scale(
+def raised_scale(
+    least: Array,
     derivatives: Linearisation,
     scales: Scales,
     move: Array,
     multipliers: Array,
-    curvatures: Array | None,
+    system: System | None,
 ) -> Array:
     """`least_variable_scale` may have understated a variable's scale, up to the plain one.
 
-    Its steps show that. So does the Lagrangian, if its scaled `curvatures` are known and a move of
+    Its steps show that. So does the Lagrangian, if a `system` gives its curvature and a move of
     that scale hardly matters to it, as with a state that a controller has brought to rest.
     Rounding would swamp such a variable.
     """
-    shown = jnp.maximum(jnp.abs(move), jnp.abs(derivatives.x))
-    if curvatures is not None:
-        terms = jnp.abs(derivatives.gradient) + derivatives.column_sizes(multipliers)
-        matters = jnp.minimum(scales.objective / terms, scales.variables / jnp.sqrt(curvatures))
-        shown = jnp.fmax(shown, _MATTERING_SHARE * matters)
-    return jnp.minimum(shown, plain_scale(derivatives.problem.box))
+    plain = plain_scale(derivatives.problem.box)
+
+    def raised() -> Array:
+        shown = jnp.maximum(jnp.abs(move), jnp.abs(derivatives.x))
+        if system is not None:
+            terms = jnp.abs(derivatives.gradient) + derivatives.column_sizes(multipliers)
+            bending = scales.variables / jnp.sqrt(system.curvature_sizes())
+            matters = jnp.minimum(scales.objective / terms, bending)
+            shown = jnp.fmax(shown, _MATTERING_SHARE * matters)
+        return jnp.fmax(least, jnp.minimum(shown, plain))
+
+    # Most solves reach the plain scales within a few steps.
+    return when(union(least < plain), raised, least)
 
 
 def plain_scale(box: Box) -> Array:
