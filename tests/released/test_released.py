@@ -1,4 +1,7 @@
-"""What commit 21282b8 released still works. Both data files were written by that commit."""
+"""What was released still works.
+
+Commit 21282b8 wrote the data files of version 1, and commit 270a491 those of version 2.
+"""
 
 import dataclasses
 import functools
@@ -14,26 +17,37 @@ from support import F11, X11, close, f11, g11, run_python
 
 import objpen_jax as op
 
-SIGNATURES = json.loads(Path(__file__).with_name("signatures.json").read_text())
-PICKLE = Path(__file__).with_name("results_v1.pickle")
+HERE = Path(__file__).parent
+VERSIONS = [1, 2]
+SIGNATURES = [
+    pytest.param(name, parameters, id=f"v{version}-{name}")
+    for version in VERSIONS
+    for name, parameters in json.loads((HERE / f"signatures_v{version}.json").read_text()).items()
+]
+
+
+@pytest.fixture(params=VERSIONS)
+def path(request):
+    return HERE / f"results_v{request.param}.pickle"
 
 
 @pytest.fixture
-def stored():
-    return pickle.loads(PICKLE.read_bytes())
+def stored(path):
+    return pickle.loads(path.read_bytes())
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_released_name_keeps_its_parameters(name):
+@pytest.mark.parametrize(("name", "released"), SIGNATURES)
+def test_a_released_name_keeps_its_parameters(name, released):
     value = functools.reduce(getattr, name.split("."), op)
-    if SIGNATURES[name] is None:
+    if released is None:
+        assert value.__doc__
         return
     now = [
         [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
         for each in inspect.signature(value).parameters.values()
     ]
-    assert [parameter for parameter in now if parameter in SIGNATURES[name]] == SIGNATURES[name]
-    for added, kind, default in (each for each in now if each not in SIGNATURES[name]):
+    assert [parameter for parameter in now if parameter in released] == released
+    for added, kind, default in (each for each in now if each not in released):
         assert kind == "KEYWORD_ONLY" and default is not None, added
 
 
@@ -54,9 +68,9 @@ def test_a_stored_result_opens_whole(stored):
     jax.tree.map(np.testing.assert_array_equal, stored, pickle.loads(pickle.dumps(stored)))
 
 
-def test_a_stored_result_opens_before_the_package_is_imported():
+def test_a_stored_result_opens_before_the_package_is_imported(path):
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['minimize'].success)"
-    assert run_python("-c", script, PICKLE).strip() == "True"
+    assert run_python("-c", script, path).strip() == "True"
 
 
 def test_stored_results_serve_as_warm_starts(stored):
@@ -76,3 +90,13 @@ def test_stored_results_serve_as_warm_starts(stored):
     )
     assert result.success and result.steps <= 3
     close(result.x, earlier.x)
+
+
+def test_stored_inner_solvers_and_an_unfinished_result_open():
+    stored = pickle.loads((HERE / "results_v2.pickle").read_bytes())
+    assert stored["inners"] == [op.Newton(), op.SparseNewton(), op.NewtonCG(), op.LBFGS(7)]
+    earlier = stored["unfinished"]
+    assert earlier.status == op.Status.MAX_STEPS
+    result = op.minimize(f11, earlier.x, ineq=g11, bounds=(-20, 20), warm_start=earlier)
+    assert result.success
+    close(result.x, X11)
