@@ -22,7 +22,7 @@ notebooks: $(VENV)/.with-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(SAVE) notebooks/*.ipynb
 
 bench: $(VENV)/.with-bench
-	for script in outer.cutest outer.applications outer.control api.batch api.calls \
+	for script in solve.cutest solve.applications solve.control api.batch api.calls \
 		sparsity.scaling sparsity.large derivative.accuracy xla.workarounds paper.tables report; do \
 		$(BIN)/python -m benchmarks.$$script || exit 1; \
 	done

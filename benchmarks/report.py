@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.derivative.accuracy import COUNT
-from benchmarks.outer import cutest
+from benchmarks.solve import cutest
 from benchmarks.support import results
 from benchmarks.support.results import table
 

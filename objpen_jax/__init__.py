@@ -1,4 +1,4 @@
-"""Constrained optimisation for JAX, by a smoothed objective penalty."""
+"""Constrained optimisation for JAX that compiles, batches and differentiates."""
 
 from objpen_jax import paper, penalties, plot
 from objpen_jax._src.api import released as _released
@@ -9,10 +9,10 @@ from objpen_jax._src.api.multistart import multistart
 from objpen_jax._src.api.result import Result
 from objpen_jax._src.api.scipy_route.method import scipy_method
 from objpen_jax._src.api.structure import structure
-from objpen_jax._src.inner.lbfgs import LBFGS
-from objpen_jax._src.inner.newton import Newton, NewtonCG, SparseNewton
-from objpen_jax._src.outer.status import Status
+from objpen_jax._src.newton.lbfgs import LBFGS
+from objpen_jax._src.newton.solvers import Newton, NewtonCG, SparseNewton
 from objpen_jax._src.problem.smoothing import smooth_plus, smoothed_penalty
+from objpen_jax._src.solve.status import Status
 
 __all__ = [
     "LBFGS",

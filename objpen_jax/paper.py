@@ -116,7 +116,7 @@ def _solve(
     static, arrays = program.prepare(functions, parameters, start, bracket=bracket, **options)
     return program.solve(
         dataclasses.replace(static, method=METHODS[algorithm]),
-        arrays._replace(settings=arrays.settings._replace(constants=tuple(numbers[2:]))),
+        arrays._replace(options=arrays.options._replace(constants=tuple(numbers[2:]))),
     )
 
 

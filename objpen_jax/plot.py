@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from objpen_jax._src.api.multistart import MultistartResult
-from objpen_jax._src.api.result import Result
+from objpen_jax._src.api.result import Result, method_code
 from objpen_jax._src.api.structure import StructureReport
 from objpen_jax._src.base.arrays import flatten, flatten_members
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
+from objpen_jax._src.paper.loop import Published
+from objpen_jax._src.primal_dual.method import PrimalDual
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,12 +22,13 @@ if TYPE_CHECKING:
 
 __all__ = ["basins", "history", "path", "structure"]
 
+_PARAMETERS = {PrimalDual.code: "barrier μ", Published.code: "smoothing ε"}
 _GRID = 300
 _MOST_NAMED_OPTIMA = 10
 
 
 def history(result: Result) -> "Figure":
-    """The bracket, the violation and the smoothing by level, for a solve with `history=True`."""
+    """The bracket, the violation and μ or ε by level, for a solve with `history=True`."""
     rows = _levels(result)
     figure = _pyplot().figure(figsize=(6.4, 6.4), layout="constrained")
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(2, 1, 1))
@@ -50,7 +53,7 @@ def history(result: Result) -> "Figure":
     middle.yaxis.get_major_locator().set_params(numticks=5)
     middle.set(ylabel="violation", ylim=(0, 3 * positive.max(initial=least)))
     bottom.semilogy(level, rows.eps, "o-", ms=4)
-    bottom.set(xlabel="level", ylabel="smoothing")
+    bottom.set(xlabel="level", ylabel=_PARAMETERS.get(int(method_code(result)), "μ or ε"))
     bottom.xaxis.get_major_locator().set_params(integer=True)
     return figure
 

@@ -9,6 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import objpen_jax as op
+from objpen_jax._src.capture.functions import read_functions
+from objpen_jax._src.capture.inputs import Layout, read_bounds
+from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem, Iterate, Parameters
+from objpen_jax._src.primal_dual.restoration import Restoration
+from objpen_jax._src.problem.problem import Scales
 
 f11, g11 = op.paper.example11.f, op.paper.example11.g
 X11 = np.array([0.1695600877, 0.8355309060, 2.0086343375, -0.9648761248])
@@ -52,6 +57,29 @@ def central_difference(function, point, step=1e-4):
         return (8 * one - two) / (12 * step)
 
     return np.stack([along(unit) for unit in np.eye(len(point))], axis=-1)
+
+
+def flat_problem(f, size, g=None, h=None, bounds=None):
+    layout = Layout.of(np.zeros(size))
+    functions, parameters, _ = read_functions(f, g, h, layout, ())
+    return functions.bind(parameters, jnp.asarray(read_bounds(bounds, layout)))
+
+
+def barrier_problem(f, x, g=None, h=None, lower=None, mu=0.0, penalty_parameter=1e12, **given):
+    """With unit scales. `slack`, `multipliers` and the lower bounds' `z` may be given."""
+    problem = flat_problem(f, len(x), g, h, None if lower is None else (lower, None))
+    x, rows = jnp.array(x), jnp.ones(problem.is_equality.shape)
+    iterate = Iterate(
+        x=x,
+        distance=problem.box.distance(x),
+        slack=jnp.array(given.get("slack", jnp.where(problem.is_equality, 0, rows))),
+        bound_multipliers=jnp.where(problem.box.present, jnp.array([given.get("z", 1 + 0 * x)]), 0),
+        multipliers=jnp.array(given.get("multipliers", rows)),
+    )
+    numbers = jnp.array([mu, 0, penalty_parameter])
+    parameters = Parameters(*numbers, margins=0 * rows, restoration=Restoration.inactive(rows))
+    scales = Scales(jnp.ones_like(x), jnp.ones(()), rows)
+    return BarrierProblem(op.Newton().linearise(problem, x), scales, parameters, iterate)
 
 
 @contextlib.contextmanager

@@ -62,7 +62,21 @@ def test_every_public_name_is_documented():
         assert f"`{status.name}`" in (ROOT / "docs/statuses.md").read_text()
 
 
+def anchors(page):
+    """As GitHub makes them from the headings outside code."""
+    text = re.sub(r"(?s)```.*?```", "", page.read_text())
+    titles = re.findall(r"(?m)^#+ (.*)", text)
+    return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
 def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+    links = [
+        (page, target, anchor)
+        for page in PAGES
+        for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text())
+    ]
+    assert any(anchor for *_, anchor in links)
+    for page, target, anchor in links:
+        linked = page.parent / target if target else page
+        assert linked.exists(), (page.name, target)
+        assert not anchor or anchor in anchors(linked), (page.name, target, anchor)

@@ -18,9 +18,9 @@ from benchmarks.support import processes
 from benchmarks.support.timing import compiled, median_seconds, seconds
 from examples import car
 from objpen_jax._src.capture import cache
-from objpen_jax._src.inner import line_search
-from objpen_jax._src.outer import bisection, progress
+from objpen_jax._src.primal_dual import merit
 from objpen_jax._src.problem import linearisation, scaling
+from objpen_jax._src.solve import record
 from objpen_jax._src.xla import (
     cholesky,
     effort,
@@ -35,7 +35,7 @@ from objpen_jax._src.xla import (
 jax.config.update("jax_enable_x64", True)
 
 MEMBERS = 1000
-USERS_OF_ONCE = bisection, line_search, linearisation, progress, scaling
+USERS_OF_ONCE = merit, linearisation, record, scaling
 
 
 def small_batch(name):

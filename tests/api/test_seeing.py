@@ -41,6 +41,7 @@ def test_verbose_prints_what_history_records_under_jit(capsys):
     assert len(printed) == levels > 1
     for index, line in enumerate(printed):
         assert f"M={history.M[index]:+.4e}" in line and f"f={history.f[index]:+.8e}" in line
+        assert f"mu={history.eps[index]:.1e}" in line
         close(history.f[index], f(history.x[index]))
         close(history.violation[index], max(g(history.x[index]), 0))
         assert history.a[index] <= history.M[index] <= history.b[index]
@@ -62,6 +63,7 @@ def test_history_and_path_show_the_solve():
     top, _, bottom = op.plot.history(result).axes
     close(lines(top)["M"][:, 1], result.history.M[: result.levels])
     close(bottom.lines[0].get_ydata(), result.history.eps[: result.levels])
+    assert bottom.get_ylabel() == "barrier μ"
     drawn = lines(op.plot.path(result, f, x0=[-3, 2], ineq=g).axes[0])
     close(drawn["x by level"][0], [-3, 2])
     close(drawn["solution"][0], np.array([2, 1]) / 5**0.5)

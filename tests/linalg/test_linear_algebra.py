@@ -40,8 +40,8 @@ def dense(hessian, jacobian):
     return DenseSystem(jnp.asarray(hessian), jnp.asarray(jacobian))
 
 
-def whole(hessian, jacobian, softness):
-    return np.block([[hessian, jacobian.T], [jacobian, -np.diag(softness)]])
+def whole(hessian, jacobian, delta_c):
+    return np.block([[hessian, jacobian.T], [jacobian, -np.diag(delta_c)]])
 
 
 @pytest.mark.parametrize(
@@ -54,13 +54,13 @@ def test_stiff_rows_are_solved_and_soft_ones_show_the_negative_curvature(build, 
     right = random.normal(size=size), random.normal(size=len(jacobian))
 
     @jax.jit
-    def solve(softness):
+    def solve(delta_c):
         system = build(hessian, jacobian)
-        return system.solve(system.factor(jnp.zeros(size), softness), right)
+        return system.solve(system.factor(jnp.zeros(size), delta_c), right)
 
-    for softness in np.full(len(jacobian), 1e-2), np.full(len(jacobian), stiffest):
-        answer = solve(softness)
-        expected = np.linalg.solve(whole(hessian, jacobian, softness), np.concatenate(right))
+    for delta_c in np.full(len(jacobian), 1e-2), np.full(len(jacobian), stiffest):
+        answer = solve(delta_c)
+        expected = np.linalg.solve(whole(hessian, jacobian, delta_c), np.concatenate(right))
         close(np.concatenate(answer[:2]), expected, 1e-4)
         assert answer.accurate
     assert not np.isfinite(solve(np.full(len(jacobian), 1e6)).step).all()
@@ -123,7 +123,7 @@ def test_a_chain_is_swept_on_a_cpu_and_dissected_elsewhere(platform, monkeypatch
 def test_the_accelerators_schedule_gives_what_the_cpus_does(monkeypatch):
     random = np.random.default_rng(2)
     hessian, jacobian = banded(60, random)
-    softness, right = np.full(len(jacobian), 1e-3), random.normal(size=60 + len(jacobian))
+    delta_c, right = np.full(len(jacobian), 1e-3), random.normal(size=60 + len(jacobian))
     monkeypatch.setattr(
         ldl.lax, "platform_dependent", lambda *inputs, cpu, default: default(*inputs)
     )
@@ -132,7 +132,7 @@ def test_the_accelerators_schedule_gives_what_the_cpus_does(monkeypatch):
     def solve(right):
         system = sparse(hessian, jacobian)
         return system.approximate(
-            system.factor(jnp.zeros(60), jnp.asarray(softness)), (right[:60], right[60:])
+            system.factor(jnp.zeros(60), jnp.asarray(delta_c)), (right[:60], right[60:])
         )
 
-    close(np.concatenate(solve(right)), np.linalg.solve(whole(hessian, jacobian, softness), right))
+    close(np.concatenate(solve(right)), np.linalg.solve(whole(hessian, jacobian, delta_c), right))

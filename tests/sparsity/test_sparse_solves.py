@@ -1,5 +1,6 @@
 """`op.SparseNewton`, and how the default is chosen."""
 
+import collections
 import re
 
 import jax
@@ -119,9 +120,15 @@ def test_a_wrong_pattern_gives_no_false_success(monkeypatch):
     def h(x):
         return x[:-1] + 0.1 * x[1:] ** 2 - 1
 
+    def solve():
+        return op.minimize(f, np.zeros(4), eq=h, inner=op.SparseNewton(), max_steps=60)
+
+    right = solve()
+    assert right.success and kkt_error(right, f, h=h) < 1e-6
     monkeypatch.setattr(capture, "pattern_of", diagonal_only)
-    result = op.minimize(f, np.zeros(4), eq=h, inner=op.SparseNewton(), max_steps=60)
-    assert not result.success or kkt_error(result, f, h=h) < 1e-6
+    monkeypatch.setattr(capture, "_found", collections.OrderedDict())
+    wrong = solve()
+    assert wrong.steps > 0 and not wrong.success
 
 
 def test_the_default_follows_the_structure():

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import F11, X11, close, f11, g11, run_python
+from support import F11, INNERS, X11, close, f11, g11, run_python
 
 import objpen_jax as op
 
@@ -44,6 +44,26 @@ def large():
     close(result.fun, 6615.20797)
 
 
+def every_solver(name, bits):
+    """A solve with bounds and both kinds of constraint, and its derivative, in closed form."""
+
+    def solve(radius):
+        result = op.minimize(
+            lambda x: jnp.sum((x - jnp.array([3.0, 4.0, 1.0, -2.0])) ** 2),
+            np.full(4, 0.5),
+            ineq=lambda x: jnp.sum(x[:2] ** 2) - radius**2,
+            eq=lambda x: x[2] - 2 * radius,
+            bounds=(0, 9),
+            inner=INNERS[name],
+        )
+        return result.x, result.success
+
+    with jax.enable_x64(bits == 64):
+        x, slope, success = jax.jit(lambda r: jax.jvp(solve, (r,), (r,), has_aux=True))(1.0)
+    assert success and x.dtype.itemsize == bits // 8
+    close([x, slope], [[0.6, 0.8, 2, 0]] * 2, 1e-6 if bits == 64 else 1e-3)
+
+
 def float32():
     with jax.enable_x64(False):
         result = jax.jit(lambda x0: op.minimize(f11, x0, ineq=g11))(np.full(4, 5.0))
@@ -51,8 +71,14 @@ def float32():
     close(result.x, X11, 1e-5)
 
 
-@pytest.mark.parametrize("case", [one_solve, batch, gradient, large, float32])
-def test_with_default_flags(case):
+CALLS = [
+    *(f"{case.__name__}()" for case in (one_solve, batch, gradient, large, float32)),
+    *(f"every_solver({name!r}, {bits})" for name in INNERS for bits in (32, 64)),
+]
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_with_default_flags(call):
     ours = "XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS"
     environment = {name: value for name, value in os.environ.items() if name not in ours}
     here = Path(__file__).parent
@@ -60,5 +86,5 @@ def test_with_default_flags(case):
         "PYTHONPATH": os.pathsep.join([str(here), str(here.parent)]),
         "JAX_ENABLE_X64": "1",
     }
-    script = f"import {Path(__file__).stem} as cases; cases.{case.__name__}(); print('done')"
+    script = f"import {Path(__file__).stem} as cases; cases.{call}; print('done')"
     assert run_python("-c", script, env=environment).strip() == "done"

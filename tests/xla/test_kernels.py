@@ -11,7 +11,7 @@ from objpen_jax._src.xla import kernels
 @pytest.mark.parametrize("size", [0, 7, 300, 5000])
 def test_reductions_of_every_length_keep_a_nan(size):
     values = np.random.default_rng(0).normal(size=size)
-    reduce = jax.jit(lambda v: (kernels.largest(v), kernels.total(v), kernels.union(v > 2)))
+    reduce = jax.jit(lambda v: (kernels.inf_norm(v), kernels.total(v), kernels.any_of(v > 2)))
     close(reduce(values), [np.abs(values).max(initial=0), values.sum(), np.any(values > 2)], 1e-12)
     if size:
         values[size // 2] = np.nan

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from objpen_jax._src.inner.newton import Newton, NewtonCG, SparseNewton, StructuredNewton
-from objpen_jax._src.inner.protocol import InnerSolver
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.newton.solvers import Newton, NewtonCG, SparseNewton, StructuredNewton
 from objpen_jax._src.problem.structure import MOST_BYTES, Structure
 from objpen_jax._src.xla.cholesky import SMALL
 

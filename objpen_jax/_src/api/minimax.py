@@ -16,7 +16,7 @@ from objpen_jax._src.capture.checks import read_constraint
 from objpen_jax._src.capture.functions import Functions, Parameters, read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
 from objpen_jax._src.problem import scaling
-from objpen_jax._src.xla.kernels import largest
+from objpen_jax._src.xla.kernels import inf_norm
 
 
 @serialisable
@@ -105,7 +105,7 @@ def _survey(
     slope = backward(
         (values == worst).astype(values.dtype) / jnp.sum(values == worst, dtype=values.dtype)
     )
-    size = jnp.maximum(jnp.abs(worst), largest(finite_or(slope * scale, 0)))
+    size = jnp.maximum(jnp.abs(worst), inf_norm(finite_or(slope * scale, 0)))
     return finite_or(worst, 0), jnp.where(size > 0, jnp.minimum(size, 1), 1)
 
 

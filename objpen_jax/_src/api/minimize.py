@@ -9,8 +9,8 @@ from objpen_jax._src.api import program
 from objpen_jax._src.api.result import Result
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_start
-from objpen_jax._src.inner.newton import SparseNewton
-from objpen_jax._src.inner.protocol import InnerSolver
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.newton.solvers import SparseNewton
 
 
 def minimize(

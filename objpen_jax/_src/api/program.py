@@ -17,13 +17,15 @@ from objpen_jax._src.capture import cache, inputs, structure
 from objpen_jax._src.capture.arguments import snapshot
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.derivative import sensitivity
-from objpen_jax._src.inner.newton import Newton, StructuredNewton
-from objpen_jax._src.inner.protocol import InnerSolver
-from objpen_jax._src.outer import driver
-from objpen_jax._src.outer.certificate import default_tolerance
-from objpen_jax._src.outer.driver import Solution
-from objpen_jax._src.outer.status import Status
-from objpen_jax._src.problem.problem import Settings, WarmStart
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.newton.solvers import Newton, StructuredNewton
+from objpen_jax._src.primal_dual.method import PrimalDual
+from objpen_jax._src.problem.problem import Options, WarmStart
+from objpen_jax._src.solve import driver
+from objpen_jax._src.solve.certificate import default_tolerance
+from objpen_jax._src.solve.driver import Solution
+from objpen_jax._src.solve.protocol import Method
+from objpen_jax._src.solve.status import Status
 from objpen_jax._src.xla import effort, single_kernel
 
 
@@ -34,7 +36,7 @@ class Program:
     history: bool
     verbose: bool
     failure_derivative: str
-    method: driver.Method = driver.DEFAULT
+    method: Method = PrimalDual()
     in_turn: bool = False
     """Whether `vmap` on a CPU must solve one member after another."""
     avoids_nan: bool = False
@@ -52,7 +54,7 @@ class Arrays(NamedTuple):
     start: Any
     parameters: Parameters
     limits: Array
-    settings: Settings
+    options: Options
     earlier: Earlier | None
 
 
@@ -85,9 +87,9 @@ def prepare(
         layout.dtype,
         lambda: structure.find(functions, parameters),
     )
-    tol = default_tolerance(functions.rounding) if tol is None else tol
-    settings = read_settings(layout.dtype, inner, tol, max_steps, bracket)
-    settings = settings._replace(relaxation=inputs.read_relaxation(relaxation, layout.dtype))
+    tol = default_tolerance(functions.machine_eps) if tol is None else tol
+    options = read_options(layout.dtype, inner, tol, max_steps, bracket)
+    options = options._replace(relaxation=inputs.read_relaxation(relaxation, layout.dtype))
     earlier = None if warm_start is None else _read_warm_start(warm_start, functions, leading)
     # `jax_debug_nans` would take the NaN in those rows for a fault.
     avoids_nan = bool(history) and jax.debug_nans.value
@@ -95,13 +97,13 @@ def prepare(
         functions, inner, bool(history), bool(verbose), failure_derivative, avoids_nan=avoids_nan
     )
     start, earlier = jax.tree.map(snapshot, (start, earlier))
-    return program, Arrays(start, parameters, inputs.read_bounds(bounds, layout), settings, earlier)
+    return program, Arrays(start, parameters, inputs.read_bounds(bounds, layout), options, earlier)
 
 
-def read_settings(
+def read_options(
     dtype: np.dtype, inner: InnerSolver, tol: Any, max_steps: Any, bracket: Any = None
-) -> Settings:
-    return Settings(
+) -> Options:
+    return Options(
         inputs.read_tolerance(tol, dtype),
         inputs.read_max_steps(inner.default_max_steps if max_steps is None else max_steps),
         inputs.read_bracket(bracket, dtype),
@@ -148,13 +150,13 @@ def compiled(function: Callable[..., Any], program: Program, *static: Any, **opt
 
 def _solve(program: Program, arrays: Arrays) -> Result:
     functions, dtype = program.functions, program.functions.layout.dtype
-    settings = arrays.settings
+    options = arrays.options
     if arrays.earlier is not None:
-        settings = settings._replace(warm_start=_flat_warm_start(arrays.earlier, arrays.limits))
-    start, frozen = lax.stop_gradient((flatten(arrays.start, dtype), settings))
-    settings = frozen._replace(relaxation=settings.relaxation)
+        options = options._replace(warm_start=_flat_warm_start(arrays.earlier, arrays.limits))
+    start, frozen = lax.stop_gradient((flatten(arrays.start, dtype), options))
+    options = frozen._replace(relaxation=options.relaxation)
 
-    def run(flat: tuple[Parameters, Array, Array, Settings]) -> Solution:
+    def run(flat: tuple[Parameters, Array, Array, Options]) -> Solution:
         problem = functions.bind(*flat[:2])
         return driver.run(
             problem, program.method, program.inner, *flat[2:], program.history, program.verbose
@@ -168,23 +170,24 @@ def _solve(program: Program, arrays: Arrays) -> Result:
         program.inner,
         program.failure_derivative,
     )
-    solution = differentiable(arrays.parameters, arrays.limits, start, settings)
+    solution = differentiable(arrays.parameters, arrays.limits, start, options)
     if program.avoids_nan:
         filled = jax.tree.map(lambda rows: jnp.where(jnp.isnan(rows), 0, rows), solution.history)
         solution = solution._replace(history=filled)
-    return as_result(functions, solution)
+    return as_result(program, solution)
 
 
 def _flat_warm_start(earlier: Earlier, limits: Array) -> WarmStart:
     ineq, eq, lower, upper = (flatten(part, limits.dtype) for part in earlier.multipliers)
-    rows, walls = jnp.concatenate([ineq, eq]), jnp.stack([lower, upper])[: len(limits)]
-    return WarmStart(jnp.asarray(earlier.success, bool), rows, walls)
+    rows, z = jnp.concatenate([ineq, eq]), jnp.stack([lower, upper])[: len(limits)]
+    return WarmStart(jnp.asarray(earlier.success, bool), rows, z)
 
 
-def as_result(functions: Functions, solution: Solution) -> Result:
+def as_result(program: Program, solution: Solution) -> Result:
+    functions = program.functions
     point, layout, count = solution.point, functions.layout, functions.row_counts[0]
-    walls = point.bound_multipliers
-    lower, upper = walls if len(walls) else (jnp.zeros_like(point.x),) * 2
+    z = point.bound_multipliers
+    lower, upper = z if len(z) else (jnp.zeros_like(point.x),) * 2
     history = solution.history
     return Result(
         x=layout.restore(point.x),
@@ -203,4 +206,5 @@ def as_result(functions: Functions, solution: Solution) -> Result:
         steps=solution.steps,
         history=history and history._replace(x=jax.vmap(layout.restore)(history.x)),
         _culprits=solution.culprits,
+        _method=jnp.full_like(solution.status, program.method.code),
     )

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from objpen_jax._src.base.arrays import is_traced
-from objpen_jax._src.outer.history import History
-from objpen_jax._src.outer.status import Status, describe
+from objpen_jax._src.solve.history import History
+from objpen_jax._src.solve.status import Status, describe
+
+UNKNOWN_METHOD = -1
 
 
 class Multipliers(NamedTuple):
@@ -63,6 +65,13 @@ class Result:
     steps: Array
     history: History | None
     _culprits: Array
+    _method: Array | None = dataclasses.field(default=None, kw_only=True)
+    """The `Method.code` of what made it. It is data, so that all results share one structure."""
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """Fill in what earlier releases did not store."""
+        unknown = np.full(np.shape(stored["status"]), UNKNOWN_METHOD, np.int32)
+        vars(self).update({"_method": unknown} | stored)
 
     @property
     def message(self) -> str:
@@ -91,6 +100,10 @@ class Result:
                 shown["status"] = _Plain(Status(int(self.status)).name)
         lines = (f"{name}={value!r},".replace("\n", "\n        ") for name, value in shown.items())
         return f"{type(self).__name__}(\n    " + "\n    ".join(lines) + "\n)"
+
+
+def method_code(result: Result) -> Any:
+    return vars(result)["_method"]
 
 
 def serialisable(kind: Any) -> Any:

@@ -59,7 +59,7 @@ class Functions:
         return self.row_layout(self.ineq).size, self.row_layout(self.eq).size
 
     @property
-    def rounding(self) -> float:
+    def machine_eps(self) -> float:
         dtypes = list(self.layout.dtypes)
         for part in self.parts:
             sized = zip(part.output_dtypes, part.output_shapes, strict=True)
@@ -104,7 +104,7 @@ class Functions:
             rows=Stacked(rows, list(counts.values())),
             is_equality=jnp.asarray(np.repeat([False, True], self.row_counts)),
             box=Box(limits),
-            rounding=self.rounding,
+            machine_eps=self.machine_eps,
         )
 
 

@@ -64,7 +64,7 @@ def _detect(
 
     def curvature(parameters: Parameters, x: Array, multipliers: Array, step: Array) -> Array:
         problem = functions.bind(parameters, x[None][:0])
-        stencil = Stencil(problem.box, x, problem.rounding)
+        stencil = Stencil(problem.box, x, problem.machine_eps)
         own = problem.objective.curvature(x, x[0], stencil)
         return own(step) + problem.rows.curvature(x, multipliers, stencil)(step)
 

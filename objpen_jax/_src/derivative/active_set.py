@@ -17,10 +17,10 @@ from objpen_jax._src.derivative import conflict
 from objpen_jax._src.linalg import exact
 from objpen_jax._src.linalg.exact import Exact
 from objpen_jax._src.linalg.system import Factor, Pair, System
-from objpen_jax._src.outer.certificate import Candidate
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.xla.kernels import largest, union
+from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.xla.kernels import any_of, inf_norm
 
 # A step keeps all of an active multiplier, none of an inactive one, and half of one that
 # vanishes together with its slack. That last kind counts as inactive.
@@ -68,22 +68,22 @@ class _Local:
     ) -> None:
         self.problem, self.system, unit = derivatives.problem, system, scales.objective
         length = jnp.where(self.problem.box.fixed, 1, scales.variables)[None]
-        self.tiny = self.problem.rounding**2
+        self.tiny = self.problem.machine_eps**2
         self.rows = derivatives.rows / scales.rows
         self.distance = jnp.maximum(self.problem.box.distance(point.x) / length, self.tiny)
         self.multipliers = point.multipliers * scales.rows / unit
-        self.forces = point.bound_multipliers * length / unit
-        self.pull = derivatives.gradient * scales.variables / unit
+        self.bound_multipliers = point.bound_multipliers * length / unit
+        self.gradient = derivatives.gradient * scales.variables / unit
         self.pressed = self.problem.is_equality | (self.multipliers > 0)
 
     def soft(self, barrier: Array | None) -> Exact:
-        """Each constraint gives by its slack over its multiplier. A `barrier` is their product."""
+        """With δc = slack / multiplier for each constraint. A `barrier` is their product."""
         box, signed = self.problem.box, self.pressed & ~self.problem.is_equality
         slack, distance = jnp.maximum(-self.rows, self.tiny), self.distance
         if barrier is not None:
             slack = jnp.where(barrier > 0, barrier / self.multipliers, slack)
-            distance = jnp.where(barrier > 0, barrier / self.forces, distance)
-        sides = box.total(jnp.where(box.present, self.forces / distance, 0))
+            distance = jnp.where(barrier > 0, barrier / self.bound_multipliers, distance)
+        sides = box.total(jnp.where(box.present, self.bound_multipliers / distance, 0))
         return Exact(
             sides, jnp.where(signed, slack / self.multipliers, 0), ~box.fixed, self.pressed
         )
@@ -92,28 +92,32 @@ class _Local:
         """With the variables held at those `sides`."""
         system, box, active = self.system, self.problem.box, chosen.active
         factor, kept = exact.factor(system, chosen), jnp.where(active, multipliers, 0)
-        held = -box.push(jnp.where(sides, self.distance, 0))
-        gradient = self.pull + system.backward(kept)
-        slope = jnp.where(chosen.free, gradient + system.curvature(held), 0)
+        held = -box.transposed(jnp.where(sides, self.distance, 0))
+        lagrangian = self.gradient + system.backward(kept)
+        slope = jnp.where(chosen.free, lagrangian + system.curvature(held), 0)
         misses = jnp.where(active, self.rows + system.forward(held), 0)
         step, change, _ = system.solve(factor, (-slope, -misses))
         step, change = held + jnp.where(chosen.free, step, 0), jnp.where(active, change, 0)
-        pushing = box.inward * (gradient + system.curvature(step) + system.backward(change))[None]
+        new_z = box.inward * (lagrangian + system.curvature(step) + system.backward(change))[None]
 
-        # A constraint is let go if it pulls, and taken up if it is broken, by more than rounding.
-        doubt = self.problem.rounding**0.75
-        terms = jnp.abs(self.pull) + jnp.abs(gradient - self.pull) + system.curvature_sizes()
+        # A constraint is dropped if its multiplier is negative, and added if it is violated,
+        # by more than rounding.
+        doubt = self.problem.machine_eps**0.75
+        terms = (
+            jnp.abs(self.gradient) + jnp.abs(lagrangian - self.gradient) + system.curvature_sizes()
+        )
         rows, distance = self.rows + system.forward(step), self.distance + box.along(step)
         mended = (
             jnp.where(active, kept + change > -doubt * kept, rows > doubt),
-            jnp.where(sides, pushing > -doubt * terms[None], distance < -doubt),
+            jnp.where(sides, new_z > -doubt * terms[None], distance < -doubt),
         )
-        return _Outcome(factor, misses, step, (kept + change, pushing), mended)
+        return _Outcome(factor, misses, step, (kept + change, new_z), mended)
 
     def guess(self, soft: _Outcome) -> Pair:
         return (
             self.pressed & (soft.values[0] > _KEPT * self.multipliers),
-            (self.forces > 0) & (-self.problem.box.along(soft.step) > _KEPT * self.distance),
+            (self.bound_multipliers > 0)
+            & (-self.problem.box.along(soft.step) > _KEPT * self.distance),
         )
 
 
@@ -124,7 +128,7 @@ def find(
     scales: Scales,
     relaxation: Array | None,
 ) -> ActiveSet:
-    """With a positive `relaxation` every constraint counts, each with its own softness."""
+    """With a positive `relaxation` every constraint counts, each with its own δc."""
     problem, box = derivatives.problem, derivatives.problem.box
     local, no = _Local(derivatives, system, point, scales), jnp.asarray(False)
     relaxed = no if relaxation is None else relaxation > 0
@@ -132,16 +136,16 @@ def find(
 
     def run(last: _Round) -> _Round:
         guessing, (active, sides) = last.number == 0, last.trial
-        hard = Exact(0 * soft.diagonal, 0 * soft.softness, ~box.fixed & ~box.total(sides), active)
+        hard = Exact(0 * soft.diagonal, 0 * soft.delta_c, ~box.fixed & ~box.total(sides), active)
         chosen = select(guessing, soft, hard)
         outcome = local.solve(chosen, sides & ~guessing, last.multipliers)
         new_rows, new_sides = select(guessing, local.guess(outcome), outcome.mended)
         new_rows, new_sides = problem.is_equality | new_rows, box.present & new_sides
-        same = ~union(new_rows != active) & ~union(new_sides != sides)
-        passed = ~guessing & same & jnp.isfinite(largest(outcome.step))
+        same = ~any_of(new_rows != active) & ~any_of(new_sides != sides)
+        passed = ~guessing & same & jnp.isfinite(inf_norm(outcome.step))
 
         misses = jnp.where(passed, outcome.misses, 0)
-        growth = conflict.growth(system, outcome.factor, misses, problem.rounding)
+        growth = conflict.growth(system, outcome.factor, misses, problem.machine_eps)
         changes = growth, box.inward * system.backward(growth)[None]
         signed = active & ~problem.is_equality, sides
         released, share = conflict.first_to_vanish(outcome.values, changes, signed)
@@ -164,6 +168,6 @@ def find(
         _Round(jnp.int32(0), no, everything, local.multipliers, unsettled),
     ).found
     # A fixed variable follows the bound that presses on it.
-    walls = point.bound_multipliers
-    pressing = jnp.stack([walls[:1] >= walls[1:], walls[:1] < walls[1:]]).reshape(walls.shape)
+    z = point.bound_multipliers
+    pressing = jnp.stack([z[:1] >= z[1:], z[:1] < z[1:]]).reshape(z.shape)
     return found._replace(sides=jnp.where(box.fixed[None], pressing, found.sides))

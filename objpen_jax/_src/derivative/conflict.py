@@ -1,7 +1,7 @@
 """Constraints that are all taken for active, but cannot hold at once.
 
 At a nearly singular vertex, a solve within its tolerance may end against one constraint too many.
-The softened system hides that, for its rows give way a little and every multiplier keeps its sign.
+δc hides that, for it lets each row miss a little, and every multiplier keeps its sign.
 Exact rows would drive the multipliers on until one reached zero, and that constraint is not active.
 """
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.linalg.system import Factor, Pair, System
-from objpen_jax._src.xla.kernels import largest
+from objpen_jax._src.xla.kernels import inf_norm
 
 # A solve takes about half the digits off whatever a step can mend, so little outlasts a few.
 _MOST_SOLVES = 4
@@ -27,26 +27,26 @@ class _Sifted(NamedTuple):
     """By the last solve."""
 
 
-def growth(system: System, factor: Factor, misses: Array, rounding: float) -> Array:
-    """How the multipliers would change if the rows did not give way to these `misses`.
+def growth(system: System, factor: Factor, misses: Array, machine_eps: float) -> Array:
+    """How the multipliers would change if δc did not excuse these `misses`.
 
-    Each further solve would add what is left of a miss over its softness, in a geometric series.
-    That is cut off where a row would be stiffer than its rounding.
+    Each further solve would add what is left of a miss over its δc, in a geometric series.
+    That is cut off where δc would fall below the row's rounding.
     """
 
     def sift(last: _Sifted) -> _Sifted:
         _, change = system.approximate(factor, (jnp.zeros_like(factor.diagonal), -last.misses))
-        left = factor.softness * change
+        left = factor.delta_c * change
         return _Sifted(last.solves + 1, left, last.misses - left)
 
     _, left, mended = lax.while_loop(
-        lambda last: (last.solves < _MOST_SOLVES) & (largest(last.misses) > rounding),
+        lambda last: (last.solves < _MOST_SOLVES) & (inf_norm(last.misses) > machine_eps),
         sift,
         _Sifted(jnp.int32(0), misses, misses),
     )
-    lasting = (largest(left) > rounding) & (jnp.abs(mended) < _LASTING * jnp.abs(left))
-    decay = jnp.maximum(largest(mended) / largest(left), factor.softness)
-    return jnp.where(lasting & (decay < _LASTING), left / factor.softness / decay, 0)
+    lasting = (inf_norm(left) > machine_eps) & (jnp.abs(mended) < _LASTING * jnp.abs(left))
+    decay = jnp.maximum(inf_norm(mended) / inf_norm(left), factor.delta_c)
+    return jnp.where(lasting & (decay < _LASTING), left / factor.delta_c / decay, 0)
 
 
 def first_to_vanish(values: Pair, changes: Pair, signed: Pair) -> tuple[Pair, Array]:
@@ -59,6 +59,6 @@ def first_to_vanish(values: Pair, changes: Pair, signed: Pair) -> tuple[Pair, Ar
         jnp.where(flags & (change < 0), -change / jnp.maximum(value, tiny), 0)
         for value, change, flags in zip(values, changes, signed, strict=True)
     )
-    fastest = jnp.maximum(largest(rows), largest(sides))
+    fastest = jnp.maximum(inf_norm(rows), inf_norm(sides))
     limit = jnp.maximum(fastest, 1)
     return (rows >= limit, sides >= limit), jnp.where(fastest >= 1, 1 / limit, 0)

@@ -11,10 +11,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.derivative.tangent import Change, tangent
-from objpen_jax._src.inner.protocol import InnerSolver
-from objpen_jax._src.outer.driver import Solution
-from objpen_jax._src.outer.status import Status
-from objpen_jax._src.problem.problem import Settings
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.solve.driver import Solution
+from objpen_jax._src.solve.status import Status
 from objpen_jax._src.xla.shield import shielded
 
 
@@ -23,12 +23,12 @@ def implicit(
     functions: Functions,
     inner: InnerSolver,
     failure_derivative: str,
-) -> Callable[[Parameters, Array, Array, Settings], Solution]:
+) -> Callable[[Parameters, Array, Array, Options], Solution]:
     """Make a solve differentiable in its parameters, its bounds and its relaxation."""
 
     @jax.custom_jvp
-    def solve(parameters: Parameters, limits: Array, start: Array, settings: Settings) -> Solution:
-        return run((parameters, limits, start, settings))
+    def solve(parameters: Parameters, limits: Array, start: Array, options: Options) -> Solution:
+        return run((parameters, limits, start, options))
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
         solution = shielded(solve)(*primals)

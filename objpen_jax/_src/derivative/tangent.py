@@ -20,14 +20,14 @@ from jax import Array, lax
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.derivative import active_set
 from objpen_jax._src.derivative.active_set import ActiveSet
-from objpen_jax._src.derivative.drift import drift
-from objpen_jax._src.inner.protocol import InnerSolver
+from objpen_jax._src.derivative.parameters import parameter_derivative
 from objpen_jax._src.linalg import exact
 from objpen_jax._src.linalg.system import System
-from objpen_jax._src.outer.driver import Solution
+from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.function import Stencil
 from objpen_jax._src.problem.problem import Scales
+from objpen_jax._src.solve.driver import Solution
 from objpen_jax._src.xla import single_kernel
 
 Triple = tuple[Array, Array, Array]
@@ -70,18 +70,18 @@ def tangent(
     problem, scales = functions.bind(parameters, frozen[1]), frozen[-1]
     box, active, sides = problem.box, found.rows, found.sides
     multipliers = jnp.where(active, point.multipliers, 0)
-    stencil = Stencil(box, scales.variables, problem.rounding, moves_fixed=True)
-    moved = drift(functions, parameters, change.parameters, x, multipliers, stencil)
+    stencil = Stencil(box, scales.variables, problem.machine_eps, moves_fixed=True)
+    moved = parameter_derivative(functions, parameters, change.parameters, x, multipliers, stencil)
     shift = (
         jnp.zeros_like(limits)
         if change.limits is None
         else jnp.where(sides, box.inward * change.limits, 0)
     )
 
-    # Differentiating slack·λ = κ gives the softness κ/λ², and dκ/λ on the right.
+    # Differentiating slack·λ = κ gives δc = κ/λ², and dκ/λ on the right.
     relaxed = jnp.asarray(False) if relaxation is None else relaxation > 0
     soft = relaxed & active & ~problem.is_equality, relaxed & box.present
-    inverse_rows, inverse_walls = (
+    inverse_rows, inverse_bounds = (
         jnp.where(flags, 1 / jnp.where(flags, values, 1), 0)
         for flags, values in zip(soft, (multipliers, point.bound_multipliers), strict=True)
     )
@@ -90,37 +90,40 @@ def tangent(
     if change.relaxation is not None:
         right[1:] = (
             moved.rows + change.relaxation * inverse_rows,
-            shift + change.relaxation * inverse_walls,
+            shift + change.relaxation * inverse_bounds,
         )
 
     own = problem.objective.curvature(x, jnp.ones((), x.dtype), stencil)
-    bends, linear = problem.rows.curvature(x, multipliers, stencil), problem.rows.linearise(x)
-    wall_softness = level * inverse_walls * inverse_walls
+    row_curvature, linear = (
+        problem.rows.curvature(x, multipliers, stencil),
+        problem.rows.linearise(x),
+    )
+    bound_delta_c = level * inverse_bounds * inverse_bounds
 
-    def apply(step: Array, rows: Array, walls: Array) -> Triple:
-        top = own(step) + bends(step) + linear.backward(rows) - box.push(walls)
+    def apply(step: Array, rows: Array, bounds: Array) -> Triple:
+        top = own(step) + row_curvature(step) + linear.backward(rows) - box.transposed(bounds)
         middle = linear.forward(step) - level * inverse_rows * inverse_rows * rows
-        return top, middle, -box.inward * step[None] - wall_softness * walls
+        return top, middle, -box.inward * step[None] - bound_delta_c * bounds
 
     # One vector, because JAX cannot transpose a solve whose right side has a constant leaf.
-    def join(top: Array, rows: Array, walls: Array) -> Array:
+    def join(top: Array, rows: Array, bounds: Array) -> Array:
         return jnp.concatenate(
-            [top, jnp.where(active, rows, 0), jnp.where(sides, walls, 0).ravel()]
+            [top, jnp.where(active, rows, 0), jnp.where(sides, bounds, 0).ravel()]
         )
 
     def split(vector: Array) -> Triple:
-        top, rows, walls = lax.split(vector, [x.size, active.size, sides.size])
-        return top, jnp.where(active, rows, 0), jnp.where(sides, walls.reshape(sides.shape), 0)
+        top, rows, bounds = lax.split(vector, [x.size, active.size, sides.size])
+        return top, jnp.where(active, rows, 0), jnp.where(sides, bounds.reshape(sides.shape), 0)
 
     def solve(_: Any, vector: Array) -> Array:
         answer = join(
             *_solve(
-                apply, system, found, scales, box, lax.stop_gradient(wall_softness), split(vector)
+                apply, system, found, scales, box, lax.stop_gradient(bound_delta_c), split(vector)
             )
         )
         return jnp.where(found.settled, answer, 0 if failure_derivative == "zero" else jnp.nan)
 
-    step, by_rows, by_walls = split(
+    step, by_rows, by_bounds = split(
         lax.custom_linear_solve(
             lambda vector: join(*apply(*split(vector))), -join(*right), solve, symmetric=True
         )
@@ -136,7 +139,7 @@ def tangent(
         "x": step,
         "value": moved.value + value,
         "multipliers": by_rows,
-        "bound_multipliers": by_walls,
+        "bound_multipliers": by_bounds,
     }
 
 
@@ -146,17 +149,17 @@ def _solve(
     found: ActiveSet,
     scales: Scales,
     box: Box,
-    wall_softness: Array,
+    bound_delta_c: Array,
     right: Triple,
 ) -> Triple:
-    """With the bounds' equations eliminated: a hard one holds its variable, a soft one bends it."""
-    (top, rows, walls), (scale, unit, sizes) = right, scales
-    soft, no_walls = wall_softness > 0, jnp.zeros_like(walls)
-    rest, held = (top, rows), -box.push(jnp.where(soft, 0, walls))
-    if len(walls):
-        pushed = apply(held, jnp.zeros_like(rows), no_walls)
+    """With the bounds' equations eliminated: an active one fixes x, a relaxed one adds z/d."""
+    (top, rows, bounds), (scale, unit, sizes) = right, scales
+    soft, no_bounds = bound_delta_c > 0, jnp.zeros_like(bounds)
+    rest, held = (top, rows), -box.transposed(jnp.where(soft, 0, bounds))
+    if len(bounds):
+        pushed = apply(held, jnp.zeros_like(rows), no_bounds)
         rest = (
-            top - pushed[0] - box.push(jnp.where(soft, walls / wall_softness, 0)),
+            top - pushed[0] - box.transposed(jnp.where(soft, bounds / bound_delta_c, 0)),
             rows - pushed[1],
         )
     scaled = scale / unit * rest[0], rest[1] / sizes
@@ -166,11 +169,13 @@ def _solve(
     else:
         step, change = exact.solve(system, found.exact, found.factor, scaled)
     step, change = held + scale * step, change * unit / sizes
-    if not len(walls):
-        return step, change, no_walls
-    bent = jnp.where(soft, (-box.inward * step[None] - walls) / wall_softness, 0)
+    if not len(bounds):
+        return step, change, no_bounds
+    of_soft_bounds = jnp.where(soft, (-box.inward * step[None] - bounds) / bound_delta_c, 0)
     return (
         step,
         change,
-        jnp.where(soft, bent, box.inward * (apply(step, change, no_walls)[0] - top)[None]),
+        jnp.where(
+            soft, of_soft_bounds, box.inward * (apply(step, change, no_bounds)[0] - top)[None]
+        ),
     )

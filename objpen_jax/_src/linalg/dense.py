@@ -32,16 +32,14 @@ class DenseSystem(System):
     def own_curvature(self) -> Array:
         return _diagonal(self.hessian)
 
-    def factor(self, diagonal: Array, softness: Array) -> Factor:
-        matrix = self.hessian + gram(self.jacobian, 1 / softness)
+    def factor(self, diagonal: Array, delta_c: Array) -> Factor:
+        matrix = self.hessian + gram(self.jacobian, 1 / delta_c)
         own = _diagonal(matrix)
-        return Factor(
-            diagonal, softness, cholesky.factorise(matrix, diagonal + rounding_floor(own))
-        )
+        return Factor(diagonal, delta_c, cholesky.factorise(matrix, diagonal + rounding_floor(own)))
 
     def approximate(self, factor: Factor, right: Pair) -> Pair:
-        step = cholesky.solve(factor.parts, right[0] + self.backward(right[1] / factor.softness))
-        return step, (self.forward(step) - right[1]) / factor.softness
+        step = cholesky.solve(factor.parts, right[0] + self.backward(right[1] / factor.delta_c))
+        return step, (self.forward(step) - right[1]) / factor.delta_c
 
 
 def _diagonal(matrix: Array) -> Array:

@@ -8,42 +8,44 @@ from jax import Array, lax
 from objpen_jax._src.base.arrays import LinearMap, sampled_sizes, when
 from objpen_jax._src.linalg.least_norm import least_norm
 from objpen_jax._src.linalg.system import Factor, Pair, System
-from objpen_jax._src.xla.kernels import dot, largest, times, transposed_times
+from objpen_jax._src.xla.kernels import dot, inf_norm, times, transposed_times
 
-# Directions that are kept before a restart. A softened factor misses only a few.
+# Directions that are kept before a restart. A regularised factor misses only a few.
 _MEMORY = 8
 _MOST_ITERATIONS = 5 * _MEMORY
 
 
 class Exact(NamedTuple):
-    """A `System`'s diagonal and softness, which may be zero, for the variables and rows in use."""
+    """A `System`'s diagonal and δc, which may be zero, for the variables and rows in use."""
 
     diagonal: Array
-    softness: Array
+    delta_c: Array
     free: Array
     active: Array
 
 
 def factor(system: System, exact: Exact) -> Factor:
-    """Of a nearby system: every row is a little soft, and a huge entry holds what is not in use."""
-    rounding = float(jnp.finfo(exact.diagonal.dtype).eps)
+    """Of a nearby system: every row has a small δc, and a huge entry holds what is not in use."""
+    machine_eps = float(jnp.finfo(exact.diagonal.dtype).eps)
     own = jnp.abs(system.own_curvature())
     return system.factor(
         jnp.where(
-            exact.free, exact.diagonal + rounding**0.75 * jnp.where(own > 0, own, 1), rounding**-2
+            exact.free,
+            exact.diagonal + machine_eps**0.75 * jnp.where(own > 0, own, 1),
+            machine_eps**-2,
         ),
-        jnp.where(exact.active, jnp.maximum(exact.softness, rounding**0.5), rounding**-2),
+        jnp.where(exact.active, jnp.maximum(exact.delta_c, machine_eps**0.5), machine_eps**-2),
     )
 
 
 def solve(system: System, exact: Exact, nearby: Factor, right: Pair) -> Pair:
     """The solution; for a singular system, the least-squares one of least norm; or else NaN."""
-    size, rounding = exact.free.size, float(jnp.finfo(exact.diagonal.dtype).eps)
+    size, machine_eps = exact.free.size, float(jnp.finfo(exact.diagonal.dtype).eps)
     # Balanced, so that a light variable's residual counts as much as a heavy one's.
-    firm = jnp.where(exact.active, lax.rsqrt(1 + exact.softness), 0)
+    firm = jnp.where(exact.active, lax.rsqrt(1 + exact.delta_c), 0)
     shares = sampled_sizes(lambda probe: system.backward(firm * probe), firm)
     own = jnp.maximum(jnp.abs(system.own_curvature()) + exact.diagonal, shares**2)
-    sizes = jnp.concatenate([jnp.where(own > rounding**2, own, 1), 1 + exact.softness])
+    sizes = jnp.concatenate([jnp.where(own > machine_eps**2, own, 1), 1 + exact.delta_c])
     balance = jnp.where(jnp.concatenate([exact.free, exact.active]), lax.rsqrt(sizes), 0)
     unbalance = jnp.where(balance > 0, 1 / balance, 0)
 
@@ -58,9 +60,9 @@ def solve(system: System, exact: Exact, nearby: Factor, right: Pair) -> Pair:
 
     wanted = jnp.where(balance > 0, balance * jnp.concatenate(right), 0)
     if not system.factorises:
-        return split(balance * least_norm(apply, wanted, rounding))
-    found, solved = _conjugate_residuals(apply, precondition, wanted, rounding)
-    return split(balance * when(~solved, lambda: least_norm(apply, wanted, rounding), found))
+        return split(balance * least_norm(apply, wanted, machine_eps))
+    found, solved = _conjugate_residuals(apply, precondition, wanted, machine_eps)
+    return split(balance * when(~solved, lambda: least_norm(apply, wanted, machine_eps), found))
 
 
 class _Iteration(NamedTuple):
@@ -73,10 +75,10 @@ class _Iteration(NamedTuple):
 
 
 def _conjugate_residuals(
-    apply: LinearMap, precondition: LinearMap, right: Array, rounding: float
+    apply: LinearMap, precondition: LinearMap, right: Array, machine_eps: float
 ) -> tuple[Array, Array]:
     """Refinement that takes the best combination of its corrections; and whether it converged."""
-    size = largest(right)
+    size = inf_norm(right)
     right /= jnp.where(size > 0, size, 1)
 
     def iterate(last: _Iteration) -> _Iteration:
@@ -98,12 +100,16 @@ def _conjugate_residuals(
 
     blank = jnp.zeros((_MEMORY, right.size), right.dtype)
     found = lax.while_loop(
-        lambda last: (largest(last.residual) > rounding**0.8) & (last.number < _MOST_ITERATIONS),
+        lambda last: (
+            (inf_norm(last.residual) > machine_eps**0.8) & (last.number < _MOST_ITERATIONS)
+        ),
         iterate,
         _Iteration(jnp.int32(0), jnp.zeros_like(right), right, blank, blank),
     ).solution
     # The residual that was carried along is blind to rounding, and a singular system can turn
     # rounding into a huge false solution.
-    error, length = largest(right - apply(found)), largest(found)
-    solved = (error <= rounding**0.55 + 10 * rounding * length) & (length <= rounding**-0.7)
+    error, length = inf_norm(right - apply(found)), inf_norm(found)
+    solved = (error <= machine_eps**0.55 + 10 * machine_eps * length) & (
+        length <= machine_eps**-0.7
+    )
     return size * found, solved | ~jnp.isfinite(size)

@@ -6,10 +6,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import LinearMap, finite_or, probes, sampled_sizes
-from objpen_jax._src.linalg.system import Answer, Escape, Factor, Pair, System, rounding_floor
-from objpen_jax._src.xla.kernels import dot, largest
+from objpen_jax._src.linalg.system import (
+    Answer,
+    Factor,
+    NegativeCurvature,
+    Pair,
+    System,
+    rounding_floor,
+)
+from objpen_jax._src.xla.kernels import dot, inf_norm
 
-# Beyond this, softer rows and more steps are the cheaper way on.
+# Beyond this, a larger δc and more steps are the cheaper way on.
 _MOST_ITERATIONS = 400
 # Iterations this few cost little beside the rest of a step, so they go on past `_ACCURACY`.
 _CHEAP_ITERATIONS = 20
@@ -17,7 +24,7 @@ _CHEAP_ITERATIONS = 20
 _ACCURACY = 1e-2
 # The search for negative curvature runs in every solve, so it is kept short.
 _PROBE_ITERATIONS = 50
-# Stiff rows add a cluster of large eigenvalues, which costs few iterations. Their full diagonal
+# The rows add a cluster of large eigenvalues, which costs few iterations. Their full diagonal
 # would smear the other cluster, so it counts only for variables with next to no curvature.
 _ROW_SHARE = 1e-4
 
@@ -56,42 +63,44 @@ class KrylovSystem(System):
     def curvature_sizes(self) -> Array:
         return self._sizes
 
-    def factor(self, diagonal: Array, softness: Array) -> Factor:
+    def factor(self, diagonal: Array, delta_c: Array) -> Factor:
         """All that is prepared is an estimate of the rows' share of the diagonal."""
-        roots = lax.rsqrt(softness)
-        rows = sampled_sizes(lambda probe: self.backward(roots * probe), softness) ** 2
-        return Factor(diagonal, softness, rows)
+        roots = lax.rsqrt(delta_c)
+        rows = sampled_sizes(lambda probe: self.backward(roots * probe), delta_c) ** 2
+        return Factor(diagonal, delta_c, rows)
 
     def approximate(self, factor: Factor, right: Pair) -> Pair:
         return self.solve(factor, right)[:2]
 
     def solve(self, factor: Factor, right: Pair) -> Answer:
-        """The residual is measured against `right`, which stiff rows do not inflate."""
+        """The residual is measured against `right`, which a small δc does not inflate."""
         apply, sizes = self._eliminated(factor)
         # A violation counts by the gradient that undoing it would cause.
-        violation = dot(right[1], right[1] / (1 + factor.softness)) / (1 + largest(self._sizes))
+        violation = dot(right[1], right[1] / (1 + factor.delta_c)) / (1 + inf_norm(self._sizes))
         reference = dot(right[0], right[0] / sizes) + violation
-        eliminated = right[0] + self.backward(right[1] / factor.softness)
+        eliminated = right[0] + self.backward(right[1] / factor.delta_c)
         found = _conjugate_gradients(apply, sizes, eliminated, reference, _MOST_ITERATIONS)
         step = jnp.where(found.curvature > 0, found.solution, jnp.nan)
-        multipliers = (self.forward(step) - right[1]) / factor.softness
+        multipliers = (self.forward(step) - right[1]) / factor.delta_c
         return Answer(step, multipliers, found.square <= _ACCURACY**2 * reference)
 
-    def most_negative(self, damped: Factor, damping: Array, free: Array) -> Escape:
-        apply, sizes = self._eliminated(damped._replace(diagonal=damped.diagonal - damping))
+    def negative_curvature(
+        self, corrected: Factor, delta_w: Array, free: Array
+    ) -> NegativeCurvature:
+        apply, sizes = self._eliminated(corrected._replace(diagonal=corrected.diagonal - delta_w))
         start = jnp.where(free, probes(1, sizes)[0], 0) * jnp.sqrt(sizes)
-        found = _conjugate_gradients(apply, sizes, start, 0 * damping, _PROBE_ITERATIONS)
+        found = _conjugate_gradients(apply, sizes, start, 0 * delta_w, _PROBE_ITERATIONS)
         square = dot(found.search, found.search)
         unit = finite_or(found.search * lax.rsqrt(square), 0)
-        return Escape(unit, finite_or(jnp.minimum(found.curvature, 0) / square, 0))
+        return NegativeCurvature(unit, finite_or(jnp.minimum(found.curvature, 0) / square, 0))
 
     def _eliminated(self, factor: Factor) -> tuple[LinearMap, Array]:
         """Products with the matrix that remains, and its diagonal preconditioner."""
         diagonal = factor.diagonal + rounding_floor(factor.parts)
 
         def apply(step: Array) -> Array:
-            pull = self.backward(self.forward(step) / factor.softness)
-            return self.curvature(step) + diagonal * step + pull
+            of_rows = self.backward(self.forward(step) / factor.delta_c)
+            return self.curvature(step) + diagonal * step + of_rows
 
         share = _ROW_SHARE * jnp.minimum(factor.parts, 1)
         return apply, self._sizes + diagonal + share
@@ -101,13 +110,13 @@ def _conjugate_gradients(
     apply: LinearMap, sizes: Array, right: Array, reference: Array, most: int
 ) -> _Iteration:
     """Iterate until the residual is small, or a direction without positive curvature appears."""
-    rounding = float(jnp.finfo(right.dtype).eps)
+    machine_eps = float(jnp.finfo(right.dtype).eps)
     # In exact arithmetic n iterations would do.
     limit = min(20 + 5 * right.size, most)
 
     def unfinished(last: _Iteration) -> Array:
-        accuracy = jnp.where(last.number < _CHEAP_ITERATIONS, rounding**0.5, _ACCURACY)
-        wanted = jnp.maximum(accuracy**2 * reference, rounding**3 * first.square)
+        accuracy = jnp.where(last.number < _CHEAP_ITERATIONS, machine_eps**0.5, _ACCURACY)
+        wanted = jnp.maximum(accuracy**2 * reference, machine_eps**3 * first.square)
         return (last.square > wanted) & (last.number < limit) & (last.curvature > 0)
 
     def iterate(last: _Iteration) -> _Iteration:

@@ -6,22 +6,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import LinearMap, when
-from objpen_jax._src.xla.kernels import dot, largest
+from objpen_jax._src.xla.kernels import dot, inf_norm
 
 # Beyond this the system is too ill-conditioned for iterations, and the answer is NaN.
 _MOST_ITERATIONS = 20_000
 
 
-def least_norm(apply: LinearMap, right: Array, rounding: float) -> Array:
+def least_norm(apply: LinearMap, right: Array, machine_eps: float) -> Array:
     """The least-squares solution of least norm, or NaN if the iterations do not reach it."""
-    size = largest(right)
+    size = inf_norm(right)
     right /= jnp.where(size > 0, size, 1)
     limit = min(50 + 20 * right.size, _MOST_ITERATIONS)
-    aim = rounding**0.9 * jnp.linalg.norm(right)
-    enough = rounding**0.55 * jnp.linalg.norm(right)
+    aim = machine_eps**0.9 * jnp.linalg.norm(right)
+    enough = machine_eps**0.55 * jnp.linalg.norm(right)
 
     # MINRES is the quicker, but it cannot cope when the system has no exact solution.
-    solution = _minres(apply, right, aim, limit, rounding)
+    solution = _minres(apply, right, aim, limit, machine_eps)
     solved = jnp.linalg.norm(right - apply(solution)) <= enough
     retry = ~solved & jnp.isfinite(size)
     solution, solved = when(
@@ -44,7 +44,7 @@ class _Minres(NamedTuple):
     singular: Array
 
 
-def _minres(apply: LinearMap, right: Array, aim: Array, limit: int, rounding: float) -> Array:
+def _minres(apply: LinearMap, right: Array, aim: Array, limit: int, machine_eps: float) -> Array:
     def iterate(last: _Minres) -> _Minres:
         older, current = last.vectors
         following = apply(current) - last.coupling * older
@@ -60,7 +60,7 @@ def _minres(apply: LinearMap, right: Array, aim: Array, limit: int, rounding: fl
         cosine, sine = pivot / length, coupling / length
         direction = (current - near * last.directions[1] - far * last.directions[0]) / length
         # The residual lies in the null space, where more steps would only inflate the solution.
-        singular = jnp.hypot(pivot, last.cosines[1] * coupling) <= rounding**0.75
+        singular = jnp.hypot(pivot, last.cosines[1] * coupling) <= machine_eps**0.75
         return _Minres(
             last.number + 1,
             jnp.where(singular, last.solution, last.solution + cosine * last.residual * direction),

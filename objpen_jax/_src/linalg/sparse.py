@@ -112,14 +112,14 @@ class SparseSystem(System):
             jnp.append(self.entries[0], jnp.zeros((), self.entries[0].dtype)), self.plan.own
         )
 
-    def factor(self, diagonal: Array, softness: Array) -> Factor:
+    def factor(self, diagonal: Array, delta_c: Array) -> Factor:
         plan, (hessian, jacobian) = self.plan, self.entries
         own = self.own_curvature()
-        floor = rounding_floor(own + self.transpose.mapped(jnp.square).times(1 / softness))
-        parts = gather(hessian, plan.lower), jacobian, own + diagonal + floor, -softness
+        floor = rounding_floor(own + self.transpose.mapped(jnp.square).times(1 / delta_c))
+        parts = gather(hessian, plan.lower), jacobian, own + diagonal + floor, -delta_c
         found = ldl.factorise(plan.schedule, jnp.concatenate(parts))
-        definite = total((found.pivots > 0).astype(jnp.int32)) == found.pivots.size - softness.size
-        return Factor(diagonal, softness, (found, definite))
+        definite = total((found.pivots > 0).astype(jnp.int32)) == found.pivots.size - delta_c.size
+        return Factor(diagonal, delta_c, (found, definite))
 
     def approximate(self, factor: Factor, right: Pair) -> Pair:
         (found, definite), size = factor.parts, factor.diagonal.size

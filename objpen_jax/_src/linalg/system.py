@@ -1,11 +1,13 @@
 """The one linear system of the solver, which gives both a step and a solution's derivative.
 
-    [ H + diag(diagonal)   Jᵀ              ] [ step        ]
-    [ J                    -diag(softness) ] [ multipliers ] = right
+    [ H + diag(diagonal)   Jᵀ        ] [ step        ]
+    [ J                    -diag(δc) ] [ multipliers ] = right
 
-It counts as definite if H + diag(diagonal) + Jᵀ·diag(1/softness)·J, which is what remains when
-the multipliers are eliminated, is positive definite. The caller scales it so that 1 is a
-typical entry.
+This is the augmented system of Wächter and Biegler (2006), equation (13). `diagonal` holds the
+bounds' curvature and the inertia correction δw, and `delta_c` the dual regularisation δc.
+
+It counts as definite if H + diag(diagonal) + Jᵀ·diag(1/δc)·J, which is what remains when the
+multipliers are eliminated, is positive definite. The caller scales it so that 1 is a typical entry.
 """
 
 import abc
@@ -15,19 +17,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import finite_or, probes, select
-from objpen_jax._src.xla.kernels import dot, largest, total
+from objpen_jax._src.xla.kernels import dot, inf_norm, total
 
 Pair = tuple[Array, Array]
 
 # Refinement that needs more rounds than this has met the limit of the precision.
 _MOST_REFINEMENTS = 4
-# Damping leaves the most negative eigenvalue well apart from the rest, so a few rounds find it.
+# δw leaves the most negative eigenvalue well apart from the rest, so a few rounds find it.
 _INVERSE_ITERATIONS = 8
 
 
 class Factor(NamedTuple):
     diagonal: Array
-    softness: Array
+    delta_c: Array
     parts: Any
     """Whatever the back end has prepared."""
 
@@ -39,8 +41,8 @@ class Answer(NamedTuple):
     accurate: Array
 
 
-class Escape(NamedTuple):
-    """A unit direction, and the undamped curvature along it."""
+class NegativeCurvature(NamedTuple):
+    """A unit direction, and the curvature along it, without δw."""
 
     vector: Array
     curvature: Array
@@ -73,50 +75,52 @@ class System(abc.ABC):
         return self.curvature_sizes()
 
     @abc.abstractmethod
-    def factor(self, diagonal: Array, softness: Array) -> Factor: ...
+    def factor(self, diagonal: Array, delta_c: Array) -> Factor: ...
 
     @abc.abstractmethod
     def approximate(self, factor: Factor, right: Pair) -> Pair:
         """A solution, as good as the factor. The step is not finite unless it is definite."""
 
-    def apply(self, diagonal: Array, softness: Array, pair: Pair) -> Pair:
+    def apply(self, diagonal: Array, delta_c: Array, pair: Pair) -> Pair:
         step, multipliers = pair
         top = self.curvature(step) + diagonal * step + self.backward(multipliers)
-        return top, self.forward(step) - softness * multipliers
+        return top, self.forward(step) - delta_c * multipliers
 
     def solve(self, factor: Factor, right: Pair) -> Answer:
         """A solution that is refined until it has a third of the digits, or stops gaining."""
-        diagonal, softness, _ = factor
+        diagonal, delta_c, _ = factor
         wanted = jnp.finfo(diagonal.dtype).eps ** (1 / 3) * residual_size(factor, right)
 
         def refine(last: _Refinement) -> _Refinement:
             change = self.approximate(factor, last.residual)
             pair = last.pair[0] + change[0], last.pair[1] + change[1]
-            image = self.apply(diagonal, softness, pair)
+            image = self.apply(diagonal, delta_c, pair)
             residual = right[0] - image[0], right[1] - image[1]
             size = residual_size(factor, residual)
             pair, least = select(size >= last.size, (last.pair, last.size), (pair, size))
             going = (size > wanted) & (size < last.size / 2) & (last.rounds < _MOST_REFINEMENTS)
             return _Refinement(last.rounds + 1, going, pair, residual, least)
 
-        zeros, endless = (jnp.zeros_like(diagonal), jnp.zeros_like(softness)), wanted + jnp.inf
+        zeros, endless = (jnp.zeros_like(diagonal), jnp.zeros_like(delta_c)), wanted + jnp.inf
         first = _Refinement(jnp.int32(0), jnp.asarray(True), zeros, right, endless)
         found = lax.while_loop(lambda last: last.going, refine, first)
         return Answer(*found.pair, found.size <= wanted)
 
-    def most_negative(self, damped: Factor, damping: Array, free: Array) -> Escape:
-        """A direction of negative curvature, given a factor that needed `damping`."""
+    def negative_curvature(
+        self, corrected: Factor, delta_w: Array, free: Array
+    ) -> NegativeCurvature:
+        """A direction of negative curvature, given a factor that needed `delta_w`."""
 
         def iterate(_: Array, vector: Array) -> Array:
             vector, _ = self.approximate(
-                damped, (vector * damping, jnp.zeros_like(damped.softness))
+                corrected, (vector * delta_w, jnp.zeros_like(corrected.delta_c))
             )
             return vector * lax.rsqrt(dot(vector, vector))
 
-        start = jnp.where(free, probes(1, damped.diagonal)[0], 0)
+        start = jnp.where(free, probes(1, corrected.diagonal)[0], 0)
         vector = finite_or(lax.fori_loop(0, _INVERSE_ITERATIONS, iterate, start), 0)
-        own = dot(vector, self.curvature(vector) + (damped.diagonal - damping) * vector)
-        return Escape(vector, own + total(self.forward(vector) ** 2 / damped.softness))
+        own = dot(vector, self.curvature(vector) + (corrected.diagonal - delta_w) * vector)
+        return NegativeCurvature(vector, own + total(self.forward(vector) ** 2 / corrected.delta_c))
 
 
 class _Refinement(NamedTuple):
@@ -129,11 +133,11 @@ class _Refinement(NamedTuple):
 
 def residual_size(factor: Factor, residual: Pair) -> Array:
     """An equation with a huge diagonal entry tolerates a residual as huge."""
-    top, bottom = residual[0] / (1 + factor.diagonal), residual[1] / (1 + factor.softness)
-    return jnp.maximum(largest(top), largest(bottom))
+    top, bottom = residual[0] / (1 + factor.diagonal), residual[1] / (1 + factor.delta_c)
+    return jnp.maximum(inf_norm(top), inf_norm(bottom))
 
 
 def rounding_floor(diagonal: Array) -> Array:
     """What to add to a diagonal, or rounding would make a singular matrix look indefinite."""
-    rounding = float(jnp.finfo(diagonal.dtype).eps)
-    return 4 * rounding * jnp.abs(diagonal) + rounding**1.5
+    machine_eps = float(jnp.finfo(diagonal.dtype).eps)
+    return 4 * machine_eps * jnp.abs(diagonal) + machine_eps**1.5

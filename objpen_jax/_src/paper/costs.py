@@ -17,7 +17,7 @@ _DUAL_FRACTION = 0.05
 
 class Smoothed(NamedTuple):
     smoothing: Array
-    rounding: float
+    machine_eps: float
 
     def cost(self, rows: Array) -> Array:
         return smooth_plus(rows, self.smoothing)
@@ -27,21 +27,23 @@ class Smoothed(NamedTuple):
 
     def next_estimate(self, old: Array, predicted: Array) -> Array:
         slopes = jnp.clip(predicted, _DUAL_FRACTION * old, 1 - _DUAL_FRACTION * (1 - old))
-        return jnp.clip(slopes, self.rounding**2, 1 - 4 * self.rounding)
+        return jnp.clip(slopes, self.machine_eps**2, 1 - 4 * self.machine_eps)
 
 
 class Power(NamedTuple):
     power: Array
-    rounding: float
+    machine_eps: float
 
     def cost(self, rows: Array) -> Array:
         return jnp.maximum(rows, 0) ** self.power
 
     def slopes_and_secants(self, rows: Array, estimate: Array) -> tuple[Array, Array]:
         slopes = self.power * jnp.maximum(rows, 0) ** (self.power - 1)
-        matching = jnp.maximum((estimate / self.power) ** (1 / (self.power - 1)), self.rounding**4)
+        matching = jnp.maximum(
+            (estimate / self.power) ** (1 / (self.power - 1)), self.machine_eps**4
+        )
         run, tangent = rows - matching, (self.power - 1) * estimate / matching
         return slopes, jnp.where(jnp.abs(run) <= matching / 100, tangent, (slopes - estimate) / run)
 
     def next_estimate(self, old: Array, predicted: Array) -> Array:
-        return jnp.maximum(predicted, jnp.maximum(_DUAL_FRACTION * old, self.rounding))
+        return jnp.maximum(predicted, jnp.maximum(_DUAL_FRACTION * old, self.machine_eps))

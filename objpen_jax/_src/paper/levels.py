@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.base.arrays import select
-from objpen_jax._src.outer.bisection import Bracket
-from objpen_jax._src.outer.certificate import allowed_violation
 from objpen_jax._src.problem.linearisation import Linearisation
-from objpen_jax._src.problem.problem import Scales, Settings
+from objpen_jax._src.problem.problem import Options, Scales
+from objpen_jax._src.solve.bracket import Bracket
+from objpen_jax._src.solve.certificate import allowed_violation
 
 # The paper's square has no factor, which is w = 1/2.
 WIDTH = 0.5
@@ -27,18 +27,18 @@ def next_level(
     algorithm: int,
     derivatives: Linearisation,
     scales: Scales,
-    settings: Settings,
+    options: Options,
     bracket: Bracket,
     smoothing: Array,
     solved: Array,
 ) -> tuple[Bracket, Array, Array]:
     """The bracket and ε after a level at which G was minimised if `solved`; and whether M moved."""
-    (first_smoothing, rate, _), (lower, upper, target, width) = settings.constants, bracket
-    value, rounding = derivatives.value, derivatives.problem.rounding
-    floor = rounding**0.7
-    allowed = allowed_violation(scales, settings.tolerance, rounding)
+    (first_smoothing, rate, _), (lower, upper, target, width) = options.constants, bracket
+    value, machine_eps = derivatives.value, derivatives.problem.machine_eps
+    floor = machine_eps**0.7
+    allowed = allowed_violation(scales, options.tolerance, machine_eps)
 
-    reached = is_zero(derivatives, target, settings.tolerance)
+    reached = is_zero(derivatives, target, options.tolerance)
     # Only a row that pushes back can hold f above M, so any other gap is rounding.
     reached |= jnp.all(derivatives.rows <= (0 if algorithm == 10 else -10 * smoothing))
     reached &= solved

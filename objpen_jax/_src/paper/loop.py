@@ -1,26 +1,26 @@
 """Step 2, minimising G unscaled and unshifted, as turns of the shared driver."""
 
-import functools
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import finite_or, select
-from objpen_jax._src.inner import damping
-from objpen_jax._src.inner.protocol import InnerSolver
-from objpen_jax._src.outer import certificate, progress
-from objpen_jax._src.outer import status as statuses
-from objpen_jax._src.outer.bisection import Bracket
-from objpen_jax._src.outer.certificate import Candidate
-from objpen_jax._src.outer.driver import Method
-from objpen_jax._src.outer.progress import Record
-from objpen_jax._src.outer.verdict import PATIENCE
+from objpen_jax._src.newton import inertia
+from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.paper import costs, levels
 from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.linearisation import Linearisation
-from objpen_jax._src.problem.problem import Problem, Scales, Settings
-from objpen_jax._src.xla.kernels import dot, largest
+from objpen_jax._src.problem.problem import Options, Problem, Scales
+from objpen_jax._src.solve import certificate, stall
+from objpen_jax._src.solve import record as progress
+from objpen_jax._src.solve import status as statuses
+from objpen_jax._src.solve.bracket import Bracket
+from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.record import Record
+from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.xla.kernels import dot, inf_norm
 
 # A level that has not been minimised in this many steps will not be.
 _LEVEL_STEPS = 100
@@ -60,45 +60,45 @@ class Model(NamedTuple):
     indefinite: Array
 
 
-def start(problem: Problem, inner: InnerSolver, x: Array, settings: Settings) -> State:
-    (lower, upper), one, no = settings.bracket, jnp.ones((), x.dtype), jnp.asarray(False)
+def start(problem: Problem, inner: InnerSolver, x: Array, options: Options) -> State:
+    (lower, upper), one, no = options.bracket, jnp.ones((), x.dtype), jnp.asarray(False)
     return State(
         x,
         jnp.full(problem.is_equality.shape, 0.5, x.dtype),
         Bracket(lower, upper, (lower + upper) / 2, levels.WIDTH * one),  # Step 1
-        settings.constants[0],
+        options.constants[0],
         ~no,
         no,
         jnp.int32(0),
         jnp.int32(0),
-        damping.SLIGHT * one,
+        inertia.FIRST_DELTA_W * one,
         inner.first_memory(x),
         scaling.least_variable_scale(problem.box, x),
-        progress.blank_record(problem, x, settings),
+        progress.blank_record(problem, x, options),
     )
 
 
 def turn(
-    algorithm: int, problem: Problem, inner: InnerSolver, settings: Settings, state: State
+    algorithm: int, problem: Problem, inner: InnerSolver, options: Options, state: State
 ) -> tuple[State, Candidate]:
     derivatives = inner.linearise(problem, state.x)
     scales, culprits = scaling.measure(derivatives, state.least_scale)
     opening = state.ended
-    state = select(opening, _next_level(algorithm, derivatives, scales, settings, state), state)
+    state = select(opening, _next_level(algorithm, derivatives, scales, options, state), state)
     cost: costs.Power | costs.Smoothed = (
-        costs.Power(settings.constants[2], problem.rounding)
+        costs.Power(options.constants[2], problem.machine_eps)
         if algorithm == 10
-        else costs.Smoothed(state.smoothing, problem.rounding)
+        else costs.Smoothed(state.smoothing, problem.machine_eps)
     )
     state, model = _newton(inner, derivatives, scales, cost, state)
-    state, point = _judge(derivatives, scales, culprits, settings, model, state)
+    state, point = _judge(derivatives, scales, culprits, options, model, state)
     moving = state.record.status == statuses.RUNNING
     noise = jnp.abs(model.weight) * (jnp.abs(derivatives.value) + scales.objective)
-    noise = 10 * problem.rounding * (noise + dot(state.estimates, scales.rows))
+    noise = 10 * problem.machine_eps * (noise + dot(state.estimates, scales.rows))
     trials, length = _search(derivatives, cost, state.bracket.target, model, noise, moving)
     # The paper minimises exactly, so only rounding or G = 0 ends a level.
     solved = (model.promised <= noise) | levels.is_zero(
-        derivatives, state.bracket.target, settings.tolerance
+        derivatives, state.bracket.target, options.tolerance
     )
     record = progress.note_step(state.record, moving, opening, trials)
     following = state._replace(
@@ -112,14 +112,14 @@ def turn(
 
 
 def _next_level(
-    algorithm: int, derivatives: Linearisation, scales: Scales, settings: Settings, state: State
+    algorithm: int, derivatives: Linearisation, scales: Scales, options: Options, state: State
 ) -> State:
     bracket, smoothing, moved = levels.next_level(
-        algorithm, derivatives, scales, settings, state.bracket, state.smoothing, state.solved
+        algorithm, derivatives, scales, options, state.bracket, state.smoothing, state.solved
     )
     width = (bracket.upper - bracket.lower) / jnp.maximum(jnp.abs(bracket.target), 1)
     progressed = (moved | (smoothing < state.smoothing)) & (
-        width > 100 * derivatives.problem.rounding
+        width > 100 * derivatives.problem.machine_eps
     )
     fresh = jnp.clip(state.estimates, _FRESH_SLOPE, None if algorithm == 10 else 1 - _FRESH_SLOPE)
     return state._replace(
@@ -136,17 +136,19 @@ def _newton(
     weight = state.bracket.weight(derivatives.value)
     slopes, secants = cost.slopes_and_secants(derivatives.rows, state.estimates)
     gradient = weight * derivatives.gradient + derivatives.backward(slopes)
-    typical = jnp.maximum(jnp.abs(weight), derivatives.problem.rounding**0.5) * scales.objective
-    units = scales._replace(objective=jnp.maximum(typical, largest(state.estimates * scales.rows)))
+    typical = jnp.maximum(jnp.abs(weight), derivatives.problem.machine_eps**0.5) * scales.objective
+    units = scales._replace(objective=jnp.maximum(typical, inf_norm(state.estimates * scales.rows)))
     scale, unit = units.variables, units.objective
     # Below M the true Hessian is slightly indefinite, which would send steps along f = M.
     system, memory = inner.system(
         derivatives, jnp.maximum(weight, 0), state.estimates, units, state.memory
     )
-    softness = unit / jnp.maximum(secants * scales.rows**2, derivatives.problem.rounding**2 * unit)
+    delta_c = unit / jnp.maximum(
+        secants * scales.rows**2, derivatives.problem.machine_eps**2 * unit
+    )
     no_rows = jnp.zeros_like(slopes)
     right = -gradient * scale / unit, no_rows
-    attempt = damping.damped_step(system, 0 * scale, softness, right, 0 * unit, state.hint)
+    attempt = inertia.corrected_step(system, 0 * scale, delta_c, right, 0 * unit, state.hint)
 
     # The square adds ∇f·∇fᵀ/w to the Hessian, which the Sherman-Morrison formula brings in.
     steep = derivatives.gradient * scale * lax.rsqrt(levels.WIDTH * unit)
@@ -161,7 +163,7 @@ def _newton(
         system.curvature_sizes() * unit / (typical / scales.objective),
         attempt.indefinite,
     )
-    hint = jnp.where(attempt.damping > 0, attempt.damping, state.hint)
+    hint = jnp.where(attempt.delta_w > 0, attempt.delta_w, state.hint)
     return state._replace(memory=memory, hint=hint), model
 
 
@@ -169,11 +171,11 @@ def _judge(
     derivatives: Linearisation,
     scales: Scales,
     culprits: Array,
-    settings: Settings,
+    options: Options,
     model: Model,
     state: State,
 ) -> tuple[State, Candidate]:
-    no_sides, tolerance = derivatives.problem.box.limits, settings.tolerance
+    no_sides, tolerance = derivatives.problem.box.limits, options.tolerance
     multipliers = jnp.where(model.weight > 0, model.slopes / model.weight, 0)
     point, check = certificate.check_kkt(
         derivatives,
@@ -182,20 +184,20 @@ def _judge(
         multipliers,
         no_sides,
         lambda: model.curvature_sizes,
-        settings,
+        options,
         jnp.asarray(True),
     )
     passing, no = (culprits == 0) & (check.error <= 1), jnp.asarray(False)
-    short = progress.distance(model.step, scales) <= 100 * tolerance
+    short = stall.relative_size(model.step, scales) <= 100 * tolerance
     status = statuses.decide(
         statuses.Evidence(
             nonfinite=culprits != 0,
             certified=passing,
-            settled=(~model.indefinite & short) | (state.passes >= PATIENCE),
+            settled=(~model.indefinite & short) | (state.passes >= SHARED.polishing_steps),
             least_violation=no,
             diverged=no,
             stalled=state.idle_levels > _MOST_IDLE_LEVELS,
-            out_of_steps=state.record.steps >= settings.max_steps,
+            out_of_steps=state.record.steps >= options.max_steps,
         )
     )
     record = state.record._replace(status=status, scales=scales)
@@ -218,7 +220,7 @@ def _search(
         accepted = change + jnp.sum(cost.cost(problem.rows(x)) - here) <= noise
         return trials + 1, accepted, jnp.where(accepted, length, length / 2)
 
-    trials = jnp.where(wanted & jnp.isfinite(largest(model.step)), jnp.int32(0), _MOST_TRIALS)
+    trials = jnp.where(wanted & jnp.isfinite(inf_norm(model.step)), jnp.int32(0), _MOST_TRIALS)
     trials, accepted, length = lax.while_loop(
         lambda last: ~last[1] & (last[0] < _MOST_TRIALS),
         attempt,
@@ -227,7 +229,22 @@ def _search(
     return trials, jnp.where(accepted, length, 0)
 
 
-METHODS = {
-    algorithm: Method(start, functools.partial(turn, algorithm), lambda state: state.smoothing)
-    for algorithm in (7, 9, 10)
-}
+@dataclass(frozen=True)
+class Published:
+    algorithm: int
+    code: ClassVar[int] = 1
+    parameter_name: ClassVar[str] = "eps"
+
+    def init(self, problem: Problem, inner: InnerSolver, x: Array, options: Options) -> State:
+        return start(problem, inner, x, options)
+
+    def iterate(
+        self, problem: Problem, inner: InnerSolver, options: Options, state: State
+    ) -> tuple[State, Candidate]:
+        return turn(self.algorithm, problem, inner, options, state)
+
+    def parameter(self, state: State) -> Array:
+        return state.smoothing
+
+
+METHODS = {algorithm: Published(algorithm) for algorithm in (7, 9, 10)}

@@ -39,9 +39,9 @@ class Box:
         """The change in `distance` that a step causes."""
         return jnp.where(self.present, self.inward * step[None], 0)
 
-    def push(self, forces: Array) -> Array:
-        """The transpose of `along`: the net inward push of a force on each side."""
-        return self.total(self.inward * forces)
+    def transposed(self, values: Array) -> Array:
+        """The transpose of `along`: from a value for each side, one for each variable."""
+        return self.total(self.inward * values)
 
     @staticmethod
     def total(sides: Array) -> Array:

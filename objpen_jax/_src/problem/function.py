@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from objpen_jax._src.base.arrays import LinearMap, map_rows
 from objpen_jax._src.problem.box import Box
-from objpen_jax._src.xla.kernels import largest, times, transposed_times
+from objpen_jax._src.xla.kernels import inf_norm, times, transposed_times
 
 
 class Calculus(NamedTuple):
@@ -40,7 +40,7 @@ class Stencil(NamedTuple):
 
     box: Box
     scale: Array
-    rounding: float
+    machine_eps: float
     moves_fixed: bool = False
     """Whether a fixed variable may move, as it must for a derivative in its value."""
 
@@ -161,15 +161,15 @@ def from_jacobian(value: Array, jacobian: Array) -> Linear:
 
 def differences(gradient: LinearMap, x: Array, stencil: Stencil) -> LinearMap:
     """Hessian products by central differences. Beside a bound, the pair of points moves inward."""
-    box, scale, rounding, moves_fixed = stencil
+    box, scale, machine_eps, moves_fixed = stencil
     loose = box.fixed & moves_fixed
     lower, upper = jnp.where(loose, -jnp.inf, box.lower), jnp.where(loose, jnp.inf, box.upper)
     scale = jnp.where(box.fixed, jnp.maximum(jnp.abs(x), 1), scale)
 
     def product(step: Array) -> Array:
-        size = largest(step / scale)
+        size = inf_norm(step / scale)
         # This length balances the error of the difference against rounding.
-        length = rounding ** (1 / 3) / jnp.where(size > 0, size, 1)
+        length = machine_eps ** (1 / 3) / jnp.where(size > 0, size, 1)
         half = jnp.where(jnp.isfinite(size), length * step, 0)
         centre = jnp.clip(x, lower + jnp.abs(half), upper - jnp.abs(half))
         ends = jnp.clip(jnp.stack([centre + half, centre - half]), lower[None], upper[None])

@@ -1,4 +1,8 @@
-"""The problem as the solver sees it: one flat vector, one objective, one vector of rows."""
+"""The problem as the solver sees it: one flat vector, one objective, one vector of rows.
+
+A *row* is one scalar constraint, and so one row of the Jacobian: the entries of `ineq`, and then
+those of `eq`.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +11,7 @@ from jax import Array
 
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.function import Function
-from objpen_jax._src.xla.kernels import largest
+from objpen_jax._src.xla.kernels import inf_norm
 
 
 class Problem(NamedTuple):
@@ -17,7 +21,7 @@ class Problem(NamedTuple):
     rows: Function
     is_equality: Array
     box: Box
-    rounding: float
+    machine_eps: float
     """The machine epsilon of the coarsest type among x and the functions' values."""
 
     def violations(self, rows: Array) -> Array:
@@ -47,11 +51,11 @@ class WarmStart(NamedTuple):
     bound_multipliers: Array
 
     def is_usable(self) -> Array:
-        size = largest(self.multipliers) + largest(self.bound_multipliers)
+        size = inf_norm(self.multipliers) + inf_norm(self.bound_multipliers)
         return self.success & jnp.isfinite(size)
 
 
-class Settings(NamedTuple):
+class Options(NamedTuple):
     """The numbers that steer a solve. All are traced, so changing one never recompiles."""
 
     tolerance: Array

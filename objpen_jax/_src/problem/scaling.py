@@ -8,7 +8,7 @@ from objpen_jax._src.linalg.system import System
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.xla.kernels import dot, largest, once, union
+from objpen_jax._src.xla.kernels import any_of, dot, inf_norm, once
 
 # A start below this is more likely a zero than a hint of the variable's unit.
 _SMALLEST_GUESS = 1e-4
@@ -55,7 +55,7 @@ def raised_scale(
         return jnp.fmax(least, jnp.minimum(shown, plain))
 
     # Most solves reach the plain scales within a few steps.
-    return when(union(least < plain), raised, least)
+    return when(any_of(least < plain), raised, least)
 
 
 def plain_scale(box: Box) -> Array:
@@ -79,7 +79,9 @@ def measure(derivatives: Linearisation, least: Array) -> tuple[Scales, Array]:
     """
     variables = variable_scale(derivatives.problem.box, derivatives.x, least)
     objective, rows = _curvatures(derivatives, jnp.sqrt(variables * least))
-    objective = jnp.maximum(largest(derivatives.gradient * variables), _CURVATURE_SHARE * objective)
+    objective = jnp.maximum(
+        inf_norm(derivatives.gradient * variables), _CURVATURE_SHARE * objective
+    )
     rows = jnp.maximum(_VALUE_SHARE * jnp.abs(derivatives.rows), _CURVATURE_SHARE * rows)
     slopes = derivatives.row_sizes(variables)
     rows = jnp.maximum(slopes, rows)
@@ -99,21 +101,21 @@ def _culprits(derivatives: Linearisation, slopes: Array) -> Array:
         jnp.where(jnp.isfinite(slopes), jnp.int32(0), jnp.where(is_equality, jnp.int32(32), 16)),
         jnp.where(is_equality, jnp.int32(8), 4),
     )
-    own = jnp.where(jnp.isfinite(largest(derivatives.gradient)), jnp.int32(0), 2)
-    return jnp.where(jnp.isfinite(derivatives.value), own, 1) | union(row_bits)
+    own = jnp.where(jnp.isfinite(inf_norm(derivatives.gradient)), jnp.int32(0), 2)
+    return jnp.where(jnp.isfinite(derivatives.value), own, 1) | any_of(row_bits)
 
 
 def _curvatures(derivatives: Linearisation, scale: Array) -> tuple[Array, Array]:
     """Rough second derivatives of f and the rows, from one nearby point inside the bounds."""
     problem, x = derivatives.problem, derivatives.x
-    length = problem.rounding**0.25
+    length = problem.machine_eps**0.25
     crowd = max(1, x.size / _CROWD)
     room = jnp.minimum(x - problem.box.lower, problem.box.upper - x) / 2
     nearby = problem.box.clip(x + jnp.clip(length * scale * probes(1, x)[0], -room, room))
     nearby = once(nearby)
 
     def curvature(there: Array, here: Array, linear: Array) -> Array:
-        remainder = jnp.abs(there - here - linear) - 4 * problem.rounding * jnp.abs(here)
+        remainder = jnp.abs(there - here - linear) - 4 * problem.machine_eps * jnp.abs(here)
         return finite_or(2 * remainder / (length**2 * crowd), 0)
 
     return (

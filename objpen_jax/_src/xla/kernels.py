@@ -66,14 +66,14 @@ def dot(first: Array, second: Array) -> Array:
     return total(first * second)
 
 
-def union(bits: Array) -> Array:
+def any_of(bits: Array) -> Array:
     """Of booleans, whether any is true; of integers, their bitwise "or"."""
     return _reduce(jnp.bitwise_or, bits.astype(jnp.int32)).astype(bits.dtype)
 
 
 @jax.jit
-def largest(values: Array) -> Array:
-    """The largest magnitude, which is zero for an empty array. It has no derivative."""
+def inf_norm(values: Array) -> Array:
+    """The infinity norm, which is zero for an empty array. It has no derivative."""
     # On a CPU, `jnp.max` loses a NaN among thousands of entries, which would pass the KKT test.
     # Magnitudes are ordered as their bits are, with NaN on top.
     bits = lax.bitcast_convert_type(jnp.abs(values), np.dtype(f"int{8 * values.dtype.itemsize}"))

@@ -53,7 +53,7 @@ class HostFunctions:
     """What the compiled solver knows of a script."""
 
     row_counts: tuple[int, int]
-    rounding: float
+    machine_eps: float
 
     def bind(self, number: Array, limits: Array) -> Problem:
         return Problem(
@@ -61,7 +61,7 @@ class HostFunctions:
             _OnHost(number, "rows", (sum(self.row_counts),)),
             jnp.asarray(np.repeat([False, True], self.row_counts)),
             Box(limits),
-            self.rounding,
+            self.machine_eps,
         )
 
 

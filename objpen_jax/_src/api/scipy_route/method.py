@@ -9,7 +9,7 @@ import numpy as np
 from objpen_jax._src.api.scipy_route import inputs, routes, stepwise
 from objpen_jax._src.api.scipy_route.inputs import Interval, if_callable
 from objpen_jax._src.capture.inputs import read_start
-from objpen_jax._src.outer.status import RUNNING, Status, describe
+from objpen_jax._src.solve.status import RUNNING, Status, describe
 
 # SLSQP scripts often ask for an ftol at rounding level, which no KKT test can meet.
 _FINEST_TOLERANCE = 1e-12

@@ -15,8 +15,8 @@ from objpen_jax._src.api.scipy_route.script import Part, Rows
 from objpen_jax._src.api.scipy_route.stepwise import Snapshot, Task
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds
-from objpen_jax._src.inner.lbfgs import LBFGS
-from objpen_jax._src.outer.certificate import default_tolerance
+from objpen_jax._src.newton.lbfgs import LBFGS
+from objpen_jax._src.solve.certificate import default_tolerance
 
 # Differences of values lose a third of the digits, and more if f is large beside its changes.
 _TOLERANCE_OF_DIFFERENCES = 1e-6
@@ -65,22 +65,22 @@ class Route:
 class Traced(Route):
     name = "jax"
 
-    def __init__(self, functions: Any, parameters: Any, start: np.ndarray, options: Any) -> None:
+    def __init__(self, functions: Any, parameters: Any, start: np.ndarray, keywords: Any) -> None:
         with own_settings():
-            static, arrays = program.prepare(functions, parameters, start, **options)
-        self.task = Task(functions, static.inner, parameters, arrays.limits, start, arrays.settings)
+            static, arrays = program.prepare(functions, parameters, start, **keywords)
+        self.task = Task(functions, static.inner, parameters, arrays.limits, start, arrays.options)
 
 
 class OnHost(Route):
     name = "host"
 
-    def __init__(self, parts: list[Part], start: np.ndarray, options: dict[str, Any]) -> None:
+    def __init__(self, parts: list[Part], start: np.ndarray, keywords: dict[str, Any]) -> None:
         if parts[0].size != 1:
             raise ValueError(f"fun must return a scalar, but returned {parts[0].size} values.")
         self.objective, intervals = parts[0], [part.interval for part in parts]
         self.session = host.Session(Rows(parts[:1]), Rows(parts[1:]), jax.enable_x64.value)
-        counts, rounding = self.session.rows.counts, max(part.rounding for part in parts)
-        inner, tolerance = options["inner"], default_tolerance(rounding)
+        counts, machine_eps = self.session.rows.counts, max(part.machine_eps for part in parts)
+        inner, tolerance = keywords["inner"], default_tolerance(machine_eps)
         if not all(interval.jacobian for interval in intervals):
             tolerance = max(tolerance, _TOLERANCE_OF_DIFFERENCES)
         if inner is None and not any(interval.hessian for interval in intervals):
@@ -89,12 +89,12 @@ class OnHost(Route):
             inner = choose_inner(
                 inner, start.size, sum(counts), start.dtype, lambda: "a call of the host"
             )
-            tolerance = tolerance if options["tol"] is None else options["tol"]
-            settings = program.read_settings(start.dtype, inner, tolerance, options["max_steps"])
-            limits = read_bounds(options["bounds"], Layout.of(start))
+            tolerance = tolerance if keywords["tol"] is None else keywords["tol"]
+            options = program.read_options(start.dtype, inner, tolerance, keywords["max_steps"])
+            limits = read_bounds(keywords["bounds"], Layout.of(start))
         number = np.int32(self.session.number)
         self.task = Task(
-            host.HostFunctions(counts, rounding), inner, number, limits, start, settings
+            host.HostFunctions(counts, machine_eps), inner, number, limits, start, options
         )
 
     def snapshots(self) -> Iterator[Snapshot]:
@@ -111,11 +111,15 @@ class OnHost(Route):
 
 
 def choose(
-    traceable: Any, args: Any, intervals: list[Interval], start: np.ndarray, options: dict[str, Any]
+    traceable: Any,
+    args: Any,
+    intervals: list[Interval],
+    start: np.ndarray,
+    keywords: dict[str, Any],
 ) -> Route:
     """`intervals` begins with f. `traceable` is f too, but takes `args`, which can be traced."""
     with own_settings():
-        limits = read_bounds(options["bounds"] or (None, None), Layout.of(start))
+        limits = read_bounds(keywords["bounds"] or (None, None), Layout.of(start))
     inside = np.clip(start, *limits)
     # Any failure to trace leads to the host, where a real fault of the script's shows as it is.
     try:
@@ -130,7 +134,7 @@ def choose(
             problem = functions.bind(parameters, limits)
             traced = np.r_[problem.objective(inside), problem.rows(inside)]
     except Exception:
-        return OnHost([Part(interval, inside, limits) for interval in intervals], start, options)
+        return OnHost([Part(interval, inside, limits) for interval in intervals], start, keywords)
     # A function that catches its own exceptions can trace to something else than it computes.
     # One that fails on NumPy's arrays was written for JAX's.
     with contextlib.suppress(AttributeError, TypeError):
@@ -138,5 +142,5 @@ def choose(
         direct = np.r_[parts[0].values(inside), Rows(parts[1:]).values(inside)]
         size = _AGREEMENT * (1 + np.abs(direct[np.isfinite(direct)]).max(initial=0))
         if direct.shape != traced.shape or not np.allclose(traced, direct, 0, size, equal_nan=True):
-            return OnHost(parts, start, options)
-    return Traced(functions, parameters, start, options)
+            return OnHost(parts, start, keywords)
+    return Traced(functions, parameters, start, keywords)

@@ -32,7 +32,7 @@ class Part:
         self.size = self.values(start).size
 
     @functools.cached_property
-    def rounding(self) -> float:
+    def machine_eps(self) -> float:
         return _SINGLE if self._is_single_precision() else _DOUBLE
 
     def values(self, x: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ class Part:
         if self.interval.hessian is not None:
             return _dense(self.interval.hessian(x.copy(), weights), x.size).reshape(x.size, x.size)
         # Differences of differences are noisier, and need a longer step.
-        noise = self.rounding ** (1 if self.interval.jacobian else 2 / 3)
+        noise = self.machine_eps ** (1 if self.interval.jacobian else 2 / 3)
         columns = self._differences(lambda x: weights @ self._jacobian(x), x, noise)
         return (columns + columns.T) / 2
 
@@ -65,7 +65,7 @@ class Part:
     def _jacobian(self, x: np.ndarray) -> np.ndarray:
         self.jacobian_calls += 1
         if self.interval.jacobian is None:
-            return self._differences(self._call, x, self.rounding)
+            return self._differences(self._call, x, self.machine_eps)
         jacobian = _dense(self.interval.jacobian(x.copy()), x.size)
         if jacobian.size != self.size * x.size:
             raise ValueError(
@@ -74,15 +74,15 @@ class Part:
             )
         return jacobian.reshape(self.size, x.size)
 
-    def _sizes(self, x: np.ndarray, rounding: float) -> np.ndarray:
+    def _sizes(self, x: np.ndarray, machine_eps: float) -> np.ndarray:
         """Each variable's size. The start is the only hint of a unit below one."""
-        hint = np.where(self.start == 0, 1, np.clip(np.abs(self.start), rounding**0.25, 1))
+        hint = np.where(self.start == 0, 1, np.clip(np.abs(self.start), machine_eps**0.25, 1))
         return np.minimum(np.maximum(np.abs(x), hint), self.upper - self.lower)
 
     def _differences(self, function: Callable[..., Any], x: np.ndarray, noise: float) -> np.ndarray:
         """Second-order differences: central, or one-sided beside a bound."""
         here = functools.cache(lambda: function(x))
-        steps = noise ** (1 / 3) * self._sizes(x, self.rounding)
+        steps = noise ** (1 / 3) * self._sizes(x, self.machine_eps)
 
         def column(index: int) -> np.ndarray:
             def at(offset: float) -> np.ndarray:

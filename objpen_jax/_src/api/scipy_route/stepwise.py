@@ -7,13 +7,13 @@ import jax
 from jax import Array
 
 from objpen_jax._src.capture import cache
-from objpen_jax._src.inner.protocol import InnerSolver
-from objpen_jax._src.outer import driver, loop
-from objpen_jax._src.outer.certificate import Candidate
-from objpen_jax._src.outer.driver import Solution
-from objpen_jax._src.outer.state import State, initial_state
-from objpen_jax._src.outer.status import RUNNING
-from objpen_jax._src.problem.problem import Settings
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.primal_dual.method import PrimalDual
+from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.solve import driver
+from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.driver import Solution
+from objpen_jax._src.solve.status import RUNNING
 
 
 class Task(NamedTuple):
@@ -23,7 +23,7 @@ class Task(NamedTuple):
     parameters: Any
     limits: Array
     start: Any
-    settings: Settings
+    options: Options
 
 
 class Snapshot(NamedTuple):
@@ -39,7 +39,9 @@ class Snapshot(NamedTuple):
 def snapshots(task: Task) -> Iterator[Snapshot]:
     """One snapshot for each point at which derivatives are taken, as NumPy values."""
     volatile = getattr(task.functions, "volatile", False)
-    start, turn = (cache.jitted(part, *task[:2], volatile=volatile) for part in (_start, _turn))
+    start, iterate = (
+        cache.jitted(part, *task[:2], volatile=volatile) for part in (_start, _iterate)
+    )
     inputs = jax.device_put(task[2:])
     state = start(*inputs)
     if state.record.status != RUNNING:
@@ -52,24 +54,24 @@ def snapshots(task: Task) -> Iterator[Snapshot]:
             )
         )
     while state.record.status == RUNNING:
-        state, snapshot = turn(*inputs, state)
+        state, snapshot = iterate(*inputs, state)
         yield jax.device_get(snapshot)
 
 
-def _strong(state: State) -> State:
-    """A weakly typed leaf would make the second turn compile again."""
+def _strong(state: Any) -> Any:
+    """A weakly typed leaf would make the second iteration compile again."""
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
 
 
-def _start(*task: Any) -> State:
-    functions, inner, parameters, limits, start, settings = task
-    return _strong(initial_state(functions.bind(parameters, limits), inner, start, settings))
+def _start(*task: Any) -> Any:
+    functions, inner, parameters, limits, start, options = task
+    return _strong(PrimalDual().init(functions.bind(parameters, limits), inner, start, options))
 
 
-def _turn(*task_and_state: Any) -> tuple[State, Snapshot]:
-    functions, inner, parameters, limits, _, settings, state = task_and_state
+def _iterate(*task_and_state: Any) -> tuple[Any, Snapshot]:
+    functions, inner, parameters, limits, _, options, state = task_and_state
     problem = functions.bind(parameters, limits)
-    following, point = loop.turn(problem, inner, settings, state)
+    following, point = PrimalDual().iterate(problem, inner, options, state)
     following = _strong(following)
     return following, Snapshot(
         point, state.record.steps, following.record.trials, driver.finish(following, None)

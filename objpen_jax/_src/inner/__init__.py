@@ -1,1 +1,0 @@
-"""The inner solvers, which choose steps that minimise G."""

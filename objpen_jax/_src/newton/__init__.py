@@ -1,0 +1,1 @@
+"""The inner solvers, which supply derivatives and curvature; and inertia correction."""

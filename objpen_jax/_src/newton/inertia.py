@@ -1,0 +1,82 @@
+"""Inertia correction: adding δw·I to the Hessian until the step is a direction of descent.
+
+This is Algorithm IC of Wächter and Biegler (2006), Section 3.1, with their factors 1/3 and 8.
+Our δc is always positive, so only δw is searched for.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from objpen_jax._src.base.arrays import when
+from objpen_jax._src.linalg.system import Answer, Factor, NegativeCurvature, Pair, System
+from objpen_jax._src.xla.kernels import inf_norm
+
+# Enough to cross the whole range of the numbers.
+_MOST_ATTEMPTS = 30
+# The δw that is needed changes slowly, so the search starts just below the last and grows
+# gently. After `_GENTLE_ATTEMPTS` it was evidently far off.
+_DECAY, _GROWTH, _GENTLE_ATTEMPTS = 3, 8, 4
+# A δw that barely changes a well-scaled step.
+FIRST_DELTA_W = 1e-3
+
+
+class Attempt(NamedTuple):
+    """One factorisation, and the solve with it."""
+
+    number: Array
+    accepted: Array
+    delta_w: Array
+    answer: Answer
+    factor: Factor
+
+    @property
+    def indefinite(self) -> Array:
+        """Whether an earlier attempt met negative curvature."""
+        return self.number > 1
+
+
+def corrected_step(
+    system: System, diagonal: Array, delta_c: Array, right: Pair, least: Array, last_delta_w: Array
+) -> Attempt:
+    """Try the `least` δw, and then more and more, from near the last that was needed."""
+
+    def retry(last: Attempt) -> Attempt:
+        factor = system.factor(diagonal + last.delta_w, delta_c)
+        answer = system.solve(factor, right)
+        accepted = jnp.isfinite(inf_norm(answer.step))
+        growth = jnp.where(last.number > _GENTLE_ATTEMPTS, _GROWTH**2, _GROWTH)
+        raised = jnp.maximum(growth * last.delta_w, last_delta_w / _DECAY)
+        return Attempt(
+            number=last.number + 1,
+            accepted=accepted,
+            delta_w=jnp.where(accepted, last.delta_w, raised),
+            answer=answer,
+            factor=factor,
+        )
+
+    # A right side that is not finite would fail every attempt, and hold up a whole batch.
+    hopeless = ~jnp.isfinite(inf_norm(right[0]) + inf_norm(right[1]))
+    first = Attempt(
+        number=jnp.int32(0),
+        accepted=hopeless,
+        delta_w=least,
+        answer=Answer(step=right[0] + jnp.nan, multipliers=right[1], accurate=~hopeless),
+        factor=jax.tree.map(jnp.zeros_like, jax.eval_shape(system.factor, diagonal, delta_c)),
+    )
+    return lax.while_loop(
+        lambda last: ~last.accepted & (last.number < _MOST_ATTEMPTS), retry, first
+    )
+
+
+def find_negative_curvature(
+    system: System, attempt: Attempt, free: Array, wanted: Array
+) -> NegativeCurvature:
+    """A direction of negative curvature, or zero. A factorisation has shown if there is one."""
+    none = NegativeCurvature(jnp.zeros_like(attempt.answer.step), jnp.zeros_like(attempt.delta_w))
+    wanted &= attempt.indefinite | (attempt.delta_w > 0) | (not system.factorises)
+    return when(
+        wanted, lambda: system.negative_curvature(attempt.factor, attempt.delta_w, free), none
+    )

@@ -1,0 +1,45 @@
+"""What a method asks of an inner solver: the derivatives at a point, and a `System` from them."""
+
+import abc
+from typing import Any, ClassVar
+
+from jax import Array
+
+from objpen_jax._src.linalg.system import System
+from objpen_jax._src.problem.linearisation import Linearisation
+from objpen_jax._src.problem.problem import Problem, Scales
+
+
+class InnerSolver(abc.ABC):
+    """A source of curvature, and of linear solves. Instances are immutable and hashable.
+
+    Only the constructors are public. The members may change in any release.
+    """
+
+    default_max_steps: ClassVar[int] = 500
+    patience: ClassVar[int] = 20
+    """After this many steps without progress, a solve has stalled."""
+    sees_curvature: ClassVar[bool] = True
+    """Whether it can tell a saddle from a minimum."""
+    factorises: ClassVar[bool] = True
+    """Whether its systems are matrices, and so PyTrees."""
+    regularisation: ClassVar[float] = 1e-6
+    """The usual dual regularisation, below which its linear solves get slow or inaccurate."""
+
+    @abc.abstractmethod
+    def linearise(self, problem: Problem, x: Array) -> Linearisation: ...
+
+    def first_memory(self, x: Array) -> Any:
+        """The PyTree that `system` carries from step to step."""
+        return None
+
+    def system(
+        self,
+        derivatives: Linearisation,
+        weight: Array,
+        multipliers: Array,
+        scales: Scales,
+        memory: Any,
+    ) -> tuple[System, Any]:
+        """With the curvature of weight·f + multipliers·rows; and the new memory."""
+        return derivatives.system(weight, multipliers, scales), memory

@@ -1,0 +1,83 @@
+"""Newton's method with the exact Hessian: dense, sparse or as products."""
+
+from dataclasses import dataclass
+
+from jax import Array
+
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.problem.linearisation import (
+    DenseLinearisation,
+    Linearisation,
+    SparseLinearisation,
+)
+from objpen_jax._src.problem.problem import Problem
+from objpen_jax._src.problem.structure import Structure
+
+
+@dataclass(frozen=True)
+class Newton(InnerSolver):
+    """Newton's method with the exact Hessian, for up to about a thousand variables.
+
+    The Hessian is shifted until it is positive definite and the step is of sensible
+    length, so indefinite and singular ones are safe. At a saddle the step follows
+    negative curvature. A step takes O(n² + mn) memory and O(n³ + mn²) time.
+
+    >>> import objpen_jax as op
+    >>> result = op.minimize(lambda x: (x - 3) ** 2, 0.0, ineq=lambda x: x - 1, inner=op.Newton())
+    >>> round(float(result.x), 3)
+    1.0
+    """
+
+    def linearise(self, problem: Problem, x: Array) -> Linearisation:
+        return DenseLinearisation(problem, x)
+
+
+@dataclass(frozen=True)
+class SparseNewton:
+    """Newton's method with sparse derivatives and a sparse factorisation.
+
+    The patterns are found from the traced functions; `op.structure` shows them. For a trajectory
+    or a network, the time and the memory of a step grow about as n does.
+
+    >>> import jax.numpy as jnp, objpen_jax as op
+    >>> result = op.minimize(
+    ...     lambda x: jnp.sum((x - jnp.arange(100) % 2) ** 2), jnp.zeros(100),
+    ...     ineq=lambda x: jnp.diff(x) - 0.5, inner=op.SparseNewton(),
+    ... )
+    >>> round(float(result.fun), 2)
+    6.25
+    """
+
+
+@dataclass(frozen=True)
+class StructuredNewton(InnerSolver):
+    """`SparseNewton` for one problem."""
+
+    structure: Structure
+
+    def linearise(self, problem: Problem, x: Array) -> Linearisation:
+        return SparseLinearisation(problem, x, self.structure)
+
+
+@dataclass(frozen=True)
+class NewtonCG(InnerSolver):
+    """Matrix-free Newton, for large problems that are not sparse.
+
+    Each step comes from conjugate gradients on exact Hessian-vector products, with a
+    diagonal preconditioner that is found from a few more. Memory is O(n + m), in the solve and
+    in its derivative.
+
+    >>> import jax.numpy as jnp, objpen_jax as op
+    >>> result = op.minimize(
+    ...     lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(50), bounds=(None, 1), inner=op.NewtonCG()
+    ... )
+    >>> round(float(result.fun), 1)
+    50.0
+    """
+
+    factorises = False
+    # Conjugate gradients slow down with the root of 1/δc.
+    regularisation = 1e-3
+
+    def linearise(self, problem: Problem, x: Array) -> Linearisation:
+        return Linearisation(problem, x)

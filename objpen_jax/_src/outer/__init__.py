@@ -1,1 +1,0 @@
-"""The loop: the bisection on M, the levels, the certificate and the status."""

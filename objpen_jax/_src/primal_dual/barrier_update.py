@@ -1,0 +1,133 @@
+"""The barrier parameter μ: how a phase opens, and how μ falls."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.base.arrays import select, when
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.primal_dual import merit, regularisation, warm_start
+from objpen_jax._src.primal_dual.barrier_problem import Iterate, Parameters
+from objpen_jax._src.primal_dual.settings import SETTINGS
+from objpen_jax._src.primal_dual.state import State
+from objpen_jax._src.primal_dual.step_control import StepControl
+from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.solve.bracket import Bracket
+from objpen_jax._src.solve.certificate import objective_unit, rounding_margin
+from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.xla.kernels import dot, inf_norm, total
+
+
+def update_barrier(
+    evaluation: Evaluation, inner: InnerSolver, options: Options, state: State
+) -> tuple[State, Array]:
+    """Lower μ, or open a phase. Also whether a level begins: at an opening, or if μ has halved."""
+    derivatives, scales = evaluation.derivatives, evaluation.scales
+    margins = 2 * rounding_margin(derivatives.problem, scales, options.tolerance)
+    old = state.parameters._replace(margins=margins)
+    switching = ~state.opening & old.restoration.should_switch(
+        evaluation, state.iterate.multipliers, state.control.short_steps, options.tolerance
+    )
+    opening, warm = state.opening | switching, state.warm & ~switching
+
+    def opened() -> tuple[Parameters, Iterate, Bracket, StepControl]:
+        fresh = old._replace(
+            regularisation=regularisation.usual(inner, derivatives),
+            restoration=old.restoration.restarted(evaluation, switching),
+        )
+        bracket = merit.open_bracket(*options.bracket, derivatives.value, scales.objective)
+        parameters, iterate = _first_iterate(evaluation, options, fresh, state.iterate, warm)
+        return parameters, iterate, bracket, StepControl.fresh(derivatives.rows)
+
+    lowered = old._replace(mu=_next_mu(evaluation, old, state))
+    continued = lowered, state.iterate, state.bracket, state.control
+    new, iterate, bracket, control = when(opening, opened, continued)
+    if options.relaxation is not None:
+        least = new.restoration.of_objective(options.relaxation)
+        new = new._replace(mu=jnp.maximum(new.mu, least))
+    if options.warm_start is not None:
+        raised = warm_start.with_multipliers_raised(derivatives.problem, scales, new.mu, iterate)
+        iterate = select(warm, raised, iterate)
+    state = state._replace(parameters=new, iterate=iterate, bracket=bracket, control=control)
+    state = state._replace(opening=jnp.asarray(False), warm=warm)
+    return state, opening | (new.mu < old.mu / 2)
+
+
+def _first_iterate(
+    evaluation: Evaluation, options: Options, parameters: Parameters, iterate: Iterate, warm: Array
+) -> tuple[Parameters, Iterate]:
+    """Slacks get the bound push too, as in [WB], Section 3.6."""
+    problem, rows = evaluation.derivatives.problem, evaluation.derivatives.rows
+    scales = parameters.restoration.scales(evaluation.scales)
+    mu = SETTINGS.first_mu * scales.objective
+    multipliers = parameters.restoration.first_multipliers(mu / scales.rows)
+    first = iterate._replace(
+        slack=jnp.maximum(-rows, SHARED.bound_push * scales.rows),
+        multipliers=jnp.where(problem.is_equality, 0, multipliers),
+        bound_multipliers=jnp.broadcast_to(mu / scales.variables, iterate.distance.shape),
+    )
+    if options.warm_start is not None:
+        earlier = warm_start.first_iterate(options.warm_start, iterate, rows, scales, options)
+        mu, first = select(warm, earlier, (mu, first))
+    penalty = regularisation.penalty_parameter(first.multipliers, scales)
+    return parameters._replace(mu=mu, penalty_parameter=penalty), first._replace(
+        slack=jnp.where(problem.is_equality, 0, first.slack),
+        bound_multipliers=jnp.where(problem.box.present, first.bound_multipliers, 0),
+    )
+
+
+def adaptive_mu(
+    mu: Array, mean: Array, error: Array, owed: Array, unit: Array, length: Array, idle: Array
+) -> Array:
+    """A share of the `mean` complementarity, as in [NW] (19.19). The safeguards are our own.
+
+    The share is the smaller the longer the last step was. The scaled KKT `error` holds μ up, and
+    only what the violations will yet cost f, which is `owed`, can raise it.
+    """
+    least_cut = jnp.minimum(SETTINGS.fast_mu_cut, jnp.sqrt(mean / unit))
+    cut = jnp.clip((1 - length) ** 2, least_cut, SETTINGS.slow_mu_cut)
+    # A row with no interior keeps the error up for ever, so idle steps loosen the hold.
+    most = mu * jnp.where(idle, SETTINGS.fast_mu_cut, 1)
+    held = jnp.minimum(SETTINGS.error_share * unit * error * jnp.sqrt(error), most)
+    # A start may hide that cost, and then much of each step is blocked.
+    blocked = length < SETTINGS.blocked_length
+    rising = jnp.where(blocked, jnp.minimum(owed, SETTINGS.most_mu_rise * mu), 0)
+    return jnp.maximum(jnp.maximum(cut * mean, held), rising)
+
+
+def _next_mu(evaluation: Evaluation, parameters: Parameters, state: State) -> Array:
+    derivatives, iterate, restoration = (
+        evaluation.derivatives,
+        state.iterate,
+        parameters.restoration,
+    )
+    problem, scales = derivatives.problem, restoration.scales(evaluation.scales)
+    box, unit, z = problem.box, scales.objective, iterate.bound_multipliers
+    pairs = total(box.present.astype(unit.dtype)) + total((~problem.is_equality).astype(unit.dtype))
+    count = jnp.maximum(pairs, 1)
+    mean = (dot(z, iterate.distance) + dot(iterate.multipliers, iterate.slack)) / count
+
+    # A variable that is pressed toward a bound can gain no more than its distance allows.
+    slope = restoration.objective_weight * derivatives.gradient
+    slope += derivatives.backward(iterate.multipliers)
+    pressed = box.present & (box.inward * slope[None] > 0)
+    room = jnp.where(box.total(pressed), box.total(pressed * iterate.distance), jnp.inf)
+    dual = inf_norm((slope - box.transposed(z)) * jnp.minimum(room, scales.variables))
+    residual = jnp.abs(parameters.residual(derivatives.rows, iterate.slack))
+    residual = restoration.objective_weight * residual
+    residual = jnp.maximum(residual - SHARED.noise * problem.machine_eps * scales.rows, 0)
+    owed = jnp.abs(iterate.multipliers) * residual
+    primal = inf_norm(jnp.maximum(owed / unit, residual / scales.rows))
+    # On a mesh the multipliers grow with the stages, and the error in their balance with them.
+    largest_multiplier = parameters.penalty_parameter / SETTINGS.penalty_margin
+    error = jnp.maximum(dual / unit / largest_multiplier, primal)
+    mu = adaptive_mu(
+        mu=parameters.mu,
+        mean=mean,
+        error=jnp.clip(error - SETTINGS.error_noise * problem.machine_eps, 0, 1),
+        owed=total(owed) / count,
+        unit=unit,
+        length=state.control.length,
+        idle=state.stall.idle_steps > 0,
+    )
+    return jnp.maximum(mu, SETTINGS.least_mu * problem.machine_eps**2 * objective_unit(scales))

@@ -1,0 +1,70 @@
+"""The search direction, with what the local model says about it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.linalg.system import System
+from objpen_jax._src.newton.inertia import Attempt
+from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem, Iterate
+from objpen_jax._src.xla.kernels import dot, inf_norm
+
+
+class Direction(NamedTuple):
+    barrier: BarrierProblem
+    system: System
+    attempt: Attempt
+    step: Iterate
+    size: Array
+    """The largest move of a variable, as a share of its scale."""
+    residual_change: Array
+    """The linearised change in each row plus its slack."""
+    curvature: Array
+    """dᵀWd, scaled, with the bounds' curvature and δw."""
+
+    @classmethod
+    def of(cls, barrier: BarrierProblem, system: System, attempt: Attempt) -> "Direction":
+        step, scaled = barrier.step(attempt.answer), attempt.answer.step
+        return cls(
+            barrier=barrier,
+            system=system,
+            attempt=attempt,
+            step=step,
+            size=inf_norm(scaled),
+            residual_change=barrier.derivatives.forward(step.x) + step.slack,
+            curvature=dot(scaled, system.curvature(scaled) + attempt.factor.diagonal * scaled),
+        )
+
+    @property
+    def multipliers(self) -> Array:
+        """After the whole step."""
+        return self.barrier.iterate.multipliers + self.step.multipliers
+
+    @property
+    def bound_multipliers(self) -> Array:
+        """After the whole step."""
+        return self.barrier.iterate.bound_multipliers + self.step.bound_multipliers
+
+    def objective_increase(self) -> Array:
+        """What the step adds to the barrier objective: the numerator of [NW] (18.36)."""
+        barrier, slack = self.barrier, self.step.slack
+        curvature = barrier.scales.objective * self.curvature
+        curvature += dot(barrier.iterate.multipliers * slack, barrier.over_slack(slack))
+        return barrier.slope(self.step) + jnp.maximum(curvature, 0) / 2
+
+    def violation_decrease(self, weights: Array) -> Array:
+        """What it takes off the weighted rows, to first order."""
+        barrier, change = self.barrier, self.residual_change
+        return dot(
+            weights, barrier.restoration.violation_decrease(barrier.residual, change, barrier.mu)
+        )
+
+    def with_negative_curvature(self, vector: Array) -> Iterate:
+        """The step, with a move along `vector` added, in whichever sense is downhill."""
+        barrier, step = self.barrier, self.step
+        aside = barrier.scales.variables * vector
+        aside = jnp.where(dot(barrier.gradient, aside) > 0, -aside, aside)
+        room = jnp.where(barrier.problem.is_equality, 0, -barrier.derivatives.forward(aside))
+        distance = step.distance + barrier.problem.box.along(aside)
+        return step._replace(x=step.x + aside, distance=distance, slack=step.slack + room)

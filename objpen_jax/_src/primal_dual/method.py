@@ -1,0 +1,160 @@
+"""One iteration of the primal-dual interior-point method.
+
+There is no inner loop for a fixed μ, because under `vmap` every member of a batch would then wait
+for the slowest at every μ.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.base.arrays import select, when
+from objpen_jax._src.linalg.system import NegativeCurvature
+from objpen_jax._src.newton import inertia
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.primal_dual import convergence, line_search, merit, regularisation, warm_start
+from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem
+from objpen_jax._src.primal_dual.barrier_update import update_barrier
+from objpen_jax._src.primal_dual.direction import Direction
+from objpen_jax._src.primal_dual.state import State, initial_state
+from objpen_jax._src.problem import scaling
+from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.solve import recovery, termination
+from objpen_jax._src.solve.certificate import Candidate, Check
+from objpen_jax._src.solve.evaluation import Evaluation, evaluate
+from objpen_jax._src.solve.record import note_step
+from objpen_jax._src.solve.stall import relative_size
+from objpen_jax._src.solve.status import RUNNING
+
+
+@dataclass(frozen=True)
+class PrimalDual:
+    code: ClassVar[int] = 0
+    parameter_name: ClassVar[str] = "mu"
+
+    def init(self, problem: Problem, inner: InnerSolver, x: Array, options: Options) -> State:
+        return initial_state(problem, inner, x, options)
+
+    def iterate(
+        self, problem: Problem, inner: InnerSolver, options: Options, before: State
+    ) -> tuple[State, Candidate]:
+        # 1. Evaluate f, the rows and their derivatives.
+        evaluation = _evaluate(problem, inner, before)
+        # 2. Update μ, and enter or leave restoration.
+        state, new_level = update_barrier(evaluation, inner, options, before)
+        # 3. Solve the primal-dual equations, with inertia correction.
+        state, direction = _search_direction(evaluation, inner, options, state)
+        # 4. Test for convergence, with the multipliers that the direction predicts.
+        findings, negative = convergence.examine(evaluation, options, direction, state)
+        stall, record = termination.decide(
+            evaluation, findings, options, inner.patience, state.stall, state.record
+        )
+        state = state._replace(stall=stall, record=record)
+        # 5. Update the merit function's weights, so that the direction is one of descent.
+        state = _update_merit(evaluation, direction, findings.check, state)
+        # 6. Search along the line, and move.
+        moving = evaluation.usable & (record.status == RUNNING)
+        state = _take_step(inner, direction, negative, moving, new_level, state)
+
+        if options.warm_start is not None:
+            state = warm_start.restart_if_stale(problem, inner, findings.check, state)
+        unmoved = before._replace(stall=stall, record=record)
+        state = when(~evaluation.usable, lambda: _retreat(evaluation, unmoved), state)
+        return state, findings.point
+
+    def parameter(self, state: State) -> Array:
+        return state.parameters.mu
+
+
+def _evaluate(problem: Problem, inner: InnerSolver, state: State) -> Evaluation:
+    # In a solution, a small value is no hint of a unit. The first step shows which are.
+    fresh = state.warm & state.opening
+    least = jnp.where(fresh, scaling.plain_scale(problem.box), state.least_scale)
+    cold_start = (state.record.steps == 0) & (state.stall.retreats == 0) & ~state.warm
+    return evaluate(problem, inner, state.iterate.x, least, cold_start)
+
+
+def _search_direction(
+    evaluation: Evaluation, inner: InnerSolver, options: Options, state: State
+) -> tuple[State, Direction]:
+    derivatives, control = evaluation.derivatives, state.control
+    barrier = BarrierProblem(derivatives, evaluation.scales, state.parameters, state.iterate)
+    weights = barrier.restoration.objective_weight, state.iterate.multipliers
+    system, memory = inner.system(derivatives, *weights, barrier.scales, state.memory)
+    least = jnp.maximum(control.least_delta_w, barrier.restoration.proximal_weight(barrier.mu))
+    diagonal, delta_c, right = barrier.equations()
+    diagonal += barrier.proximal_term(options.relaxation)
+    attempt = inertia.corrected_step(system, diagonal, delta_c, right, least, control.last_delta_w)
+    return state._replace(memory=memory), Direction.of(barrier, system, attempt)
+
+
+def _update_merit(
+    evaluation: Evaluation, direction: Direction, check: Check, state: State
+) -> State:
+    scales, restoration = evaluation.scales, state.parameters.restoration
+    weights = merit.next_row_weights(state.control.merit_weights, direction.multipliers, scales)
+    weights = restoration.merit_weights(weights)
+    bracket = merit.bisect(
+        state.bracket,
+        value=evaluation.derivatives.value,
+        size=scales.objective,
+        feasible=check.feasibility <= 1,
+        increase=direction.objective_increase(),
+        decrease=direction.violation_decrease(weights),
+    )
+    bracket = select(jnp.isfinite(bracket.target), bracket, state.bracket)
+    return state._replace(
+        bracket=restoration.frozen(state.bracket, bracket),
+        control=state.control._replace(merit_weights=weights),
+    )
+
+
+def _take_step(
+    inner: InnerSolver,
+    direction: Direction,
+    negative: NegativeCurvature,
+    moving: Array,
+    new_level: Array,
+    state: State,
+) -> State:
+    barrier, bracket, weights = direction.barrier, state.bracket, state.control.merit_weights
+    value = barrier.derivatives.value
+    sigma = barrier.restoration.merit_divisor(bracket.weight(value))
+    slope = barrier.slope(direction.step) - direction.violation_decrease(weights) / sigma
+    # The line search cuts both parts alike, so poor negative curvature must not join the step.
+    curvature = negative.curvature * barrier.scales.objective
+    joins = -curvature > jnp.abs(slope)
+    step = when(joins, lambda: direction.with_negative_curvature(negative.vector), direction.step)
+    direction = direction._replace(step=step)
+    along = merit.Merit(
+        gap=value - bracket.target,
+        weights=weights / sigma,
+        slope=slope,
+        curvature=jnp.where(joins, curvature, 0),
+    )
+    found = line_search.backtrack(direction, along, moving)
+
+    move = jnp.where(found.accepted, step.x, 0)
+    travel = found.length * relative_size(move, barrier.scales)
+    # A cut could overshoot a tiny variable, which polishing is there to get right.
+    iterate = line_search.advance(direction, found, may_cut=state.stall.polishing == 0)
+    evidence = move, direction.multipliers, direction.system if inner.sees_curvature else None
+    least = scaling.raised_scale(state.least_scale, barrier.derivatives, barrier.scales, *evidence)
+    return state._replace(
+        iterate=select(found.accepted, iterate, state.iterate),
+        parameters=regularisation.after_step(inner, direction),
+        control=state.control.after(direction.attempt.delta_w, found, travel, joins),
+        stall=state.stall._replace(travel=state.stall.travel + travel),
+        record=note_step(state.record, moving, new_level, found.trials),
+        least_scale=least,
+        last_finite=state.iterate.x,
+    )
+
+
+def _retreat(evaluation: Evaluation, state: State) -> State:
+    problem, at_start = evaluation.derivatives.problem, state.record.steps == 0
+    points = state.iterate.x, state.last_finite
+    x = recovery.retreat(problem.box, *points, evaluation.scales, state.stall.retreats, at_start)
+    return state.moved_to(problem, x)

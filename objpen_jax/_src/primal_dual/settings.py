@@ -1,0 +1,124 @@
+"""The constants of the primal-dual method."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One set for all problems, in scaled units: f, each row and each variable have size 1.
+
+    `benchmarks.solve.ablation` measures what each of our own rules is worth.
+    """
+
+    # The barrier parameter μ.
+    first_mu: float = 0.05
+    """Also the first multipliers. Much more would push x out of the user's basin."""
+    fast_mu_cut: float = 0.1
+    """After a whole step, μ is at most this share of the mean complementarity."""
+    slow_mu_cut: float = 0.8
+    """After any step, at most this share."""
+    error_share: float = 0.01
+    """μ stays above this share of the KKT error to the power 1.5, or slacks close too early."""
+    most_mu_rise: float = 10.0
+    """In one step, since a wild step predicts wild multipliers."""
+    blocked_length: float = 0.5
+    """μ may rise only after a step that was shorter than this."""
+    error_noise: float = 100.0
+    """A KKT error within this many roundings does not hold μ up."""
+    least_mu: float = 1e-3
+    """Times the machine epsilon squared. It only keeps μ from underflowing."""
+
+    # The dual regularisation δc, which is (regularisation + violation) / penalty parameter.
+    penalty_margin: float = 100.0
+    """The penalty parameter over the largest multiplier, so that δc hardly changes the step."""
+    regularisation_change: float = 10.0
+    """The factor by which it rises after a poor solve, or falls if it held the step back."""
+    regularisation_return: float = 3.0
+    """The factor by which it otherwise returns to the inner solver's usual value."""
+
+    # The proximal term.
+    proximal_weight: float = 100.0
+    """Such a variable goes about the inverse of this in one step."""
+    distant: float = 0.25
+    """A constraint is in no danger while this much slack is left."""
+
+    # The step's length.
+    fraction_to_boundary: float = 0.99
+    """τ_min of [WB] (8)."""
+    gap_power: float = 0.75
+    """A value that must stay below a limit keeps this power of the machine epsilon from it."""
+    armijo: float = 1e-8
+    """η of [WB] (20). Tiny, as near a bound the slope promises more than a logarithm can give."""
+    most_trials: int = 22
+    """By then the step is below the rounding of x."""
+    halvings: int = 4
+    """After this many trials the length is quartered in place of halved."""
+    cancellation_noise: float = 1e4
+    """Roundings of the merit that a very short step may cost, as f may cancel inside."""
+    slight_overshoot: float = 1e-4
+    """A step may be bent by this share to stay off a bound; that hardly slows Newton's method."""
+    resolved_distance: float = 1e3
+    """Within this many roundings of x, a distance to a bound is updated and not measured."""
+
+    # The multipliers.
+    kappa_sigma: float = 1e10
+    """κ_Σ of [WB] (16): a multiplier stays within this factor of μ over its slack."""
+    nearly_whole: float = 0.9
+    """A step this long halves a slack and its multiplier, if both tend to zero."""
+    degenerate_ratio: float = 0.7
+    """So a pair of which both fall below this share is taken for degenerate."""
+    degenerate_cut: float = 0.25
+    """Its multiplier is cut to this share."""
+
+    # The merit function, in which σ = (f - M)/w is the weight of f.
+    first_depth: float = 1e3
+    """A fresh M lies this many times f's size below f, so that σ hardly changes as f does."""
+    least_depth: float = 10.0
+    """With M within this many steps' worth of f, the square would hold f where it is."""
+    most_weight: float = 20.0
+    """σ at a fresh M. Above 1, f may buy its decrease with violations that later steps remove."""
+    exact_weight: float = 0.5
+    """At σ up to this, rows that weigh what their multipliers do always prevail over f."""
+    descent_margin: float = 0.9
+    """1 - ρ in [NW] (18.36): f may use up this share of what a step takes off the violation."""
+    weight_hysteresis: float = 4.0
+    """σ doubles again only with this factor to spare, so that it does not oscillate."""
+    least_row_weight: float = 1e-8
+    """So that the merit feels a row whose multiplier is zero."""
+
+    # Step control.
+    short_step: float = 0.04
+    """A step that is cut to this share was far beyond what its model can tell."""
+    short_travel: float = 0.1
+    """It went nowhere, if it also moved x by less than this."""
+    growth_after_short: float = 4.0
+    """The next δw is at least this multiple, as a trust region would shrink."""
+    growth_after_failure: float = 10.0
+    """The same, after a step that was rejected outright."""
+    least_curvature_step: float = 1e-4
+    """A move along negative curvature is at least this long, or rounding would hide its gain."""
+
+    # Restoration.
+    runaway_multiplier: float = 1e8
+    """Multipliers this large have left f without any weight."""
+    most_short_steps: int = 8
+    """After this many in a row at an infeasible point, f is in the way."""
+    restored_share: float = 0.1
+    """κ_resto of [WB], Section 3.3: f returns once the violation is this share of what it was."""
+
+    # Warm starts.
+    warm_mu: float = 1e-3
+    """The first μ, as a share of the tolerance: too small to move a solution."""
+    most_warm_steps: int = 10
+    """A cold solve takes about this many, so a warm one that is still far off gains nothing."""
+    most_warm_short_steps: int = 3
+    """Nor does one that is cut short this often in a row."""
+
+    # Polishing.
+    least_bound_change: float = 1e-3
+    """A bound's multiplier that changes by less than this cannot change what is active."""
+    inactive_move: float = 10.0
+    """A distance to an inactive bound may change by this many negligible steps, relatively."""
+
+
+SETTINGS = Settings()

@@ -1,0 +1,71 @@
+"""A warm start: how it opens, what keeps it going with next to no barrier, and when it ends.
+
+These rules are our own.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.base.arrays import select
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.primal_dual.barrier_problem import Iterate
+from objpen_jax._src.primal_dual.settings import SETTINGS
+from objpen_jax._src.primal_dual.state import State
+from objpen_jax._src.problem.problem import Options, Problem, Scales, WarmStart
+from objpen_jax._src.solve import recovery
+from objpen_jax._src.solve.certificate import Check, objective_unit
+from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.solve.stall import StallCounters
+
+
+def first_iterate(
+    earlier: WarmStart, iterate: Iterate, rows: Array, scales: Scales, options: Options
+) -> tuple[Array, Iterate]:
+    """μ, and the iterate with the earlier multipliers and slacks to match."""
+    mu = SETTINGS.warm_mu * options.tolerance * objective_unit(scales)
+    if options.relaxation is not None:
+        mu = jnp.maximum(mu, options.relaxation)
+    old, even = earlier.multipliers, jnp.sqrt(mu * scales.objective) / scales.rows
+    slack = mu / jnp.maximum(old, even)
+    # A row whose multiplier is larger than its new slack is likely to stay active.
+    active = old * scales.rows / scales.objective > -rows / scales.rows
+    return mu, iterate._replace(
+        slack=jnp.where(active, slack, jnp.maximum(slack, -rows)),
+        multipliers=old,
+        bound_multipliers=earlier.bound_multipliers,
+    )
+
+
+def with_multipliers_raised(
+    problem: Problem, scales: Scales, mu: Array, iterate: Iterate
+) -> Iterate:
+    """A constraint that has just blocked a step has little slack and yet no multiplier.
+
+    The next step would not feel it, so the multiplier rises toward μ over the slack. It stops
+    where the two would be equal, since the slack may be absurdly small.
+    """
+    even = jnp.sqrt(mu * scales.objective)
+    rows = jnp.minimum(mu / iterate.slack, even / scales.rows)
+    rows = jnp.where(problem.is_equality, -jnp.inf, rows)
+    z = jnp.minimum(mu / iterate.distance, even / scales.variables[None])
+    z = jnp.where(problem.box.present, z, 0)
+    return iterate._replace(
+        multipliers=jnp.maximum(iterate.multipliers, rows),
+        bound_multipliers=jnp.maximum(iterate.bound_multipliers, z),
+    )
+
+
+def restart_if_stale(problem: Problem, inner: InnerSolver, check: Check, state: State) -> State:
+    """Give up a warm start that does worse than a cold one would, and begin afresh from there."""
+    slow = (state.record.steps >= SETTINGS.most_warm_steps) & (check.error > SHARED.nearly_passing)
+    # It never stalls without a cold attempt.
+    idle = (state.stall.idle_steps > inner.patience // 2) & (state.stall.polishing == 0)
+    blocked = state.control.short_steps >= SETTINGS.most_warm_short_steps
+    x = recovery.pushed_inside(problem.box, state.iterate.x, state.least_scale, SHARED.bound_push)
+    cold = state.moved_to(problem, x)._replace(
+        memory=inner.first_memory(x),
+        opening=jnp.asarray(True),
+        warm=jnp.asarray(False),
+        stall=StallCounters.zero(x.dtype),
+    )
+    return select(state.warm & (slow | idle | blocked), cold, state)

@@ -1,0 +1,1 @@
+"""What every method shares: the driver, the bracket, the KKT test, statuses and history."""

@@ -1,0 +1,235 @@
+"""The KKT test."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.base.arrays import when
+from objpen_jax._src.problem.linearisation import Linearisation
+from objpen_jax._src.problem.problem import Options, Problem, Scales
+from objpen_jax._src.problem.scaling import trusted_scale
+from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.xla.kernels import any_of, dot, inf_norm
+
+
+class Candidate(NamedTuple):
+    """A point with multipliers, and its KKT residuals in the user's units."""
+
+    x: Array
+    value: Array
+    multipliers: Array
+    bound_multipliers: Array
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+
+
+class Check(NamedTuple):
+    """Each KKT residual as a multiple of what is allowed, so that 1 is the pass mark."""
+
+    stationarity: Array
+    """Zero if it was not tested, because the rows fail by far."""
+    feasibility: Array
+    complementarity: Array
+
+    @property
+    def error(self) -> Array:
+        return jnp.maximum(jnp.maximum(self.stationarity, self.feasibility), self.complementarity)
+
+
+def default_tolerance(machine_eps: float) -> float:
+    return SHARED.precision(machine_eps).tolerance
+
+
+def negligible_step(tolerance: Array, machine_eps: float) -> Array:
+    """As a share of a variable's scale."""
+    return SHARED.precision(machine_eps).negligible_step * tolerance
+
+
+def objective_unit(scales: Scales) -> Array:
+    """Tolerances are absolute, as users expect, but shrink with a small objective."""
+    return jnp.minimum(scales.objective, 1)
+
+
+def allowed_violation(scales: Scales, tolerance: Array, machine_eps: float) -> Array:
+    """Small for the row's size, and small outright however large the row is."""
+    wanted = tolerance * jnp.minimum(scales.rows, SHARED.most_row_scale)
+    noise = SHARED.rounding_errors * machine_eps * scales.rows
+    return jnp.clip(wanted, noise, _most_violation(tolerance, machine_eps))
+
+
+def _most_violation(tolerance: Array, machine_eps: float) -> Array:
+    return jnp.maximum(tolerance, SHARED.precision(machine_eps).most_violation)
+
+
+def rounding_margin(problem: Problem, scales: Scales, tolerance: Array) -> Array:
+    """How far inside each inequality must be, or rounding could hide too large a violation."""
+    hidden = 2 * problem.machine_eps * scales.rows - _most_violation(tolerance, problem.machine_eps)
+    return jnp.where(problem.is_equality, 0, jnp.maximum(hidden, 0))
+
+
+def may_hide_violation(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
+    margin = rounding_margin(derivatives.problem, scales, tolerance)
+    return any_of((margin > 0) & (derivatives.rows > -margin))
+
+
+class _MultiplierEstimate(NamedTuple):
+    """Multipliers of the rows and of the bounds. Any of the right signs may prove a point."""
+
+    multipliers: Array
+    bound_multipliers: Array
+    row_gradient: Array
+    """The rows' part of the gradient of the Lagrangian."""
+
+    def residual(self, derivatives: Linearisation) -> Array:
+        return (
+            derivatives.gradient
+            + self.row_gradient
+            - derivatives.problem.box.transposed(self.bound_multipliers)
+        )
+
+
+def _improved(
+    estimate: _MultiplierEstimate,
+    derivatives: Linearisation,
+    distance: Array,
+    scales: Scales,
+    tolerance: Array,
+) -> _MultiplierEstimate:
+    box, gradient = derivatives.problem.box, derivatives.gradient
+    negligible = tolerance * objective_unit(scales)
+    # Without a constraint qualification the multipliers keep growing, and lag by a factor.
+    touching = box.present & (distance <= jnp.sqrt(tolerance) * scales.variables[None])
+    free = jnp.where(box.total(touching), 0, scales.variables) / scales.objective
+    wanted, offered = (
+        free * (box.transposed(estimate.bound_multipliers) - gradient),
+        free * estimate.row_gradient,
+    )
+    factor = dot(wanted, offered) / dot(offered, offered)
+    fits = inf_norm(wanted - factor * offered) < inf_norm(wanted - offered) / SHARED.decisive
+    factor = jnp.where(fits & (factor > 0), factor, 1)
+    row_gradient = factor * estimate.row_gradient
+
+    balancing = box.inward * (gradient + row_gradient)[None]
+    holds = box.fixed[None] | (touching & (balancing * distance <= negligible))
+    bound_multipliers = jnp.where(holds, jnp.maximum(balancing, 0), estimate.bound_multipliers)
+    return _MultiplierEstimate(factor * estimate.multipliers, bound_multipliers, row_gradient)
+
+
+def _allowed_residual(
+    derivatives: Linearisation,
+    estimate: _MultiplierEstimate,
+    scales: Scales,
+    curvature: Array,
+    tolerance: Array,
+) -> Array:
+    """Each variable is judged against its own terms, so a steep one cannot hide a flat one."""
+    box, noise = derivatives.problem.box, SHARED.rounding_errors * derivatives.problem.machine_eps
+    own, length = jnp.abs(derivatives.gradient), jnp.where(box.fixed, 1, scales.variables)
+    terms = own + derivatives.column_sizes(estimate.multipliers)
+    terms = jnp.minimum(terms, SHARED.most_cancellation * inf_norm(own * length) / length)
+    allowed = tolerance * (terms + objective_unit(scales) / trusted_scale(box, scales))
+    return allowed + noise * curvature / length * (jnp.abs(derivatives.x) / length)
+
+
+def _allowed_product(
+    derivatives: Linearisation, estimate: _MultiplierEstimate, scales: Scales, tolerance: Array
+) -> Array:
+    """A row's product with its multiplier is the error that it leaves in f."""
+    unit, noise = objective_unit(scales), SHARED.rounding_errors * derivatives.problem.machine_eps
+    share = jnp.abs(estimate.multipliers) * scales.rows
+    size = jnp.maximum(unit, jnp.minimum(scales.objective, jnp.abs(derivatives.value)))
+    allowed = tolerance * jnp.clip(share, unit, size)
+    return allowed + noise * jnp.minimum(share, SHARED.most_cancellation * scales.objective)
+
+
+def check_kkt(
+    derivatives: Linearisation,
+    scales: Scales,
+    distance: Array,
+    multipliers: Array,
+    bound_multipliers: Array,
+    curvature: Callable[[], Array],
+    options: Options,
+    thorough: Array,
+) -> tuple[Candidate, Check]:
+    """Test the KKT conditions at a point, which is at `distance` from the bounds.
+
+    `curvature` gives the size of each row of the Lagrangian's Hessian, in scaled variables.
+    Unless `thorough`, a point whose rows already fail by far is not tested further.
+    """
+    problem, rows, tolerance = derivatives.problem, derivatives.rows, options.tolerance
+    box, unit = problem.box, objective_unit(scales)
+    relaxation = 0 * unit if options.relaxation is None else options.relaxation
+    relaxed = relaxation > 0
+    allowed = allowed_violation(scales, tolerance, problem.machine_eps)
+    feasibility = inf_norm(problem.violations(rows) / allowed)
+    # Where ∇f vanishes zero multipliers do, however degenerate the rows are.
+    slope = inf_norm(derivatives.gradient * trusted_scale(box, scales))
+    needed = relaxed | (slope > tolerance * unit / SHARED.decisive)
+    multipliers = jnp.where(needed & (problem.is_equality | (multipliers > 0)), multipliers, 0)
+    bound_multipliers = jnp.where(needed & (bound_multipliers > 0), bound_multipliers, 0)
+
+    def check_rows(estimate: _MultiplierEstimate) -> Check:
+        products = estimate.multipliers * rows + jnp.where(problem.is_equality, 0, relaxation)
+        allowed = _allowed_product(derivatives, estimate, scales, tolerance)
+        return Check(jnp.zeros_like(unit), feasibility, inf_norm(products / allowed))
+
+    def check_all() -> tuple[_MultiplierEstimate, Check]:
+        estimate = given._replace(row_gradient=derivatives.certain_backward(multipliers))
+        estimate = _improved(
+            estimate, derivatives, distance, scales, jnp.where(relaxed, 0, tolerance)
+        )
+        check = check_rows(estimate)
+        allowed = _allowed_residual(derivatives, estimate, scales, curvature(), tolerance)
+        of_bounds = inf_norm(
+            jnp.where(box.present, estimate.bound_multipliers * distance - relaxation, 0)
+        )
+        of_bounds /= tolerance * (unit + relaxation)
+        return estimate, check._replace(
+            stationarity=inf_norm(estimate.residual(derivatives) / allowed),
+            complementarity=jnp.maximum(check.complementarity, of_bounds),
+        )
+
+    given = _MultiplierEstimate(multipliers, bound_multipliers, derivatives.backward(multipliers))
+    rough = check_rows(given)
+    estimate, check = when(
+        thorough | ~(rough.error > SHARED.nearly_passing), check_all, (given, rough)
+    )
+    products = jnp.maximum(
+        inf_norm(jnp.where(problem.is_equality, 0, estimate.multipliers * rows + relaxation)),
+        inf_norm(
+            jnp.where(
+                box.present,
+                estimate.bound_multipliers * box.distance(derivatives.x) - relaxation,
+                0,
+            )
+        ),
+    )
+    point = Candidate(
+        x=derivatives.x,
+        value=derivatives.value,
+        multipliers=estimate.multipliers,
+        bound_multipliers=estimate.bound_multipliers,
+        stationarity=inf_norm(estimate.residual(derivatives)),
+        feasibility=inf_norm(problem.violations(rows)),
+        complementarity=products,
+    )
+    return point, check
+
+
+def is_nearly_feasible(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
+    """Feasibility relative to the rows' sizes alone, which is all that a huge x allows."""
+    return inf_norm(derivatives.problem.violations(derivatives.rows) / scales.rows) <= tolerance
+
+
+def has_diverged(derivatives: Linearisation, scales: Scales) -> Array:
+    """Whether x or f has gone so far that no minimum is to be expected."""
+    box, x = derivatives.problem.box, derivatives.x
+    precision = SHARED.precision(derivatives.problem.machine_eps)
+    far, low = precision.diverged_x, precision.diverged_f
+    unlimited = jnp.isinf(jnp.where(x > 0, box.upper, box.lower))
+    rewarded = -x * derivatives.gradient > SHARED.least_reward * scales.objective
+    return any_of(unlimited & rewarded & (jnp.abs(x) > far)) | (derivatives.value < low)

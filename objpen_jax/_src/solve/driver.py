@@ -1,0 +1,85 @@
+"""The `lax.while_loop` that runs a solve to its status."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.problem.problem import Options, Problem, Scales
+from objpen_jax._src.solve import history
+from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.history import History
+from objpen_jax._src.solve.protocol import Method
+from objpen_jax._src.solve.status import RUNNING, Status
+
+
+class Solution(NamedTuple):
+    """A `Result` in flat form."""
+
+    point: Candidate
+    scales: Scales
+    """Of the last iteration. On a level set of solutions, its x may lie some way from `point`."""
+    status: Array
+    bracket: tuple[Array, Array]
+    levels: Array
+    steps: Array
+    history: History | None
+    culprits: Array
+
+
+# The user's functions are already traced, so a strict setting has done its work by now.
+@jax.numpy_dtype_promotion("standard")
+def run(
+    problem: Problem,
+    method: Method,
+    inner: InnerSolver,
+    x: Array,
+    options: Options,
+    keep_history: bool,
+    verbose: bool,
+) -> Solution:
+    def body(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
+        state, kept = carry
+        following, point = method.iterate(problem, inner, options, state)
+        if keep_history or verbose:
+            record, bracket = state.record, state.bracket
+            over = (following.record.levels > record.levels) | (following.record.status != RUNNING)
+            # Under `vmap` the body also runs for members that have finished.
+            closed = over & (record.levels > 0) & (record.status == RUNNING)
+            row = History(
+                M=bracket.target,
+                a=bracket.lower,
+                b=bracket.upper,
+                eps=method.parameter(state),
+                f=point.value,
+                violation=point.feasibility,
+                steps=record.level_steps,
+                x=point.x,
+            )
+            if kept is not None:
+                kept = history.record(kept, record.levels, row, closed)
+            if verbose:
+                history.show(method.parameter_name, record.levels, row, closed)
+        return following, kept
+
+    first = method.init(problem, inner, x, options), history.blank(x) if keep_history else None
+    return finish(*lax.while_loop(lambda carry: carry[0].record.status == RUNNING, body, first))
+
+
+def finish(state: Any, kept: History | None) -> Solution:
+    record, bracket = state.record, state.bracket
+    # A certified point settles the bracket: its level was exact, and its value is attained.
+    success, value = record.status == Status.SUCCESS, record.best.value
+    lower = jnp.where(success, jnp.minimum(bracket.target, value), bracket.lower)
+    return Solution(
+        point=record.best,
+        scales=record.scales,
+        status=record.status,
+        bracket=(lower, jnp.where(success, value, bracket.upper)),
+        levels=record.levels,
+        steps=record.steps,
+        history=kept,
+        culprits=record.culprits,
+    )

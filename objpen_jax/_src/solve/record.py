@@ -1,0 +1,95 @@
+"""What a solve has to show so far: its best point, its status and its counts."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.base.arrays import finite_or, select
+from objpen_jax._src.problem.linearisation import Linearisation
+from objpen_jax._src.problem.problem import Options, Problem, Scales
+from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.status import RUNNING, Status
+from objpen_jax._src.xla.kernels import dot, inf_norm, once
+
+
+class Record(NamedTuple):
+    """What a solve would return if it ended now."""
+
+    best: Candidate
+    rank: tuple[Array, Array]
+    """Of `best`; the lower the better."""
+    scales: Scales
+    """At the point that was last examined."""
+    status: Array
+    culprits: Array
+    steps: Array
+    levels: Array
+    level_steps: Array
+    trials: Array
+    """The points that line searches have evaluated."""
+
+
+def blank_record(problem: Problem, x: Array, options: Options) -> Record:
+    zero, count, (lower, upper) = jnp.zeros((), x.dtype), jnp.int32(0), options.bracket
+    valid = problem.box.is_valid() & jnp.isfinite(inf_norm(x)) & (lower < upper)
+    valid &= (options.tolerance > 0) & (options.max_steps >= 0)
+    if options.relaxation is not None:
+        valid &= (options.relaxation >= 0) & (options.relaxation < jnp.inf)
+    rows, unknown = jnp.zeros(problem.is_equality.shape, x.dtype), zero + jnp.nan
+    return Record(
+        best=Candidate(
+            x=x,
+            value=unknown,
+            multipliers=rows,
+            bound_multipliers=jnp.zeros_like(problem.box.limits),
+            stationarity=unknown,
+            feasibility=unknown,
+            complementarity=unknown,
+        ),
+        rank=(zero + jnp.inf, zero + jnp.inf),
+        scales=Scales(variables=jnp.ones_like(x), objective=zero + 1, rows=rows + 1),
+        status=jnp.where(valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT)),
+        culprits=count,
+        steps=count,
+        levels=count,
+        level_steps=count,
+        trials=count,
+    )
+
+
+def note_point(
+    record: Record,
+    derivatives: Linearisation,
+    point: Candidate,
+    culprits: Array,
+    tolerance: Array,
+    certified: Array,
+    kept: Array,
+) -> Record:
+    """Keep the more useful point: the latest that is `certified`, for as long as that is `kept`.
+
+    Otherwise it is the one with the least violation, or among nearly feasible points the least f.
+    Each of those is charged twice what its violation may have gained, by its multipliers.
+    """
+    violations = derivatives.problem.violations(derivatives.rows)
+    excess = inf_norm(violations / jnp.minimum(record.scales.rows, 1))
+    excess = jnp.where(culprits == 0, jnp.maximum(excess, jnp.sqrt(tolerance)), jnp.inf)
+    merit = point.value + finite_or(2 * dot(jnp.abs(point.multipliers), violations), 0)
+    tied = (excess == record.rank[0]) & (culprits == 0)
+    better = (excess < record.rank[0]) | (tied & (merit < record.rank[1]))
+    better = certified | (better & ~kept)
+    # These statuses are statements about the current point.
+    better |= (record.status == Status.INFEASIBLE) | (record.status == Status.UNBOUNDED)
+    better |= jnp.isnan(record.best.value) & (record.culprits == 0)
+    best, rank = select(once(better), (point, (excess, merit)), (record.best, record.rank))
+    return record._replace(best=best, rank=rank, culprits=culprits)
+
+
+def note_step(record: Record, moving: Array, opened: Array, trials: Array) -> Record:
+    return record._replace(
+        steps=record.steps + moving,
+        levels=record.levels + (opened & moving),
+        level_steps=jnp.where(opened, 0, record.level_steps) + moving,
+        trials=record.trials + jnp.where(moving, trials, 0),
+    )

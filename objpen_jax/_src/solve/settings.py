@@ -1,0 +1,81 @@
+"""The constants that all methods share: what passes the KKT test, and when a solve ends."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Precision(NamedTuple):
+    """The constants that depend on the floating-point type."""
+
+    tolerance: float
+    """The default `tol`: about the root of the machine epsilon, or in float32 a third of it."""
+    negligible_step: float
+    """In units of `tol` times a variable's scale. float32 resolves x better than it certifies."""
+    most_violation: float
+    """However large a row's terms are, rounding excuses no more."""
+    diverged_x: float
+    """Beyond this no minimum is expected. In float64 it is IPOPT's `diverging_iterates_tol`."""
+    diverged_f: float
+    """The same for f, well short of overflow."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One set for all problems. Shares are of a variable's, a row's or f's own scale."""
+
+    double: Precision = Precision(
+        tolerance=1e-8, negligible_step=100, most_violation=1e-6, diverged_x=1e20, diverged_f=-1e50
+    )
+    single: Precision = Precision(
+        tolerance=1e-4,
+        negligible_step=1 / 30,
+        most_violation=1e-3,
+        diverged_x=1e12,
+        diverged_f=-1e25,
+    )
+
+    # The KKT test.
+    most_cancellation: float = 1e3
+    """Multipliers may cancel each other, but beyond this multiple of ∇f that excuses nothing."""
+    rounding_errors: float = 4
+    """A function is taken to be right to this many roundings of its terms."""
+    most_row_scale: float = 5
+    """A violation may be `tol` times the row's scale, up to this; users expect absolute tests."""
+    nearly_passing: float = 1e4
+    """A point that misses the test by less than this factor is still at the same solution."""
+    decisive: float = 100
+    """A quantity this many times smaller than another counts for nothing beside it."""
+    least_reward: float = 1e-4
+    """A huge variable that lowers f by less than this share may drift without meaning anything."""
+
+    # Noise.
+    noise: float = 10
+    """A change within this many roundings of a sum's terms is no evidence of anything."""
+    infeasibility_power: float = 0.4
+    """The violation is stationary to this power of the machine epsilon: near 1/2, with room."""
+
+    # Ending.
+    noticeable: float = 1e-2
+    """A change of this share is a real one, and not the tail of a convergence."""
+    polishing_steps: int = 4
+    """A point that has passed the KKT test this often without settling is as good as it gets."""
+
+    # Starting, and recovering from NaN.
+    bound_push: float = 3e-3
+    """How far inside the bounds a cold solve starts: κ₁ of Wächter and Biegler, Section 3.6."""
+    warm_bound_push: float = 1e-2
+    """The same for a warm solve, as a share of `tol`, so that a solution stays one."""
+    first_perturbation: float = 1e-3
+    """The first move aside from a start that gives NaN. Each further one is twice as long."""
+    most_retreats: int = 8
+    """By then those moves have reached a quarter of each variable's scale."""
+
+    # Line searches.
+    most_move: float = 4.0
+    """No model is trusted beyond this many times a variable's scale."""
+
+    def precision(self, machine_eps: float) -> Precision:
+        return self.double if machine_eps < 1e-10 else self.single
+
+
+SHARED = Settings()

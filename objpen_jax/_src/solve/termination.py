@@ -1,0 +1,86 @@
+"""Whether a solve ends at this iterate, and with which point and status.
+
+Polishing is our own. The KKT test bounds the error in f, which says little of x along a nearly
+level edge, so a solve goes on from a certified point until its next step is negligible.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.base.arrays import when
+from objpen_jax._src.linalg.system import NegativeCurvature
+from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.solve import certificate, status
+from objpen_jax._src.solve.certificate import Candidate, Check
+from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.record import Record, note_point
+from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.solve.stall import StallCounters, relative_size
+
+
+class Polish(NamedTuple):
+    """What the next step says of a certified point."""
+
+    sharp: Array
+    """It is negligible."""
+    changing: Array
+    """It would still change f, or which bounds are active."""
+
+
+class Findings(NamedTuple):
+    """What a method has found out about its iterate."""
+
+    point: Candidate
+    check: Check
+    saddle: Array
+    least_violation: Array
+    """The point is infeasible, and its violation is stationary."""
+    polish: Callable[[], Polish]
+
+
+def is_saddle(direction: NegativeCurvature, tolerance: Array) -> Array:
+    return direction.curvature < -jnp.sqrt(tolerance) / SHARED.decisive
+
+
+def decide(
+    evaluation: Evaluation,
+    findings: Findings,
+    options: Options,
+    patience: int,
+    stall: StallCounters,
+    record: Record,
+) -> tuple[StallCounters, Record]:
+    """`patience` is the number of idle steps after which a solve has stalled."""
+    (derivatives, scales, culprits, usable), tolerance = evaluation, options.tolerance
+    point, check, saddle = findings.point, findings.check, findings.saddle
+    negligible = tolerance * scales.objective
+    stall = stall.after(check, usable, point.value, negligible)
+    doubtful = saddle | certificate.may_hide_violation(derivatives, scales, tolerance)
+    passing = usable & (check.error <= 1)
+    certified = passing & (~doubtful | (stall.passes > SHARED.polishing_steps))
+
+    # A certified point is kept while later steps polish it, unless they lead away and down.
+    # Where the solutions form a level set, they wander along it by rounding alone.
+    away = relative_size(point.x - record.best.x, scales) > SHARED.noticeable
+    away &= point.value < record.best.value - negligible
+    kept = certified | ((stall.polishing > 0) & ~away)
+    polish = when(kept, findings.polish, Polish(sharp=kept, changing=kept))
+    polishing = jnp.where(kept, jnp.maximum(stall.polishing + ~polish.changing, 1), 0)
+
+    feasible = usable & certificate.is_nearly_feasible(derivatives, scales, tolerance)
+    evidence = status.Evidence(
+        nonfinite=stall.retreats > SHARED.most_retreats,
+        certified=kept,
+        settled=(certified & polish.sharp & ~polish.changing)
+        | (polishing > SHARED.polishing_steps),
+        least_violation=findings.least_violation & ~saddle,
+        diverged=feasible & certificate.has_diverged(derivatives, scales),
+        stalled=stall.idle_steps > patience,
+        out_of_steps=record.steps >= options.max_steps,
+    )
+    record = record._replace(status=status.decide(evidence), scales=scales)
+    record = note_point(record, derivatives, point, culprits, tolerance, certified, kept)
+    return stall._replace(polishing=polishing), record
