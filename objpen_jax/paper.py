@@ -1,10 +1,10 @@
 """The algorithms and examples of Lian, Meng and Wang (2018), with the paper's parameters.
 
-They are here for study. `op.minimize` solves the same problems in far fewer steps, and
-needs no bracket. docs/paper.md lists each departure from the text.
+They are the loop of `op.minimize(..., method="penalty")` without its scaling, shifts and aimed M,
+and so need a bracket and far more steps.
+ docs/paper.md lists each departure from the text.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +18,8 @@ from objpen_jax._src.api.result import Result
 from objpen_jax._src.base.arrays import is_traced
 from objpen_jax._src.capture import inputs
 from objpen_jax._src.capture.functions import read_functions
-from objpen_jax._src.paper.loop import METHODS
+from objpen_jax._src.penalty.method import PenaltyMethod
+from objpen_jax._src.penalty.published import Published
 
 __all__ = ["algorithm7", "algorithm9", "algorithm10", "example11", "example12"]
 
@@ -113,9 +114,10 @@ def _solve(
     functions, parameters, _ = read_functions(f, g, None, layout, options.pop("args", ()), "g")
     if options.get("max_steps") is None:
         options["max_steps"] = _MAX_STEPS
-    static, arrays = program.prepare(functions, parameters, start, bracket=bracket, **options)
+    options |= {"method": PenaltyMethod(Published(algorithm)), "bracket": bracket}
+    static, arrays = program.prepare(functions, parameters, start, **options)
     return program.solve(
-        dataclasses.replace(static, method=METHODS[algorithm]),
+        static,
         arrays._replace(options=arrays.options._replace(constants=tuple(numbers[2:]))),
     )
 

@@ -13,7 +13,7 @@ from objpen_jax._src.api.structure import StructureReport
 from objpen_jax._src.base.arrays import flatten, flatten_members
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
-from objpen_jax._src.paper.loop import Published
+from objpen_jax._src.penalty.method import PenaltyMethod
 from objpen_jax._src.primal_dual.method import PrimalDual
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = ["basins", "history", "path", "structure"]
 
-_PARAMETERS = {PrimalDual.code: "barrier μ", Published.code: "smoothing ε"}
+_PARAMETERS = {PrimalDual.code: "barrier μ", PenaltyMethod.code: "smoothing ε"}
 _GRID = 300
 _MOST_NAMED_OPTIMA = 10
 

@@ -106,8 +106,9 @@ def test_a_row_forgets_a_larger_weight_by_halves():
     ids=["halved", "never_below_exact", "doubled", "reached"],
 )
 def test_m_keeps_the_step_one_of_descent(sigma, value, increase, wanted):
-    bracket = Bracket(*jnp.array([-np.inf, np.inf, -1e6, 1e6 / sigma]))
-    close(merit.bisect(bracket, value, 1.0, NO, increase, 1.0).weight(value), wanted)
+    bracket = Bracket(*jnp.array([-np.inf, np.inf, -1e6]))
+    bracket, width = merit.bisect(bracket, 1e6 / sigma, value, 1.0, NO, increase, 1.0)
+    close((value - bracket.target) / width, wanted)
 
 
 def search_along(barrier, step, slope):
@@ -138,7 +139,7 @@ def test_a_slack_takes_all_the_room_that_its_row_has():
 def test_a_short_step_raises_the_next_delta_w():
     def after(accepted, length):
         found = Search(1, jnp.asarray(accepted), jnp.asarray(length), 1.0, None)
-        control = StepControl.fresh(jnp.zeros(1)).after(jnp.asarray(0.5), found, length, YES)
+        control = StepControl.fresh(jnp.zeros(1), 1.0).after(jnp.asarray(0.5), found, length, YES)
         return [control.least_delta_w, control.short_steps, control.curvature_step]
 
     close(after(True, 1.0), [0, 0, 1])
@@ -148,8 +149,9 @@ def test_a_short_step_raises_the_next_delta_w():
 
 def test_restoration_begins_when_stuck_and_ends_at_a_tenth_of_the_violation():
     problem = flat_problem(jnp.sum, 1, h=lambda x: x)
+    state = initial_state(problem, op.Newton(), jnp.ones(1), OPTIONS)
     far, near, nearer = (
-        evaluate(problem, op.Newton(), jnp.array([x]), jnp.ones(1), NO) for x in (1.0, 0.2, 0.05)
+        evaluate(problem, op.Newton(), jnp.array([x]), state) for x in (1.0, 0.2, 0.05)
     )
     off = Restoration.inactive(jnp.ones(1))
     for multiplier, short_steps, wanted in [(1.0, 0, False), (1e9, 0, True), (1.0, 8, True)]:

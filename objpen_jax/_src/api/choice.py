@@ -1,4 +1,4 @@
-"""The inner solver that suits a problem's size and structure."""
+"""The method that was asked for, and the inner solver that suits a problem's size and structure."""
 
 from collections.abc import Callable
 
@@ -6,9 +6,13 @@ import numpy as np
 
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.newton.solvers import Newton, NewtonCG, SparseNewton, StructuredNewton
+from objpen_jax._src.penalty.method import PenaltyMethod
+from objpen_jax._src.primal_dual.method import PrimalDual
 from objpen_jax._src.problem.structure import MOST_BYTES, Structure
+from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.xla.cholesky import SMALL
 
+_METHODS: dict[str, Method] = {"primal-dual": PrimalDual(), "penalty": PenaltyMethod()}
 # Dense Newton is more robust than conjugate gradients, so it is preferred while a step takes
 # well under a second.
 _MOST_DENSE_VARIABLES = 1000
@@ -19,6 +23,14 @@ _MOST_DENSE_BYTES = 16e9
 # Measured nanoseconds: for each entry of a dense matrix, for each multiplication in a matrix
 # routine, and for each entry of a sparse matrix outside the factorisation.
 _DENSE_ENTRY, _DENSE_PRODUCT, _SPARSE_ENTRY = 20, 0.05, 40
+
+
+def read_method(method: object) -> Method:
+    if isinstance(method, PenaltyMethod):
+        return method
+    if not isinstance(method, str) or method not in _METHODS:
+        raise ValueError(f"method must be 'primal-dual' or 'penalty', not {method!r}.")
+    return _METHODS[method]
 
 
 def choose_inner(

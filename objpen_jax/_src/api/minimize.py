@@ -21,6 +21,7 @@ def minimize(
     eq: Any = None,
     bounds: Any = None,
     args: Any = (),
+    method: Literal["primal-dual", "penalty"] = "primal-dual",
     inner: InnerSolver | SparseNewton | None = None,
     bracket: Any = None,
     warm_start: Result | None = None,
@@ -46,6 +47,8 @@ def minimize(
         bounds: A tuple `(lo, hi)` of scalars, arrays or PyTrees like `x0`. None or an
             infinity is no bound, and `lo == hi` fixes a variable.
         args: Further arguments of all three functions. Anything but a tuple is one argument.
+        method: "primal-dual", an interior-point method that takes the fewest steps; or "penalty",
+            Algorithm 7 of Lian, Meng and Wang (2018), which brackets the optimal value.
         inner: `Newton()`, `SparseNewton()`, `NewtonCG()` or `LBFGS()`. The default follows the
             size and the structure of the problem; see `op.structure`.
         bracket: A first guess `(a, b)` at the range of the optimal value. It may be wrong.
@@ -53,6 +56,7 @@ def minimize(
             Pass its `x` as `x0` too.
         relaxation: κ, in the units of f. If positive, the solve stops where each slack times its
             multiplier is κ. That point is smooth in the parameters, even for a linear programme.
+            It needs the primal-dual method.
         tol: The tolerance of the KKT test. The default follows the dtype.
         max_steps: A limit on the inner steps. The default follows the inner solver.
         history: Whether to keep a record of each level in `Result.history`.
@@ -74,6 +78,7 @@ def minimize(
         parameters,
         start,
         bounds=bounds,
+        method=method,
         inner=inner,
         bracket=bracket,
         warm_start=warm_start,

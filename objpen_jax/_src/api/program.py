@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from objpen_jax._src.api.choice import choose_inner
+from objpen_jax._src.api.choice import choose_inner, read_method
 from objpen_jax._src.api.result import Multipliers, Residuals, Result
 from objpen_jax._src.base.arrays import flatten, is_traced
 from objpen_jax._src.capture import cache, inputs, structure
@@ -36,7 +36,7 @@ class Program:
     history: bool
     verbose: bool
     failure_derivative: str
-    method: Method = PrimalDual()
+    method: Method
     in_turn: bool = False
     """Whether `vmap` on a CPU must solve one member after another."""
     avoids_nan: bool = False
@@ -66,6 +66,7 @@ def prepare(
     /,
     *,
     bounds: Any = None,
+    method: Any = "primal-dual",
     inner: Any = None,
     bracket: Any = None,
     warm_start: Result | None = None,
@@ -79,7 +80,7 @@ def prepare(
     """Check the options of `op.minimize`. `leading` is the batch shape of `warm_start`."""
     if failure_derivative not in ("nan", "zero"):
         raise ValueError(f"failure_derivative must be 'nan' or 'zero', not {failure_derivative!r}.")
-    layout = functions.layout
+    layout, method = functions.layout, read_method(method)
     inner = choose_inner(
         inner,
         layout.size,
@@ -88,24 +89,40 @@ def prepare(
         lambda: structure.find(functions, parameters),
     )
     tol = default_tolerance(functions.machine_eps) if tol is None else tol
-    options = read_options(layout.dtype, inner, tol, max_steps, bracket)
+    options = read_options(layout.dtype, method, inner, tol, max_steps, bracket)
     options = options._replace(relaxation=inputs.read_relaxation(relaxation, layout.dtype))
+    if options.relaxation is not None and not isinstance(method, PrimalDual):
+        raise ValueError(
+            "relaxation is a barrier's, which only method='primal-dual' has on its constraints. "
+            "Use that method, or omit relaxation."
+        )
     earlier = None if warm_start is None else _read_warm_start(warm_start, functions, leading)
     # `jax_debug_nans` would take the NaN in those rows for a fault.
     avoids_nan = bool(history) and jax.debug_nans.value
     program = Program(
-        functions, inner, bool(history), bool(verbose), failure_derivative, avoids_nan=avoids_nan
+        functions,
+        inner,
+        bool(history),
+        bool(verbose),
+        failure_derivative,
+        method,
+        avoids_nan=avoids_nan,
     )
     start, earlier = jax.tree.map(snapshot, (start, earlier))
     return program, Arrays(start, parameters, inputs.read_bounds(bounds, layout), options, earlier)
 
 
 def read_options(
-    dtype: np.dtype, inner: InnerSolver, tol: Any, max_steps: Any, bracket: Any = None
+    dtype: np.dtype,
+    method: Method,
+    inner: InnerSolver,
+    tol: Any,
+    max_steps: Any,
+    bracket: Any = None,
 ) -> Options:
     return Options(
         inputs.read_tolerance(tol, dtype),
-        inputs.read_max_steps(inner.default_max_steps if max_steps is None else max_steps),
+        inputs.read_max_steps(method.default_max_steps(inner) if max_steps is None else max_steps),
         inputs.read_bracket(bracket, dtype),
         None,
     )
@@ -142,7 +159,13 @@ def compiled(function: Callable[..., Any], program: Program, *static: Any, **opt
     """`function(program, *static, ...)`, jitted and cached."""
     functions = program.functions
     shapes = functions.layout, functions.row_counts
-    origin = function, functions.source, shapes, (type(program.inner), program.history), static
+    origin = (
+        function,
+        functions.source,
+        shapes,
+        (program.method, type(program.inner), program.history),
+        static,
+    )
     return cache.jitted(
         function, program, *static, origin=origin, volatile=functions.volatile, **options
     )

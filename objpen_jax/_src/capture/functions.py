@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -102,7 +101,7 @@ class Functions:
         return Problem(
             objective=self.differentiated(0, parameters),
             rows=Stacked(rows, list(counts.values())),
-            is_equality=jnp.asarray(np.repeat([False, True], self.row_counts)),
+            row_counts=self.row_counts,
             box=Box(limits),
             machine_eps=self.machine_eps,
         )

@@ -68,12 +68,7 @@ class LBFGS(InnerSolver):
         return Linearisation(problem, x)
 
     def first_memory(self, x: Array) -> _Memory:
-        pairs = optax.scale_by_lbfgs(self.memory).init(x)
-        # Optax stores no pair at count zero, and makes its weights in the default dtype.
-        pairs = pairs._replace(
-            count=pairs.count + 1, weights_memory=jnp.zeros(self.memory, x.dtype)
-        )
-        return _Memory(pairs, x, jnp.zeros_like(x))
+        return _Memory(first_pairs(self.memory, x), x, jnp.zeros_like(x))
 
     def system(
         self,
@@ -90,21 +85,18 @@ class LBFGS(InnerSolver):
         change = weight * (here.gradient - before.gradient)
         change = to_scaled * (change + here.backward(multipliers) - before.backward(multipliers))
 
-        pairs = _rescaled(memory.pairs, inverse_scale, to_scaled)
+        pairs = rescaled(memory.pairs, inverse_scale, to_scaled)
         seen = jnp.abs(change) / inf_norm(step)
         change = _damped(step, change, _curvature(pairs)(step))
         resolved = dot(step, step) > (100 * here.problem.machine_eps) ** 2
         informative = resolved & (dot(step, change) > 0) & jnp.isfinite(dot(change, change))
-        # Optax takes differences from its last inputs, so those are set to give this pair.
-        zeros = jnp.zeros_like(step)
-        primed = pairs._replace(params=-step, updates=-change)
-        _, updated = optax.scale_by_lbfgs(self.memory).update(zeros, primed, zeros)
+        _, updated = with_pair(pairs, step, change, jnp.zeros_like(step))
         pairs = select(informative, updated, pairs)
 
         seen = jnp.where(informative, seen, memory.seen_curvature * to_scaled)
         to_user = inverse_scale * scales.objective
         system = _Learned(*here.scaled_maps(scales), _curvature(pairs), seen)
-        return system, _Memory(_rescaled(pairs, scale, to_user), here.x, seen * to_user)
+        return system, _Memory(rescaled(pairs, scale, to_user), here.x, seen * to_user)
 
 
 class _Learned(KrylovSystem):
@@ -120,7 +112,23 @@ class _Learned(KrylovSystem):
         return self.seen
 
 
-def _rescaled(
+def first_pairs(memory: int, x: Array) -> optax.ScaleByLBFGSState:
+    pairs = optax.scale_by_lbfgs(memory).init(x)
+    # Optax stores no pair at count zero, and makes its weights in the default dtype.
+    return pairs._replace(count=pairs.count + 1, weights_memory=jnp.zeros(memory, x.dtype))
+
+
+def with_pair(
+    pairs: optax.ScaleByLBFGSState, step: Array, change: Array, gradient: Array
+) -> tuple[Array, optax.ScaleByLBFGSState]:
+    """Optax's inverse Hessian times `gradient`, and its state, once it has stored this pair."""
+    # Optax takes differences from its last inputs, so those are set to give the pair.
+    primed = pairs._replace(params=-step, updates=gradient - change)
+    optimiser = optax.scale_by_lbfgs(len(pairs.weights_memory))
+    return optimiser.update(gradient, primed, jnp.zeros_like(step))
+
+
+def rescaled(
     pairs: optax.ScaleByLBFGSState, steps: Array, changes: Array
 ) -> optax.ScaleByLBFGSState:
     step_memory = pairs.diff_params_memory * steps[None]

@@ -35,9 +35,9 @@ def update_barrier(
             regularisation=regularisation.usual(inner, derivatives),
             restoration=old.restoration.restarted(evaluation, switching),
         )
-        bracket = merit.open_bracket(*options.bracket, derivatives.value, scales.objective)
+        bracket, width = merit.open_bracket(*options.bracket, derivatives.value, scales.objective)
         parameters, iterate = _first_iterate(evaluation, options, fresh, state.iterate, warm)
-        return parameters, iterate, bracket, StepControl.fresh(derivatives.rows)
+        return parameters, iterate, bracket, StepControl.fresh(derivatives.rows, width)
 
     lowered = old._replace(mu=_next_mu(evaluation, old, state))
     continued = lowered, state.iterate, state.bracket, state.control

@@ -10,6 +10,7 @@ from objpen_jax._src.primal_dual.direction import Direction
 from objpen_jax._src.primal_dual.merit import Merit
 from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.problem.scaling import trusted_scale
+from objpen_jax._src.solve import recovery
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.xla.kernels import dot, inf_norm
 
@@ -39,7 +40,7 @@ def backtrack(direction: Direction, merit: Merit, wanted: Array) -> Search:
     own = barrier.restoration.objective_weight * jnp.abs(barrier.derivatives.value) + unit
     noise = problem.machine_eps * (own + dot(merit.weights, rows))
     tiny = direction.size < SHARED.noise * problem.machine_eps**0.5
-    noise *= jnp.where(tiny, SETTINGS.cancellation_noise, SHARED.noise)
+    noise *= jnp.where(tiny, SHARED.cancellation_noise, SHARED.noise)
 
     def attempt(last: Search) -> Search:
         change, slack = merit.change(direction, last.length)
@@ -88,7 +89,7 @@ def next_multipliers(old: Array, new: Array, central: Array, closing: Array) -> 
     The cut is our own. Newton's method only halves a slack that is `closing` together with its
     multiplier. A smaller multiplier takes curvature out of the next step, and leaves the merit.
     """
-    new = jnp.clip(new, central / SETTINGS.kappa_sigma, central * SETTINGS.kappa_sigma)
+    new = jnp.clip(new, central / SHARED.kappa_sigma, central * SHARED.kappa_sigma)
     degenerate = closing & (new < SETTINGS.degenerate_ratio * old)
     return jnp.where(degenerate, SETTINGS.degenerate_cut * new, new)
 
@@ -99,9 +100,7 @@ def advance(direction: Direction, found: Search, may_cut: Array) -> Iterate:
     problem, iterate = barrier.problem, barrier.iterate
     old, z = iterate.multipliers, iterate.bound_multipliers
     x = problem.box.clip(iterate.x + found.length * step.x)
-    measured = problem.box.distance(x)
-    resolved = measured > SETTINGS.resolved_distance * problem.machine_eps * jnp.abs(x)[None]
-    distance = jnp.where(resolved, measured, iterate.distance + found.length * step.distance)
+    distance = recovery.moved_distance(problem, x, iterate.distance + found.length * step.distance)
 
     signed = jnp.where(problem.is_equality, 0, step.multipliers)
     length = _longest_share(barrier, (z, step.bound_multipliers), (old, signed))

@@ -65,20 +65,26 @@ def _far_below(value: Array, size: Array) -> Array:
     return value - SETTINGS.first_depth * jnp.maximum(size, jnp.abs(value))
 
 
-def open_bracket(lower: Array, upper: Array, value: Array, size: Array) -> Bracket:
-    """M is the midpoint of a given bracket, if that is well below f; or else far below f."""
+def open_bracket(lower: Array, upper: Array, value: Array, size: Array) -> tuple[Bracket, Array]:
+    """M is the midpoint of a given bracket, if that is well below f; or else far below f. Also w."""
     midpoint = (lower + upper) / 2
     deep = value - midpoint > size + jnp.abs(value) / SETTINGS.first_depth
     fallback = _far_below(jnp.minimum(value, upper), size)
     target = jnp.where(jnp.isfinite(midpoint) & deep, midpoint, fallback)
     width = (value - target) / SETTINGS.most_weight
-    return Bracket(lower=lower, upper=upper, target=target, width=width).without_refuted_ends()
+    return Bracket(lower=lower, upper=upper, target=target).without_refuted_ends(), width
 
 
 def bisect(
-    bracket: Bracket, value: Array, size: Array, feasible: Array, increase: Array, decrease: Array
-) -> Bracket:
-    """M for a step with this `increase` of the barrier objective and `decrease` of the violation.
+    bracket: Bracket,
+    width: Array,
+    value: Array,
+    size: Array,
+    feasible: Array,
+    increase: Array,
+    decrease: Array,
+) -> tuple[Bracket, Array]:
+    """M and w, given a step's `increase` of the barrier objective and `decrease` of the violation.
 
     This is the penalty update of [NW] (18.36), in powers of two.
     """
@@ -86,10 +92,10 @@ def bisect(
     # If f has come within reach of M, a lower level is opened.
     size = jnp.maximum(size, jnp.abs(increase) + jnp.abs(decrease))
     least_weight = SETTINGS.exact_weight / (2 * SETTINGS.weight_hysteresis)
-    least_gap = jnp.maximum(SETTINGS.least_depth * size, bracket.width * least_weight)
+    least_gap = jnp.maximum(SETTINGS.least_depth * size, width * least_weight)
     reached = once(value - bracket.target < least_gap)
     target = jnp.where(reached, _far_below(value, size), bracket.target)
-    width = jnp.where(reached, (value - target) / SETTINGS.most_weight, bracket.width)
+    width = jnp.where(reached, (value - target) / SETTINGS.most_weight, width)
 
     # While the step would not lower the merit by a margin, M becomes a and goes halfway to f.
     weight = (value - target) / width
@@ -103,5 +109,4 @@ def bisect(
         lower=jnp.where(halvings > 0, value - 2 * gap, bracket.lower),
         upper=upper,
         target=jnp.where(halvings == 0, target, value - gap),
-        width=width,
-    ).without_refuted_ends()
+    ).without_refuted_ends(), width

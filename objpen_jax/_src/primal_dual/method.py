@@ -26,7 +26,7 @@ from objpen_jax._src.solve.certificate import Candidate, Check
 from objpen_jax._src.solve.evaluation import Evaluation, evaluate
 from objpen_jax._src.solve.record import note_step
 from objpen_jax._src.solve.stall import relative_size
-from objpen_jax._src.solve.status import RUNNING
+from objpen_jax._src.solve.status import RUNNING, Status
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class PrimalDual:
         self, problem: Problem, inner: InnerSolver, options: Options, before: State
     ) -> tuple[State, Candidate]:
         # 1. Evaluate f, the rows and their derivatives.
-        evaluation = _evaluate(problem, inner, before)
+        evaluation = evaluate(problem, inner, before.iterate.x, before)
         # 2. Update μ, and enter or leave restoration.
         state, new_level = update_barrier(evaluation, inner, options, before)
         # 3. Solve the primal-dual equations, with inertia correction.
@@ -67,13 +67,13 @@ class PrimalDual:
     def parameter(self, state: State) -> Array:
         return state.parameters.mu
 
+    def default_max_steps(self, inner: InnerSolver) -> int:
+        return inner.default_max_steps
 
-def _evaluate(problem: Problem, inner: InnerSolver, state: State) -> Evaluation:
-    # In a solution, a small value is no hint of a unit. The first step shows which are.
-    fresh = state.warm & state.opening
-    least = jnp.where(fresh, scaling.plain_scale(problem.box), state.least_scale)
-    cold_start = (state.record.steps == 0) & (state.stall.retreats == 0) & ~state.warm
-    return evaluate(problem, inner, state.iterate.x, least, cold_start)
+    def final_bracket(self, options: Options, state: State) -> tuple[Array, Array]:
+        success, value = state.record.status == Status.SUCCESS, state.record.best.value
+        settled = jnp.minimum(state.bracket.target, value), value
+        return select(success, settled, (state.bracket.lower, state.bracket.upper))
 
 
 def _search_direction(
@@ -96,18 +96,19 @@ def _update_merit(
     scales, restoration = evaluation.scales, state.parameters.restoration
     weights = merit.next_row_weights(state.control.merit_weights, direction.multipliers, scales)
     weights = restoration.merit_weights(weights)
-    bracket = merit.bisect(
-        state.bracket,
+    old = state.bracket, state.control.merit_width
+    new = merit.bisect(
+        *old,
         value=evaluation.derivatives.value,
         size=scales.objective,
         feasible=check.feasibility <= 1,
         increase=direction.objective_increase(),
         decrease=direction.violation_decrease(weights),
     )
-    bracket = select(jnp.isfinite(bracket.target), bracket, state.bracket)
+    bracket, width = restoration.frozen(old, select(jnp.isfinite(new[0].target), new, old))
     return state._replace(
-        bracket=restoration.frozen(state.bracket, bracket),
-        control=state.control._replace(merit_weights=weights),
+        bracket=bracket,
+        control=state.control._replace(merit_weights=weights, merit_width=width),
     )
 
 
@@ -121,7 +122,7 @@ def _take_step(
 ) -> State:
     barrier, bracket, weights = direction.barrier, state.bracket, state.control.merit_weights
     value = barrier.derivatives.value
-    sigma = barrier.restoration.merit_divisor(bracket.weight(value))
+    sigma = barrier.restoration.merit_divisor((value - bracket.target) / state.control.merit_width)
     slope = barrier.slope(direction.step) - direction.violation_decrease(weights) / sigma
     # The line search cuts both parts alike, so poor negative curvature must not join the step.
     curvature = negative.curvature * barrier.scales.objective
@@ -154,7 +155,5 @@ def _take_step(
 
 
 def _retreat(evaluation: Evaluation, state: State) -> State:
-    problem, at_start = evaluation.derivatives.problem, state.record.steps == 0
-    points = state.iterate.x, state.last_finite
-    x = recovery.retreat(problem.box, *points, evaluation.scales, state.stall.retreats, at_start)
-    return state.moved_to(problem, x)
+    x = recovery.retreat(evaluation, state.last_finite, state.stall, state.record)
+    return state.moved_to(evaluation.derivatives.problem, x)

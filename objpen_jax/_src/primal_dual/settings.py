@@ -53,16 +53,10 @@ class Settings:
     """By then the step is below the rounding of x."""
     halvings: int = 4
     """After this many trials the length is quartered in place of halved."""
-    cancellation_noise: float = 1e4
-    """Roundings of the merit that a very short step may cost, as f may cancel inside."""
     slight_overshoot: float = 1e-4
     """A step may be bent by this share to stay off a bound; that hardly slows Newton's method."""
-    resolved_distance: float = 1e3
-    """Within this many roundings of x, a distance to a bound is updated and not measured."""
 
     # The multipliers.
-    kappa_sigma: float = 1e10
-    """κ_Σ of [WB] (16): a multiplier stays within this factor of μ over its slack."""
     nearly_whole: float = 0.9
     """A step this long halves a slack and its multiplier, if both tend to zero."""
     degenerate_ratio: float = 0.7
@@ -109,16 +103,8 @@ class Settings:
     # Warm starts.
     warm_mu: float = 1e-3
     """The first μ, as a share of the tolerance: too small to move a solution."""
-    most_warm_steps: int = 10
-    """A cold solve takes about this many, so a warm one that is still far off gains nothing."""
     most_warm_short_steps: int = 3
-    """Nor does one that is cut short this often in a row."""
-
-    # Polishing.
-    least_bound_change: float = 1e-3
-    """A bound's multiplier that changes by less than this cannot change what is active."""
-    inactive_move: float = 10.0
-    """A distance to an inactive bound may change by this many negligible steps, relatively."""
+    """A warm start that is cut short this often in a row is given up."""
 
 
 SETTINGS = Settings()

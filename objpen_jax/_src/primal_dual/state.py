@@ -9,12 +9,10 @@ from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.primal_dual.barrier_problem import Iterate, Parameters
 from objpen_jax._src.primal_dual.restoration import Restoration
 from objpen_jax._src.primal_dual.step_control import StepControl
-from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.problem import Options, Problem
 from objpen_jax._src.solve import recovery
 from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.record import Record, blank_record
-from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.stall import StallCounters
 
 
@@ -40,12 +38,8 @@ class State(NamedTuple):
 
 def initial_state(problem: Problem, inner: InnerSolver, x: Array, options: Options) -> State:
     """It evaluates nothing, which keeps compiling short. The first iteration fills it in."""
-    box, one, no = problem.box, jnp.ones((), x.dtype), jnp.asarray(False)
-    warm = no if options.warm_start is None else options.warm_start.is_usable()
-    least = scaling.least_variable_scale(box, x)
-    push = jnp.where(warm, SHARED.warm_bound_push * options.tolerance, SHARED.bound_push)
-    inside = recovery.pushed_inside(box, x, least, push)
-    distance = recovery.positive_distance(box, inside, problem.machine_eps * least[None])
+    start, one = recovery.start(problem, x, options), jnp.ones((), x.dtype)
+    inside, distance = start.x, start.distance
     rows = jnp.ones(problem.is_equality.shape, x.dtype)
     return State(
         iterate=Iterate(
@@ -58,13 +52,13 @@ def initial_state(problem: Problem, inner: InnerSolver, x: Array, options: Optio
             margins=0 * rows,
             restoration=Restoration.inactive(rows),
         ),
-        bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=one, width=one),
-        control=StepControl.fresh(rows),
+        bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=one),
+        control=StepControl.fresh(rows, one),
         memory=inner.first_memory(inside),
         stall=StallCounters.zero(x.dtype),
         record=blank_record(problem, x, options),
-        least_scale=least,
+        least_scale=start.least_scale,
         last_finite=inside,
-        opening=~no,
-        warm=warm,
+        opening=jnp.asarray(True),
+        warm=start.warm,
     )

@@ -21,9 +21,11 @@ class StepControl(NamedTuple):
     curvature_step: Array
     """The length of the next move along negative curvature."""
     merit_weights: Array
+    merit_width: Array
+    """w."""
 
     @classmethod
-    def fresh(cls, rows: Array) -> "StepControl":
+    def fresh(cls, rows: Array, merit_width: Array) -> "StepControl":
         one = jnp.ones((), rows.dtype)
         return cls(
             length=one,
@@ -32,6 +34,7 @@ class StepControl(NamedTuple):
             least_delta_w=0 * one,
             curvature_step=one,
             merit_weights=jnp.zeros_like(rows),
+            merit_width=merit_width,
         )
 
     def after(

@@ -57,9 +57,7 @@ def with_multipliers_raised(
 
 def restart_if_stale(problem: Problem, inner: InnerSolver, check: Check, state: State) -> State:
     """Give up a warm start that does worse than a cold one would, and begin afresh from there."""
-    slow = (state.record.steps >= SETTINGS.most_warm_steps) & (check.error > SHARED.nearly_passing)
-    # It never stalls without a cold attempt.
-    idle = (state.stall.idle_steps > inner.patience // 2) & (state.stall.polishing == 0)
+    stale = recovery.is_stale(inner, check, state.stall, state.record)
     blocked = state.control.short_steps >= SETTINGS.most_warm_short_steps
     x = recovery.pushed_inside(problem.box, state.iterate.x, state.least_scale, SHARED.bound_push)
     cold = state.moved_to(problem, x)._replace(
@@ -68,4 +66,4 @@ def restart_if_stale(problem: Problem, inner: InnerSolver, check: Check, state: 
         warm=jnp.asarray(False),
         stall=StallCounters.zero(x.dtype),
     )
-    return select(state.warm & (slow | idle | blocked), cold, state)
+    return select(state.warm & (stale | blocked), cold, state)

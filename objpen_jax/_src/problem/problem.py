@@ -7,6 +7,7 @@ those of `eq`.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from objpen_jax._src.problem.box import Box
@@ -15,14 +16,23 @@ from objpen_jax._src.xla.kernels import inf_norm
 
 
 class Problem(NamedTuple):
-    """Minimise `objective` over `box`, with `rows` at most zero or, where marked, zero."""
+    """Minimise `objective` over `box`, with `rows` at most zero or, for an equality, zero."""
 
     objective: Function
     rows: Function
-    is_equality: Array
+    row_counts: tuple[int, int]
+    """Of inequalities and of equalities."""
     box: Box
     machine_eps: float
     """The machine epsilon of the coarsest type among x and the functions' values."""
+
+    @property
+    def is_equality(self) -> Array:
+        return jnp.asarray(np.repeat([False, True], self.row_counts))
+
+    @property
+    def has_equalities(self) -> bool:
+        return self.row_counts[1] > 0
 
     def violations(self, rows: Array) -> Array:
         return jnp.where(self.is_equality, jnp.abs(rows), jnp.maximum(rows, 0))

@@ -60,14 +60,14 @@ def _distance(t: Array, eps: Array) -> Array:
     return jnp.where(near, 2 * jnp.where(near, magnitude, 0) / eps, 800)
 
 
-def tail(t: Array, eps: Array) -> Array:
+def _tail(t: Array, eps: Array) -> Array:
     """exp(-2|t|/ε)/2: how far p' is from 0 on the left, and from 1 on the right."""
     return jnp.exp(-2 * jnp.abs(t) / eps) / 2
 
 
 @jax.custom_jvp
 def _smooth_plus(t: Array, eps: Array) -> Array:
-    return jnp.maximum(t, 0) + eps / 2 * tail(t, eps)
+    return jnp.maximum(t, 0) + eps / 2 * _tail(t, eps)
 
 
 @_smooth_plus.defjvp
@@ -82,7 +82,7 @@ def _smooth_plus_jvp(
 
 @jax.custom_jvp
 def _slope(t: Array, eps: Array) -> Array:
-    return jnp.where(t > 0, 1 - tail(t, eps), tail(t, eps))
+    return jnp.where(t > 0, 1 - _tail(t, eps), _tail(t, eps))
 
 
 @_slope.defjvp
@@ -93,23 +93,3 @@ def _slope_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     curvature = jnp.exp(-distance) / eps
     by_eps = -jnp.sign(t) * distance / 2 * curvature
     return _slope(t, eps), curvature * tangents[0] + by_eps * tangents[1]
-
-
-def inverse_slope(slope: Array, eps: Array) -> Array:
-    """The t at which p' equals `slope`."""
-    depth = eps / 2 * jnp.log(2 * jnp.minimum(slope, 1 - slope))
-    return jnp.where(slope > 0.5, -depth, depth)
-
-
-def slope_and_secant(t: Array, eps: Array, estimate: Array) -> tuple[Array, Array]:
-    """p'(t), and the secant of p' between t and the point where p' equals `estimate`.
-
-    The secant is positive and tends to p''(t) as the estimate converges. Unlike p'', it
-    sees a kink that lies many widths away.
-    """
-    remainder = tail(t, eps)
-    slope = jnp.where(t > 0, 1 - remainder, remainder)
-    run = t - inverse_slope(estimate, eps)
-    close = jnp.abs(run) < 1e-2 * eps
-    tangent = (remainder + jnp.minimum(estimate, 1 - estimate)) / eps
-    return slope, jnp.where(close, tangent, jnp.abs((slope - estimate) / jnp.where(close, 1, run)))

@@ -13,12 +13,6 @@ class Bracket(NamedTuple):
     """b, or ∞."""
     target: Array
     """M."""
-    width: Array
-    """w, in the term (f - M)²/(2w)."""
-
-    def weight(self, value: Array) -> Array:
-        """σ, the derivative of that term in f."""
-        return (value - self.target) / self.width
 
     def without_refuted_ends(self) -> "Bracket":
         """A solve is local, so an end is a claim, which M may have had to pass."""

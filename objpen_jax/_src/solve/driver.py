@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.newton.protocol import InnerSolver
@@ -12,7 +11,7 @@ from objpen_jax._src.solve import history
 from objpen_jax._src.solve.certificate import Candidate
 from objpen_jax._src.solve.history import History
 from objpen_jax._src.solve.protocol import Method
-from objpen_jax._src.solve.status import RUNNING, Status
+from objpen_jax._src.solve.status import RUNNING
 
 
 class Solution(NamedTuple):
@@ -65,19 +64,17 @@ def run(
         return following, kept
 
     first = method.init(problem, inner, x, options), history.blank(x) if keep_history else None
-    return finish(*lax.while_loop(lambda carry: carry[0].record.status == RUNNING, body, first))
+    last = lax.while_loop(lambda carry: carry[0].record.status == RUNNING, body, first)
+    return finish(method, options, *last)
 
 
-def finish(state: Any, kept: History | None) -> Solution:
-    record, bracket = state.record, state.bracket
-    # A certified point settles the bracket: its level was exact, and its value is attained.
-    success, value = record.status == Status.SUCCESS, record.best.value
-    lower = jnp.where(success, jnp.minimum(bracket.target, value), bracket.lower)
+def finish(method: Method, options: Options, state: Any, kept: History | None) -> Solution:
+    record = state.record
     return Solution(
         point=record.best,
         scales=record.scales,
         status=record.status,
-        bracket=(lower, jnp.where(success, value, bracket.upper)),
+        bracket=method.final_bracket(options, state),
         levels=record.levels,
         steps=record.steps,
         history=kept,

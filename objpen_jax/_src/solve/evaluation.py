@@ -1,7 +1,8 @@
 """The values, derivatives and scales at an iterate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.newton.protocol import InnerSolver
@@ -20,10 +21,12 @@ class Evaluation(NamedTuple):
     """Whether a step can be made from here."""
 
 
-def evaluate(
-    problem: Problem, inner: InnerSolver, x: Array, least_scale: Array, cold_start: Array
-) -> Evaluation:
-    """A `cold_start` is not usable if it may be a saddle that the inner solver would miss."""
+def evaluate(problem: Problem, inner: InnerSolver, x: Array, state: Any) -> Evaluation:
+    """`state` is a method's. A cold start that may be an unseen saddle is not usable."""
+    # In a solution, a small value is no hint of a unit. The first step shows which are.
+    fresh = state.warm & state.opening
+    least_scale = jnp.where(fresh, scaling.plain_scale(problem.box), state.least_scale)
+    cold_start = (state.record.steps == 0) & (state.stall.retreats == 0) & ~state.warm
     derivatives = inner.linearise(problem, x)
     scales, culprits = scaling.measure(derivatives, least_scale)
     if inner.sees_curvature:

@@ -1,5 +1,6 @@
 """What the driver asks of a method."""
 
+from collections.abc import Hashable
 from typing import Any, ClassVar, Protocol
 
 from jax import Array
@@ -9,10 +10,11 @@ from objpen_jax._src.problem.problem import Options, Problem
 from objpen_jax._src.solve.certificate import Candidate
 
 
-class Method(Protocol):
+class Method(Hashable, Protocol):
     """An algorithm. Instances are immutable and hashable.
 
-    Its state is a PyTree with a `record` (a `Record`) and a `bracket` (a `Bracket`).
+    Its state is a PyTree with a `record`, a `bracket`, `stall` counters, a `least_scale` for the
+    variables, and the flags `opening` and `warm`.
     """
 
     code: ClassVar[int]
@@ -30,3 +32,8 @@ class Method(Protocol):
 
     def parameter(self, state: Any) -> Array:
         """The number that falls from level to level: the barrier's μ, or the smoothing's ε."""
+
+    def default_max_steps(self, inner: InnerSolver) -> int: ...
+
+    def final_bracket(self, options: Options, state: Any) -> tuple[Array, Array]:
+        """The ends a and b that a solve returns if it ends in this state."""

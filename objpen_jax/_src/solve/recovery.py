@@ -1,13 +1,43 @@
 """Moving x without a step: into the bounds at the start, and away from NaN."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.base.arrays import probes
+from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.box import Box
-from objpen_jax._src.problem.problem import Scales
+from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.solve.certificate import Check
+from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.record import Record
 from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.solve.stall import StallCounters
+
+
+class Start(NamedTuple):
+    x: Array
+    distance: Array
+    least_scale: Array
+    warm: Array
+
+
+def start(problem: Problem, x: Array, options: Options) -> Start:
+    box, earlier = problem.box, options.warm_start
+    warm = jnp.asarray(False) if earlier is None else earlier.is_usable()
+    least = scaling.least_variable_scale(box, x)
+    push = jnp.where(warm, SHARED.warm_bound_push * options.tolerance, SHARED.bound_push)
+    inside = pushed_inside(box, x, least, push)
+    distance = positive_distance(box, inside, problem.machine_eps * least[None])
+    return Start(x=inside, distance=distance, least_scale=least, warm=warm)
+
+
+def is_stale(inner: InnerSolver, check: Check, stall: StallCounters, record: Record) -> Array:
+    """Whether a warm start does worse than a cold one would. It never stalls without trying one."""
+    slow = (record.steps >= SHARED.most_warm_steps) & (check.error > SHARED.nearly_passing)
+    return slow | ((stall.idle_steps > inner.patience // 2) & (stall.polishing == 0))
 
 
 def pushed_inside(box: Box, x: Array, least_scale: Array, share: Array | float) -> Array:
@@ -21,12 +51,19 @@ def positive_distance(box: Box, x: Array, fallback: Array) -> Array:
     return jnp.where(distance > 0, distance, fallback)
 
 
+def moved_distance(problem: Problem, x: Array, updated: Array) -> Array:
+    """To each bound: as measured from x, or as `updated` by the step where x cannot resolve it."""
+    measured = problem.box.distance(x)
+    resolved = measured > SHARED.resolved_distance * problem.machine_eps * jnp.abs(x)[None]
+    return jnp.where(resolved, measured, updated)
+
+
 def retreat(
-    box: Box, x: Array, last_finite: Array, scales: Scales, retreats: Array, at_start: Array
+    evaluation: Evaluation, last_finite: Array, stall: StallCounters, record: Record
 ) -> Array:
     """Leave a point that gave NaN: back toward the last good one, or aside from the start."""
-    sense = jnp.where(retreats % 2 == 0, -1, 1)
-    length = SHARED.first_perturbation / 2 * sense * (1 << retreats).astype(x.dtype)
-    aside = last_finite + length * scales.variables * probes(1, x)[0]
-    aside = box.interior(aside, SHARED.bound_push * scales.variables)
-    return jnp.where(at_start, aside, box.clip((x + last_finite) / 2))
+    x, box = evaluation.derivatives.x, evaluation.derivatives.problem.box
+    scale, sense = evaluation.scales.variables, jnp.where(stall.retreats % 2 == 0, -1, 1)
+    length = SHARED.first_perturbation / 2 * sense * (1 << stall.retreats).astype(x.dtype)
+    aside = box.interior(last_finite + length * scale * probes(1, x)[0], SHARED.bound_push * scale)
+    return jnp.where(record.steps == 0, aside, box.clip((x + last_finite) / 2))

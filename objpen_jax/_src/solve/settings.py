@@ -59,12 +59,18 @@ class Settings:
     """A change of this share is a real one, and not the tail of a convergence."""
     polishing_steps: int = 4
     """A point that has passed the KKT test this often without settling is as good as it gets."""
+    least_bound_change: float = 1e-3
+    """A bound's multiplier that changes by less than this cannot change what is active."""
+    inactive_move: float = 10.0
+    """A distance to an inactive bound may change by this many negligible steps, relatively."""
 
     # Starting, and recovering from NaN.
     bound_push: float = 3e-3
     """How far inside the bounds a cold solve starts: κ₁ of Wächter and Biegler, Section 3.6."""
     warm_bound_push: float = 1e-2
     """The same for a warm solve, as a share of `tol`, so that a solution stays one."""
+    most_warm_steps: int = 10
+    """A cold solve takes about this many, so a warm one that is still far off gains nothing."""
     first_perturbation: float = 1e-3
     """The first move aside from a start that gives NaN. Each further one is twice as long."""
     most_retreats: int = 8
@@ -73,6 +79,12 @@ class Settings:
     # Line searches.
     most_move: float = 4.0
     """No model is trusted beyond this many times a variable's scale."""
+    cancellation_noise: float = 1e4
+    """Roundings of the merit that a very short step may cost, as f may cancel inside."""
+    resolved_distance: float = 1e3
+    """Within this many roundings of x, a distance to a bound is updated and not measured."""
+    kappa_sigma: float = 1e10
+    """κ_Σ of IPOPT: a multiplier stays within this factor of μ over its slack."""
 
     def precision(self, machine_eps: float) -> Precision:
         return self.double if machine_eps < 1e-10 else self.single

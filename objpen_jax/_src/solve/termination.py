@@ -13,12 +13,14 @@ from jax import Array
 from objpen_jax._src.base.arrays import when
 from objpen_jax._src.linalg.system import NegativeCurvature
 from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.problem.scaling import variable_scale
 from objpen_jax._src.solve import certificate, status
 from objpen_jax._src.solve.certificate import Candidate, Check
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.record import Record, note_point
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.stall import StallCounters, relative_size
+from objpen_jax._src.xla.kernels import any_of, dot
 
 
 class Polish(NamedTuple):
@@ -45,6 +47,33 @@ def is_saddle(direction: NegativeCurvature, tolerance: Array) -> Array:
     return direction.curvature < -jnp.sqrt(tolerance) / SHARED.decisive
 
 
+def polish(
+    evaluation: Evaluation,
+    step: Array,
+    distance: Array,
+    z: Array,
+    z_change: Array,
+    least_scale: Array,
+    options: Options,
+) -> Polish:
+    """For a Newton step under a barrier. A tiny variable off its bound must settle relatively."""
+    derivatives, scales = evaluation.derivatives, evaluation.scales
+    problem, unit, z_change = derivatives.problem, scales.objective, jnp.abs(z_change)
+    negligible = certificate.negligible_step(options.tolerance, problem.machine_eps)
+    moved = jnp.abs(problem.box.along(step)) / distance
+    inactive = 2 * moved * z < z_change
+    undecided = (moved > SHARED.noticeable) & (z_change > SHARED.noticeable * z)
+    undecided &= z_change * scales.variables[None] > unit * SHARED.least_bound_change
+    # A warm start's first step has wider scales than these, which must not loosen the test.
+    own = variable_scale(problem.box, derivatives.x, least_scale)
+    sharp = relative_size(step, scales._replace(variables=own)) <= negligible
+    sharp &= ~any_of(inactive & (moved > SHARED.inactive_move * negligible))
+    noise = SHARED.noise * problem.machine_eps * (jnp.abs(derivatives.value) + unit)
+    sliding = relative_size(step, scales) > SHARED.noticeable
+    sliding &= dot(derivatives.gradient, step) < -noise
+    return Polish(sharp=sharp, changing=sliding | any_of(undecided))
+
+
 def decide(
     evaluation: Evaluation,
     findings: Findings,
@@ -67,15 +96,14 @@ def decide(
     away = relative_size(point.x - record.best.x, scales) > SHARED.noticeable
     away &= point.value < record.best.value - negligible
     kept = certified | ((stall.polishing > 0) & ~away)
-    polish = when(kept, findings.polish, Polish(sharp=kept, changing=kept))
-    polishing = jnp.where(kept, jnp.maximum(stall.polishing + ~polish.changing, 1), 0)
+    ahead = when(kept, findings.polish, Polish(sharp=kept, changing=kept))
+    polishing = jnp.where(kept, jnp.maximum(stall.polishing + ~ahead.changing, 1), 0)
 
     feasible = usable & certificate.is_nearly_feasible(derivatives, scales, tolerance)
     evidence = status.Evidence(
         nonfinite=stall.retreats > SHARED.most_retreats,
         certified=kept,
-        settled=(certified & polish.sharp & ~polish.changing)
-        | (polishing > SHARED.polishing_steps),
+        settled=(certified & ahead.sharp & ~ahead.changing) | (polishing > SHARED.polishing_steps),
         least_violation=findings.least_violation & ~saddle,
         diverged=feasible & certificate.has_diverged(derivatives, scales),
         stalled=stall.idle_steps > patience,

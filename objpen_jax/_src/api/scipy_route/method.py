@@ -36,8 +36,8 @@ def scipy_method(
     are called on the host, with `jac`, `hess` or `hessp` where given and finite differences where
     not. The result's `route` is "jax" or "host".
 
-    Options are `maxiter`, `tol` (or `ftol`, or `gtol`), `disp` (or `verbose`) and `inner`.
-    Any other gives an `OptimizeWarning`.
+    Options are `maxiter`, `tol` (or `ftol`, or `gtol`), `disp` (or `verbose`), and the `method`
+    and `inner` of `op.minimize`. Any other gives an `OptimizeWarning`.
 
     Returns:
         An `OptimizeResult` of NumPy values.
@@ -119,6 +119,7 @@ def _read_options(options: dict[str, Any]) -> tuple[dict[str, Any], bool]:
     keywords = {
         "tol": tolerance,
         "max_steps": given.pop("maxiter", None),
+        "method": given.pop("method", "primal-dual"),
         "inner": given.pop("inner", None),
     }
     display = any([given.pop("disp", False), given.pop("verbose", False)])

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from objpen_jax._src.api import program
-from objpen_jax._src.api.choice import choose_inner
+from objpen_jax._src.api.choice import choose_inner, read_method
 from objpen_jax._src.api.scipy_route import host, stepwise
 from objpen_jax._src.api.scipy_route.inputs import Interval, traceable_rows
 from objpen_jax._src.api.scipy_route.script import Part, Rows
@@ -68,7 +68,9 @@ class Traced(Route):
     def __init__(self, functions: Any, parameters: Any, start: np.ndarray, keywords: Any) -> None:
         with own_settings():
             static, arrays = program.prepare(functions, parameters, start, **keywords)
-        self.task = Task(functions, static.inner, parameters, arrays.limits, start, arrays.options)
+        self.task = Task(
+            functions, static.method, static.inner, parameters, arrays.limits, start, arrays.options
+        )
 
 
 class OnHost(Route):
@@ -83,6 +85,7 @@ class OnHost(Route):
         inner, tolerance = keywords["inner"], default_tolerance(machine_eps)
         if not all(interval.jacobian for interval in intervals):
             tolerance = max(tolerance, _TOLERANCE_OF_DIFFERENCES)
+        method = read_method(keywords["method"])
         if inner is None and not any(interval.hessian for interval in intervals):
             inner = LBFGS()
         with own_settings():
@@ -90,11 +93,13 @@ class OnHost(Route):
                 inner, start.size, sum(counts), start.dtype, lambda: "a call of the host"
             )
             tolerance = tolerance if keywords["tol"] is None else keywords["tol"]
-            options = program.read_options(start.dtype, inner, tolerance, keywords["max_steps"])
+            options = program.read_options(
+                start.dtype, method, inner, tolerance, keywords["max_steps"]
+            )
             limits = read_bounds(keywords["bounds"], Layout.of(start))
         number = np.int32(self.session.number)
         self.task = Task(
-            host.HostFunctions(counts, machine_eps), inner, number, limits, start, options
+            host.HostFunctions(counts, machine_eps), method, inner, number, limits, start, options
         )
 
     def snapshots(self) -> Iterator[Snapshot]:

@@ -8,17 +8,18 @@ from jax import Array
 
 from objpen_jax._src.capture import cache
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.primal_dual.method import PrimalDual
 from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.solve import driver
 from objpen_jax._src.solve.certificate import Candidate
 from objpen_jax._src.solve.driver import Solution
+from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.solve.status import RUNNING
 
 
 class Task(NamedTuple):
     functions: Any
     """Anything hashable whose `bind(parameters, limits)` gives the problem."""
+    method: Method
     inner: InnerSolver
     parameters: Any
     limits: Array
@@ -40,9 +41,9 @@ def snapshots(task: Task) -> Iterator[Snapshot]:
     """One snapshot for each point at which derivatives are taken, as NumPy values."""
     volatile = getattr(task.functions, "volatile", False)
     start, iterate = (
-        cache.jitted(part, *task[:2], volatile=volatile) for part in (_start, _iterate)
+        cache.jitted(part, *task[:3], volatile=volatile) for part in (_start, _iterate)
     )
-    inputs = jax.device_put(task[2:])
+    inputs = jax.device_put(task[3:])
     state = start(*inputs)
     if state.record.status != RUNNING:
         yield jax.device_get(
@@ -50,7 +51,7 @@ def snapshots(task: Task) -> Iterator[Snapshot]:
                 state.record.best,
                 state.record.steps,
                 state.record.trials,
-                driver.finish(state, None),
+                driver.finish(task.method, task.options, state, None),
             )
         )
     while state.record.status == RUNNING:
@@ -64,15 +65,18 @@ def _strong(state: Any) -> Any:
 
 
 def _start(*task: Any) -> Any:
-    functions, inner, parameters, limits, start, options = task
-    return _strong(PrimalDual().init(functions.bind(parameters, limits), inner, start, options))
+    functions, method, inner, parameters, limits, start, options = task
+    return _strong(method.init(functions.bind(parameters, limits), inner, start, options))
 
 
 def _iterate(*task_and_state: Any) -> tuple[Any, Snapshot]:
-    functions, inner, parameters, limits, _, options, state = task_and_state
+    functions, method, inner, parameters, limits, _, options, state = task_and_state
     problem = functions.bind(parameters, limits)
-    following, point = PrimalDual().iterate(problem, inner, options, state)
+    following, point = method.iterate(problem, inner, options, state)
     following = _strong(following)
     return following, Snapshot(
-        point, state.record.steps, following.record.trials, driver.finish(following, None)
+        point,
+        state.record.steps,
+        following.record.trials,
+        driver.finish(method, options, following, None),
     )

@@ -1,1 +1,0 @@
-"""Algorithms 7, 9 and 10, as the paper states them."""

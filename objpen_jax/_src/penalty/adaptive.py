@@ -1,0 +1,294 @@
+"""The levels of `method="penalty"`: Steps 1, 3 and 4 with scaling, shifts and an aimed M.
+
+At a minimiser of G the multipliers are λᵢ = rᵢ·p'/σ, where σ = ∂G/∂f. So each level shows what σ
+the next one needs in order to be exact, and where the optimum lies.
+
+The shifts make this a method of multipliers (Bertsekas 1982, Chapter 5, has the exponential one):
+a row whose λ is right sits at zero, however wide ε is.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.base.arrays import select
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.penalty import bisection
+from objpen_jax._src.penalty.costs import Smoothed
+from objpen_jax._src.penalty.function import Penalty, Scaling
+from objpen_jax._src.penalty.settings import SETTINGS
+from objpen_jax._src.penalty.state import Level, State
+from objpen_jax._src.problem.problem import Options, Problem, Scales
+from objpen_jax._src.solve import infeasibility
+from objpen_jax._src.solve.bracket import Bracket
+from objpen_jax._src.solve.certificate import (
+    has_diverged,
+    is_nearly_feasible,
+    objective_unit,
+    rounding_margin,
+)
+from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.xla.kernels import any_of, dot, inf_norm, total
+
+
+class Plan(NamedTuple):
+    """A level, before it is put in terms of the scales at its first point."""
+
+    bracket: Bracket
+    weight: Array
+    eps: Array
+    accuracy: Array
+    multipliers: Array
+    bound_multipliers: Array
+    fruitless: Array
+    shifted: Array
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    def penalty(self, problem: Problem, options: Options, state: State) -> Penalty:
+        level = state.level
+        return Penalty(problem, state.bracket.target, Smoothed(level.eps), level.scaling)
+
+    def is_spent(
+        self, G: Penalty, evaluation: Evaluation, inner: InnerSolver, state: State
+    ) -> Array:
+        """Whether the level must end though G is not minimised, for its scales no longer fit."""
+        ratio = G.sigma(evaluation.derivatives.value) / state.level.sigma
+        most = SETTINGS.level_steps if inner.sees_curvature else SETTINGS.quasi_newton_level_steps
+        drifted = (ratio < 1 / SETTINGS.weight_change) | (ratio > SETTINGS.weight_change)
+        return drifted | (state.record.level_steps >= most)
+
+    def first_level(
+        self, evaluation: Evaluation, inner: InnerSolver, options: Options, state: State
+    ) -> Plan:
+        """Step 1. A given bracket is a guess and no evidence, so it only places the first M."""
+        derivatives, scales = evaluation.derivatives, evaluation.scales
+        value, one = derivatives.value, jnp.ones_like(derivatives.value)
+        guess = sum(options.bracket) / 2
+        deep = jnp.isfinite(guess) & (value - guess > _least_depth(evaluation, scales.objective))
+        target = jnp.where(deep, guess, _far_below(value, scales))
+        slopes = jnp.where(derivatives.problem.is_equality, 0, SETTINGS.first_slope * one)
+        cold = Plan(
+            bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=target),
+            weight=SETTINGS.most_weight * one,
+            eps=SETTINGS.first_eps * one,
+            accuracy=SETTINGS.first_eps * one,
+            multipliers=slopes / scales.rows * (scales.objective / SETTINGS.most_weight),
+            bound_multipliers=jnp.zeros_like(state.iterate.distance),
+            fruitless=jnp.int32(0),
+            shifted=jnp.asarray(False),
+        )
+        if (earlier := options.warm_start) is None:
+            return cold
+        wanted = SETTINGS.aimed_slope / _largest(earlier.multipliers, scales)
+        warm = cold._replace(
+            weight=jnp.minimum(cold.weight, wanted),
+            eps=jnp.maximum(SETTINGS.warm_eps, _usual_eps(inner, derivatives.problem)) * one,
+            accuracy=options.tolerance,
+            multipliers=earlier.multipliers,
+            bound_multipliers=earlier.bound_multipliers,
+            shifted=jnp.asarray(True),
+        )
+        return select(state.warm, warm, cold)
+
+    def next_level(
+        self, evaluation: Evaluation, inner: InnerSolver, options: Options, state: State
+    ) -> Plan:
+        """Steps 3 and 4, and the σ and ε that go with the new M."""
+        derivatives, scales = evaluation.derivatives, evaluation.scales
+        problem, level, outcome = derivatives.problem, state.level, state.outcome
+        G = self.penalty(problem, options, state)
+        least_sigma = level.sigma / SETTINGS.weight_change
+        sigma = jnp.maximum(G.sigma(derivatives.value), least_sigma)
+        slopes = G.signed(state.iterate.slopes)
+        multipliers = slopes * level.scaling.rows / sigma
+        bound_multipliers = state.iterate.bound_slopes / sigma
+
+        violations = problem.violations(derivatives.rows)
+        widths = violations * level.scaling.rows / level.eps
+        saturated = (jnp.abs(slopes) > SETTINGS.saturated_slope) & (widths > SETTINGS.eta)
+        gave_way, reached = any_of(saturated), sigma <= least_sigma
+        stubborn = inf_norm(violations) > SETTINGS.stubborn * level.violation
+        fruitless = jnp.where(gave_way & stubborn, level.fruitless + outcome.minimised, 0)
+        # A runaway x shows the problem to be unbounded only once it has been made feasible.
+        feasible = is_nearly_feasible(derivatives, scales, options.tolerance)
+        runaway = has_diverged(derivatives, scales) & ~feasible
+        fruitless = jnp.where(runaway, jnp.maximum(fruitless, SETTINGS.most_fruitless), fruitless)
+        hopeless = fruitless >= SETTINGS.most_fruitless
+
+        change = SETTINGS.weight_change
+        aimed = jnp.where(gave_way, 1 / change, SETTINGS.aimed_slope) / _largest(
+            multipliers, scales
+        )
+        # A level that was cut short may only have been slow to reach its rows.
+        least = level.weight / jnp.where(outcome.minimised, change, 2)
+        most = jnp.minimum(jnp.where(gave_way, 1, change) * level.weight, SETTINGS.most_weight)
+        weight = jnp.where(hopeless, level.weight / change**2, jnp.clip(aimed, least, most))
+
+        sharpen = outcome.minimised & (hopeless | ~(gave_way | reached))
+        unsaturated = inf_norm(jnp.where(saturated, 0, widths)) * level.eps
+        lagging = _row_error(evaluation, slopes) > jnp.maximum(
+            SETTINGS.enough_progress * level.row_error, SHARED.noise * problem.machine_eps
+        )
+        eps, accuracy = _refined(inner, problem, state, sharpen, lagging, unsaturated)
+
+        # The Lagrangian's value estimates the optimum, and its terms say how well.
+        doubt = dot(jnp.abs(multipliers), jnp.abs(derivatives.rows))
+        doubt += dot(bound_multipliers, state.iterate.distance) + accuracy * scales.objective
+        estimate = derivatives.value + jnp.minimum(dot(multipliers, derivatives.rows), 0)
+        return Plan(
+            bracket=_next_bracket(evaluation, state, reached, estimate, doubt),
+            weight=jnp.maximum(weight, problem.machine_eps**1.5),
+            eps=eps,
+            accuracy=accuracy,
+            multipliers=multipliers,
+            bound_multipliers=bound_multipliers,
+            fruitless=fruitless,
+            shifted=jnp.asarray(True),
+        )
+
+    def open(
+        self, plan: Plan, evaluation: Evaluation, inner: InnerSolver, options: Options, state: State
+    ) -> State:
+        """Scale f so that σ is as planned, and shift each row to have its planned λ at zero."""
+        derivatives, scales, distance = (
+            evaluation.derivatives,
+            evaluation.scales,
+            state.iterate.distance,
+        )
+        problem, box = derivatives.problem, derivatives.problem.box
+        sigma = plan.weight / scales.objective
+        # Equal weights make the violation least in the user's units. They must then stay put.
+        equal = infeasibility.equal_weights(evaluation)
+        kept = state.level.fruitless >= SETTINGS.most_fruitless
+        equal = jnp.where(kept, state.level.scaling.rows, equal)
+        rows = jnp.where(plan.fruitless >= SETTINGS.most_fruitless, equal, 1 / scales.rows)
+
+        most = SETTINGS.saturated_slope
+        signed = jnp.clip(sigma * plan.multipliers / rows, -most, most)
+        signed = jnp.where(kept, 0, signed) + jnp.where(
+            kept,
+            jnp.clip(
+                jnp.where(problem.is_equality, 2 * state.iterate.slopes - 1, state.iterate.slopes),
+                -most,
+                most,
+            ),
+            0,
+        )
+        idle = jnp.minimum(SETTINGS.least_shifted_slope, plan.accuracy)
+        slopes = jnp.maximum(signed, jnp.maximum(idle * plan.weight, problem.machine_eps**2))
+        slopes = jnp.where(problem.is_equality, (1 + signed) / 2, slopes)
+        shifts = SETTINGS.shifts * Smoothed(plan.eps).inverse_slope(slopes)
+        shifts += 2 * rounding_margin(problem, scales, options.tolerance) * rows
+
+        sides = jnp.maximum(total(box.present.astype(sigma.dtype)), 1)
+        final_mu = options.tolerance / SHARED.noise * objective_unit(scales) * sigma / sides
+        size = jnp.minimum(jnp.maximum(plan.weight, inf_norm(signed)), SETTINGS.most_weight)
+        mu = jnp.maximum(SETTINGS.barrier_share * size * plan.accuracy, final_mu)
+        reach = jnp.maximum(distance, jnp.where(box.fixed, 1, scales.variables)[None])
+        bound_slopes = sigma * plan.bound_multipliers
+        bound_slopes = jnp.where(bound_slopes > 0, bound_slopes, mu / distance)
+
+        depth = derivatives.value - plan.bracket.target
+        level = Level(
+            eps=plan.eps,
+            scaling=Scaling(
+                objective=jnp.sqrt(sigma) / jnp.sqrt(2 * depth),
+                rows=rows,
+                shifts=jnp.where(plan.shifted, shifts, 0),
+            ),
+            accuracy=plan.accuracy,
+            mu=mu,
+            neutral_distance=jnp.where(
+                jnp.isfinite(box.width)[None], jnp.inf, SETTINGS.neutral_distance * reach
+            ),
+            sigma=sigma,
+            weight=plan.weight,
+            violation=inf_norm(problem.violations(derivatives.rows)),
+            row_error=_row_error(evaluation, signed),
+            fruitless=plan.fruitless,
+        )
+        iterate = state.iterate._replace(
+            slopes=slopes, bound_slopes=jnp.where(box.present, bound_slopes, 0)
+        )
+        return state._replace(bracket=plan.bracket, level=level, iterate=iterate)
+
+
+def _next_bracket(
+    evaluation: Evaluation, state: State, reached: Array, estimate: Array, doubt: Array
+) -> Bracket:
+    """An end moves only on evidence: a feasible point for b, and Lemma 4 for a."""
+    value, old = evaluation.derivatives.value, state.bracket
+    lower, _ = bisection.narrowed(old, reached, too_low=state.outcome.above_zero)
+    upper = state.feasible_value
+    top = jnp.minimum(value, upper)
+    depth = jnp.maximum(SETTINGS.least_depth * doubt, SETTINGS.depth_cut * (top - old.target))
+    aim = jnp.minimum(estimate, top) - jnp.maximum(depth, _least_depth(evaluation, 0 * doubt))
+    # Without evidence M stays, unless f has come down to it.
+    aim = jnp.where(state.outcome.above_zero, aim, old.target)
+    below = _far_below(top, evaluation.scales)
+    bracket = bisection.with_level(lower, top, aim, fallback=jnp.minimum(aim, below))
+    # A level that is reached has refuted a, or shown that it is too near to be of use.
+    fresh = reached | ~(value - bracket.target > _least_depth(evaluation, 0 * doubt))
+    target = jnp.where(fresh, below, bracket.target)
+    return Bracket(lower=lower, upper=upper, target=target).without_refuted_ends()
+
+
+def _refined(
+    inner: InnerSolver,
+    problem: Problem,
+    state: State,
+    sharpen: Array,
+    lagging: Array,
+    violation: Array,
+) -> tuple[Array, Array]:
+    """ε and the accuracy: smaller after an exact level, and larger after a stuck one."""
+    eps, accuracy, eta = state.level.eps, state.level.accuracy, SETTINGS.eta
+    floor = jnp.where(lagging, problem.machine_eps**1.5, _usual_eps(inner, problem))
+    if inner.sees_curvature:
+        floor = jnp.maximum(floor, SETTINGS.violation_share * violation)
+    finer = jnp.clip(floor, eta * eps, eps)
+    # Newton's method converges superlinearly, so its levels may too.
+    cut = jnp.minimum(eta, jnp.sqrt(accuracy)) if inner.sees_curvature else eta
+    sharper = finer, jnp.maximum(cut * accuracy, problem.machine_eps**2)
+    wider = jnp.minimum(eps / eta, SETTINGS.first_eps)
+    softer = wider, jnp.clip(accuracy / eta**2, wider**2, SETTINGS.first_eps)
+    stuck = state.outcome.stuck & ~state.outcome.minimised
+    return select(stuck, softer, select(sharpen, sharper, (eps, accuracy)))
+
+
+def _usual_eps(inner: InnerSolver, problem: Problem) -> Array | float:
+    """A narrower ε would make Step 2 slow, or hide gentle curvature in rounding."""
+    if not inner.sees_curvature:
+        return SETTINGS.quasi_newton_eps
+    return jnp.maximum(
+        SETTINGS.regularisation_share * inner.regularisation, problem.machine_eps**0.5
+    )
+
+
+def _row_error(evaluation: Evaluation, slopes: Array) -> Array:
+    """The largest scaled violation, or product of a row and its slope."""
+    derivatives = evaluation.derivatives
+    violations = derivatives.problem.violations(derivatives.rows)
+    return inf_norm(
+        jnp.maximum(violations, jnp.abs(slopes * derivatives.rows)) / evaluation.scales.rows
+    )
+
+
+def _largest(multipliers: Array, scales: Scales) -> Array:
+    return inf_norm(multipliers * scales.rows) / scales.objective
+
+
+def _far_below(value: Array, scales: Scales) -> Array:
+    return value - SETTINGS.first_depth * jnp.maximum(scales.objective, jnp.abs(value))
+
+
+def _least_depth(evaluation: Evaluation, wanted: Array) -> Array:
+    """Of M below f. Any nearer, and the rounding of f would make σ noisy."""
+    derivatives = evaluation.derivatives
+    size = jnp.abs(derivatives.value) + evaluation.scales.objective
+    return wanted + derivatives.problem.machine_eps**0.5 * size

@@ -1,0 +1,191 @@
+"""Algorithm 7, as iterations of the shared `lax.while_loop`.
+
+Step 2 is not a loop of its own. Each iteration takes one step of it, and Steps 3 and 4 come in
+when it has ended. Under `vmap`, no member then waits for the slowest at every level.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.base.arrays import finite_or, select, when
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.penalty.adaptive import Adaptive
+from objpen_jax._src.penalty.function import Scaling
+from objpen_jax._src.penalty.newton import NewtonStep
+from objpen_jax._src.penalty.published import Published
+from objpen_jax._src.penalty.quasi_newton import QuasiNewtonStep
+from objpen_jax._src.penalty.settings import SETTINGS
+from objpen_jax._src.penalty.state import Iterate, Level, Move, Outcome, State
+from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.solve import recovery, termination
+from objpen_jax._src.solve.bracket import Bracket
+from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.evaluation import Evaluation, evaluate
+from objpen_jax._src.solve.record import blank_record, note_step
+from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.solve.stall import StallCounters, relative_size
+from objpen_jax._src.solve.status import RUNNING, Status
+from objpen_jax._src.xla.kernels import dot
+
+
+@dataclass(frozen=True)
+class PenaltyMethod:
+    levels: Adaptive | Published = Adaptive()
+    """How M and ε are chosen."""
+
+    code: ClassVar[int] = 1
+    parameter_name: ClassVar[str] = "eps"
+
+    def iterate(
+        self, problem: Problem, inner: InnerSolver, options: Options, before: State
+    ) -> tuple[State, Candidate]:
+        evaluation = evaluate(problem, inner, before.iterate.x, before)
+        G = self.levels.penalty(problem, options, before)
+        ended = before.outcome.ended | self.levels.is_spent(G, evaluation, inner, before)
+
+        def new_level() -> State:
+            # Step 1: choose ε₁, and M₁ in the bracket.
+            first = self.levels.first_level(evaluation, inner, options, before)
+            # Step 3: if G came down to zero, b falls. Step 4: if it cannot, a rises to M.
+            later = self.levels.next_level(evaluation, inner, options, before)
+            plan: Any = select(before.opening, first, later)
+            return self.levels.open(plan, evaluation, inner, options, before)
+
+        state = when(ended, new_level, before)
+
+        # Step 2: one step toward the minimum of G(x, M, ε) over the bounds.
+        G = self.levels.penalty(problem, options, state)
+        step = _step_type(inner)(G, evaluation, inner, state)
+        # The end of Step 4: stop at a feasible minimiser, once it passes the KKT test.
+        findings = step.examine(options)
+        stall, record = termination.decide(
+            evaluation, findings, options, step.patience(inner), state.stall, state.record
+        )
+        moving = evaluation.usable & (record.status == RUNNING)
+        move = step.take(moving, findings.point.multipliers)
+
+        state = state._replace(stall=stall, record=record)
+        state = _moved(evaluation, findings, move, moving, ended, state)
+        if options.warm_start is not None:
+            state = _restart_if_stale(problem, inner, findings, state)
+        unmoved = before._replace(stall=stall, record=record)
+        return when(
+            ~evaluation.usable, lambda: _retreat(evaluation, unmoved), state
+        ), findings.point
+
+    def init(self, problem: Problem, inner: InnerSolver, x: Array, options: Options) -> State:
+        """It evaluates nothing, which keeps compiling short. Step 1 fills it in."""
+        start, one, no = (
+            recovery.start(problem, x, options),
+            jnp.ones((), x.dtype),
+            jnp.asarray(False),
+        )
+        rows = jnp.ones(problem.is_equality.shape, x.dtype)
+        level = Level(
+            eps=one,
+            scaling=Scaling(objective=one, rows=rows, shifts=0 * rows),
+            accuracy=one,
+            mu=one,
+            neutral_distance=start.distance,
+            sigma=one,
+            weight=one,
+            violation=one,
+            row_error=one,
+            fruitless=jnp.int32(0),
+        )
+        return State(
+            iterate=Iterate(
+                x=start.x, distance=start.distance, slopes=rows / 2, bound_slopes=start.distance
+            ),
+            level=level,
+            bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=one),
+            feasible_value=jnp.inf * one,
+            outcome=Outcome(ended=~no, minimised=no, above_zero=no, stuck=no),
+            memory=_step_type(inner).first_memory(inner, start.x),
+            stall=StallCounters.zero(x.dtype),
+            record=blank_record(problem, x, options),
+            least_scale=start.least_scale,
+            last_finite=start.x,
+            opening=~no,
+            warm=start.warm,
+        )
+
+    def parameter(self, state: State) -> Array:
+        return state.level.eps
+
+    def default_max_steps(self, inner: InnerSolver) -> int:
+        return inner.default_max_steps if inner.sees_curvature else SETTINGS.quasi_newton_max_steps
+
+    def final_bracket(self, options: Options, state: State) -> tuple[Array, Array]:
+        """A certified point is evidence for both ends, by duality, to within the tolerance."""
+        record, (lower, upper, _) = state.record, state.bracket
+        upper = jnp.minimum(upper, state.feasible_value)
+        size = (
+            record.scales.objective
+            + jnp.abs(record.best.value) * self._rounding(state) / options.tolerance
+        )
+        certain = record.best.value - SHARED.decisive * options.tolerance * size
+        lower = jnp.where(lower <= upper, lower, -jnp.inf)
+        return jnp.where(record.status == Status.SUCCESS, jnp.maximum(lower, certain), lower), upper
+
+    def _rounding(self, state: State) -> float:
+        return float(jnp.finfo(state.iterate.x.dtype).eps)
+
+
+def _step_type(inner: InnerSolver) -> Any:
+    return NewtonStep if inner.sees_curvature else QuasiNewtonStep
+
+
+def _moved(
+    evaluation: Evaluation,
+    findings: termination.Findings,
+    move: Move,
+    moving: Array,
+    new_level: Array,
+    state: State,
+) -> State:
+    derivatives, point = evaluation.derivatives, findings.point
+    # A violation within the tolerance may have bought a little of f.
+    bought = dot(jnp.abs(point.multipliers), derivatives.problem.violations(derivatives.rows))
+    value = jnp.where(
+        findings.check.feasibility <= 1, point.value + 2 * finite_or(bought, 0), jnp.inf
+    )
+    travel = relative_size(move.iterate.x - point.x, evaluation.scales)
+    return state._replace(
+        iterate=move.iterate,
+        feasible_value=jnp.fmin(state.feasible_value, value),
+        outcome=move.outcome,
+        memory=move.memory,
+        stall=state.stall._replace(travel=state.stall.travel + travel),
+        record=note_step(state.record, moving, new_level, move.trials),
+        least_scale=move.least_scale,
+        last_finite=point.x,
+        opening=jnp.asarray(False),
+    )
+
+
+def _moved_to(problem: Problem, state: State, x: Array) -> State:
+    distance = recovery.positive_distance(problem.box, x, state.iterate.distance)
+    return state._replace(iterate=state.iterate._replace(x=x, distance=distance))
+
+
+def _retreat(evaluation: Evaluation, state: State) -> State:
+    x = recovery.retreat(evaluation, state.last_finite, state.stall, state.record)
+    return _moved_to(evaluation.derivatives.problem, state, x)
+
+
+def _restart_if_stale(
+    problem: Problem, inner: InnerSolver, findings: termination.Findings, state: State
+) -> State:
+    x = recovery.pushed_inside(problem.box, state.iterate.x, state.least_scale, SHARED.bound_push)
+    cold = _moved_to(problem, state, x)._replace(
+        outcome=state.outcome._replace(ended=jnp.asarray(True)),
+        opening=jnp.asarray(True),
+        warm=jnp.asarray(False),
+        stall=StallCounters.zero(x.dtype),
+    )
+    stale = recovery.is_stale(inner, findings.check, state.stall, state.record)
+    return select(state.warm & stale, cold, state)

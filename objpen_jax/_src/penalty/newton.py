@@ -1,0 +1,293 @@
+"""Step 2 by Newton's method.
+
+By the chain rule, with σ = ∂G/∂f and y = ∂G/∂c, the Hessian of G is
+
+    σ·∇²f + Σ yᵢ·∇²cᵢ  +  Jᵀ·diag(∂²G/∂c²)·J  +  (∂²G/∂f²)·∇f·∇fᵀ.
+
+The inner solver forms the first part from Hessian-vector products, and keeps the second in
+augmented form, which stays sparse and accurate at a small ε. The third has rank one.
+
+One correction is made, which vanishes at a minimiser. An estimate of p' is carried along, as a
+primal-dual method carries multipliers. It stands in for p' in y, and the secant toward it stands
+in for p''. That sees a kink before the step hits it.
+
+A barrier keeps x inside the bounds, so that they never make f undefined.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from objpen_jax._src.base.arrays import finite_or, when
+from objpen_jax._src.newton import inertia
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.penalty.function import Penalty
+from objpen_jax._src.penalty.settings import SETTINGS
+from objpen_jax._src.penalty.state import Iterate, Move, Outcome, State
+from objpen_jax._src.problem import scaling
+from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.solve import certificate, infeasibility, recovery, termination
+from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.xla.kernels import dot, inf_norm, once, total
+
+
+class Memory(NamedTuple):
+    last_delta_w: Array
+    least_delta_w: Array
+
+
+class _Search(NamedTuple):
+    trials: Array
+    accepted: Array
+    length: Array
+    correction: Array
+    """Of second order, for the whole step."""
+    move: Array
+
+
+def row_curvature(G: Penalty, rows: Array, estimates: Array) -> tuple[Array, Array]:
+    """p' at each row, and its secant from where p' equals the estimate."""
+    slopes, tangent = jax.jvp(G.row_slopes, (rows,), (1 / G.scaling.rows,))
+    t = G.shifted(rows)
+    run = t - G.cost.inverse_slope(estimates)
+    close = jnp.abs(run) <= SHARED.noticeable * G.cost.width(t)
+    secant = jnp.where(close, tangent, jnp.abs((slopes - estimates) / run))
+    return slopes, SETTINGS.secants * secant + (1 - SETTINGS.secants) * tangent
+
+
+class NewtonStep:
+    """Newton's step on G and the barrier, from the iterate of `state`."""
+
+    @staticmethod
+    def first_memory(inner: InnerSolver, x: Array) -> Memory:
+        zero = jnp.zeros((), x.dtype)
+        return Memory(last_delta_w=zero + inertia.FIRST_DELTA_W, least_delta_w=zero)
+
+    @staticmethod
+    def patience(inner: InnerSolver) -> int:
+        return inner.patience
+
+    def __init__(
+        self, G: Penalty, evaluation: Evaluation, inner: InnerSolver, state: State
+    ) -> None:
+        derivatives, (scale, size, row_sizes) = evaluation.derivatives, evaluation.scales
+        self.G, self.evaluation, self.state = G, evaluation, state
+        problem, box, iterate, level = G.problem, G.problem.box, state.iterate, state.level
+        slopes = G.slopes(derivatives)
+        self.mu = jnp.where(box.present, level.mu, 0)
+        self.damping = self.mu / level.neutral_distance
+        self.gradient = slopes.gradient - box.transposed(self.mu / iterate.distance - self.damping)
+
+        # The size of G's terms, by which the linear system is scaled.
+        estimates = G.signed(iterate.slopes) * G.scaling.rows
+        self.unit = unit = jnp.maximum(
+            jnp.maximum(jnp.abs(slopes.sigma), problem.machine_eps * level.sigma) * size,
+            inf_norm(estimates * row_sizes),
+        )
+        # Below M the true Hessian is slightly indefinite, which would send steps along f = M.
+        weight = jnp.maximum(slopes.sigma, 0)
+        self.system = derivatives.system(
+            weight, estimates, evaluation.scales._replace(objective=unit)
+        )
+        row_slopes, secants = row_curvature(G, derivatives.rows, iterate.slopes)
+        stiffness = jnp.where(problem.is_equality, 2, 1) * secants * G.scaling.rows**2
+        delta_c = unit / jnp.maximum(stiffness * row_sizes**2, problem.machine_eps**2 * unit)
+        sides = iterate.bound_slopes / unit * scale[None] * (scale[None] / iterate.distance)
+        no_rows = jnp.zeros_like(delta_c)
+        self.attempt = inertia.corrected_step(
+            self.system,
+            jnp.where(box.fixed, 1, box.total(sides)),
+            delta_c,
+            (-self.gradient * scale / unit, no_rows),
+            state.memory.least_delta_w,
+            state.memory.last_delta_w,
+        )
+
+        # The term of rank one, by the Sherman-Morrison formula.
+        slope = derivatives.gradient * (scale / size)
+        bend = 2 * (G.scaling.objective * size) ** 2 / unit
+        bend = jnp.where((slopes.sigma > 0) | (not G.one_sided), bend, 0)
+        along, row_along = self.system.approximate(self.attempt.factor, (slope, no_rows))
+        plain, row_change, _ = self.attempt.answer
+        sigma_change = bend * dot(slope, plain) / (1 + bend * dot(slope, along))
+        self.step = once(scale * (plain - sigma_change * along))
+
+        # The slopes after the step, to first order. They are free of the 1/ε noise that p' has.
+        row_change = (row_change - sigma_change * row_along) * unit / row_sizes
+        self.sigma = slopes.sigma + sigma_change * unit / size
+        self.rows = slopes.rows + row_change
+        self.slopes = (
+            row_slopes + jnp.where(problem.is_equality, 1 / 2, 1) * row_change / G.scaling.rows
+        )
+        self.bound_slopes = (
+            self.mu - iterate.bound_slopes * box.along(self.step)
+        ) / iterate.distance
+        self.decrement = -dot(self.gradient, self.step)
+        self.size = inf_norm(plain - sigma_change * along)
+        terms = jnp.abs(slopes.sigma) * (jnp.abs(derivatives.value) + size)
+        terms += dot(jnp.maximum(jnp.abs(slopes.rows), jnp.abs(estimates)), row_sizes)
+        self.noise = SHARED.noise * problem.machine_eps * terms
+
+    def examine(self, options: Options) -> termination.Findings:
+        evaluation, state, iterate = self.evaluation, self.state, self.state.iterate
+        inverse = jnp.where(self.sigma > 0, 1 / self.sigma, 0)
+        bound_slopes = self.bound_slopes - self.damping
+        curvature = self.system.curvature_sizes() * self.unit
+        point, check = certificate.check_kkt(
+            evaluation.derivatives,
+            evaluation.scales,
+            iterate.distance,
+            inverse * self.rows,
+            inverse * bound_slopes,
+            lambda: inverse * curvature,
+            options,
+            thorough=state.stall.idle_steps > 0,
+        )
+        weights = self.G.scaling.rows
+        least_violation = when(
+            (state.level.fruitless >= SETTINGS.most_fruitless) & (check.feasibility > 1),
+            lambda: infeasibility.is_stationary(
+                evaluation, weights, self.rows, bound_slopes, iterate.distance, curvature
+            ),
+            jnp.asarray(False),
+        )
+        least_violation &= evaluation.usable
+        stuck = (check.error <= 1) | least_violation
+        stuck |= self.attempt.indefinite & (self.size < SHARED.noticeable)
+        free = evaluation.scales.variables > 0
+        self.negative = inertia.find_negative_curvature(self.system, self.attempt, free, stuck)
+        self.saddle = termination.is_saddle(self.negative, options.tolerance)
+        z, new_z = inverse * iterate.bound_slopes, inverse * self.bound_slopes
+        return termination.Findings(
+            point=point,
+            check=check,
+            saddle=self.saddle,
+            least_violation=least_violation,
+            polish=lambda: termination.polish(
+                evaluation, self.step, iterate.distance, z, new_z - z, state.least_scale, options
+            ),
+        )
+
+    def take(self, moving: Array, multipliers: Array) -> Move:
+        derivatives, scales = self.evaluation.derivatives, self.evaluation.scales
+        problem, iterate, memory = self.G.problem, self.state.iterate, self.state.memory
+        # The line search cuts both parts alike, so poor negative curvature must not join the step.
+        curvature = self.negative.curvature * self.unit
+        joins = self.saddle & (-curvature > self.decrement)
+        aside = jnp.where(joins, scales.variables * self.negative.vector, 0)
+        step = self.step + jnp.where(dot(self.gradient, aside) > 0, -aside, aside)
+        longest, found = self._search(step, jnp.where(joins, curvature, 0), moving)
+
+        move = jnp.where(found.accepted, found.move, 0)
+        x = problem.box.clip(iterate.x + move)
+        distance = recovery.moved_distance(problem, x, iterate.distance + problem.box.along(move))
+        least_z = self._boundary_share() * iterate.bound_slopes
+        central = self.mu / distance
+        bound_slopes = jnp.maximum(finite_or(self.bound_slopes, central), least_z)
+        slopes = finite_or(self.slopes, iterate.slopes)
+        short = ~found.accepted | (found.length < SETTINGS.short_step * longest)
+        delta_w = self.attempt.delta_w
+        raised = jnp.maximum(SETTINGS.delta_w_growth * delta_w, inertia.FIRST_DELTA_W)
+        evidence = move, multipliers, self.system
+        return Move(
+            iterate=Iterate(
+                x=x,
+                distance=distance,
+                slopes=self.G.cost.next_estimate(iterate.slopes, slopes, problem.machine_eps),
+                bound_slopes=jnp.clip(
+                    bound_slopes, central / SHARED.kappa_sigma, central * SHARED.kappa_sigma
+                ),
+            ),
+            memory=Memory(
+                last_delta_w=jnp.where(delta_w > 0, delta_w, memory.last_delta_w),
+                least_delta_w=jnp.where(short, raised, 0),
+            ),
+            outcome=self._outcome(found, joins),
+            trials=found.trials,
+            least_scale=scaling.raised_scale(
+                self.state.least_scale, derivatives, scales, *evidence
+            ),
+        )
+
+    def _boundary_share(self) -> Array:
+        return jnp.clip(
+            self.state.level.mu / self.unit,
+            self.G.problem.machine_eps**0.5,
+            SETTINGS.boundary_share,
+        )
+
+    def _outcome(self, found: _Search, along_curvature: Array) -> Outcome:
+        derivatives, level = self.evaluation.derivatives, self.state.level
+        wanted = (
+            SETTINGS.decrement_share * level.accuracy * jnp.minimum(self.unit, SETTINGS.most_weight)
+        )
+        minimised = (self.decrement <= jnp.maximum(wanted, self.noise)) & ~along_curvature
+        stuck = ~found.accepted | (found.length < SETTINGS.short_step)
+        # Newton's decrement and the barrier's duality gap say how much lower the minimum lies,
+        # if the model is G's own and its slopes are possible ones.
+        remaining = self.decrement + total(self.mu) + self.noise
+        trusted = (self.attempt.delta_w == 0) & found.accepted & (found.length > 1 / 2)
+        excess = self.G.excess(derivatives.value, derivatives.rows)
+        return Outcome(
+            ended=minimised | ~found.accepted,
+            minimised=minimised,
+            above_zero=minimised & trusted & (excess > SETTINGS.evidence_margin * remaining),
+            stuck=stuck,
+        )
+
+    def _search(self, step: Array, curvature: Array, moving: Array) -> tuple[Array, _Search]:
+        """Armijo's rule along an arc; also the longest share that the bounds allow.
+
+        If the first trial fails, the arc gets the second-order correction of Wächter and Biegler
+        (2006), Section 2.4, which takes the rows back to where the linear model had them.
+        """
+        derivatives, scales = self.evaluation.derivatives, self.evaluation.scales
+        problem, box, distance = self.G.problem, self.G.problem.box, self.state.iterate.distance
+        room = (1 - self._boundary_share()) * distance
+        fall = inf_norm(jnp.minimum(box.along(step), 0) / room)
+        far = inf_norm(step / jnp.where(box.fixed, 1, scaling.trusted_scale(box, scales)))
+        longest = 1 / jnp.maximum(jnp.maximum(fall, 1), far / SHARED.most_move)
+        tiny = self.size < SHARED.noise * problem.machine_eps**0.5
+        noise = jnp.where(tiny, SHARED.cancellation_noise / SHARED.noise, 1) * self.noise
+        linear = derivatives.forward(step)
+
+        def correction(length: Array, rows: Array) -> Array:
+            missed = (rows - derivatives.rows - length * linear) / scales.rows / length**2
+            found, _ = self.system.approximate(self.attempt.factor, (0 * step, -missed))
+            # One that is longer than the step itself comes from far beyond second order.
+            sound = length * inf_norm(found) < jnp.maximum(self.size, -jnp.sign(curvature))
+            return jnp.where(sound, SETTINGS.correction * scales.variables * found, 0)
+
+        def attempt(last: _Search) -> _Search:
+            move = last.length * (step + last.length * last.correction)
+            move = once(move + box.transposed(jnp.maximum(-box.along(move) - room, 0)))
+            x = once(box.clip(derivatives.x + move))
+            value, rows = problem.objective(x), problem.rows(x)
+            change = box.along(move)
+            barrier = total(self.damping * change - self.mu * jnp.log1p(change / distance))
+            promised = last.length * (last.length * curvature / 2 - jnp.maximum(self.decrement, 0))
+            rise = self.G.change(derivatives, value, rows) + barrier
+            accepted = rise <= SETTINGS.armijo * promised + noise
+            corrects = ~accepted & (last.trials == 0) & (rows.size > 0)
+            return _Search(
+                trials=last.trials + 1,
+                accepted=accepted,
+                length=jnp.where(accepted | corrects, last.length, last.length / 2),
+                correction=when(corrects, lambda: correction(last.length, rows), last.correction),
+                move=move,
+            )
+
+        first = _Search(
+            # A step that is not finite is not tried: the user's functions must never see one.
+            trials=jnp.where(moving & jnp.isfinite(far), jnp.int32(0), SETTINGS.most_trials),
+            accepted=jnp.asarray(False),
+            length=longest,
+            correction=jnp.zeros_like(step),
+            move=jnp.zeros_like(step),
+        )
+        return longest, lax.while_loop(
+            lambda last: ~last.accepted & (last.trials < SETTINGS.most_trials), attempt, first
+        )

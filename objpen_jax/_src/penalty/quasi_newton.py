@@ -1,0 +1,224 @@
+"""Step 2 by Optax's L-BFGS on G itself, from gradients alone and with no linear solve.
+
+The bounds are kept by projection (Bertsekas 1982, "Projected Newton methods"): a variable that the
+gradient presses against one is held there, and L-BFGS works on the others.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from objpen_jax._src.base.arrays import finite_or, select, when
+from objpen_jax._src.newton.lbfgs import first_pairs, rescaled, with_pair
+from objpen_jax._src.penalty.function import Penalty
+from objpen_jax._src.penalty.settings import SETTINGS
+from objpen_jax._src.penalty.state import Move, Outcome, State
+from objpen_jax._src.problem import scaling
+from objpen_jax._src.problem.linearisation import Linearisation
+from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.solve import certificate, infeasibility, termination
+from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.solve.stall import relative_size
+from objpen_jax._src.xla.kernels import dot, inf_norm, once
+
+
+class Memory(NamedTuple):
+    pairs: optax.ScaleByLBFGSState
+    """In the user's units, which unlike the scaled ones stay the same from step to step."""
+    step: Array
+    change: Array
+    """In ∇G over that step. Optax stores the pair as it finds the next direction."""
+    curvature: Array
+    """How fast each entry of ∇f changed over that step."""
+
+
+class _Trial(NamedTuple):
+    x: Array
+    gradient: Array
+    objective_gradient: Array
+    slopes: Array
+
+
+class _Search(NamedTuple):
+    trials: Array
+    done: Array
+    length: Array
+    too_short: Array
+    """The longest length at which G fell, and still sloped steeply down."""
+    too_long: Array
+    best: _Trial
+    """At the last length at which G fell."""
+
+
+class QuasiNewtonStep:
+    """The L-BFGS step on G, from the iterate of `state`."""
+
+    @staticmethod
+    def first_memory(inner: Any, x: Array) -> Memory:
+        zeros = jnp.zeros_like(x)
+        return Memory(first_pairs(inner.memory, x), step=zeros, change=zeros, curvature=zeros)
+
+    @staticmethod
+    def patience(inner: Any) -> int:
+        return SETTINGS.quasi_newton_patience
+
+    def __init__(self, G: Penalty, evaluation: Evaluation, inner: Any, state: State) -> None:
+        derivatives, (scale, size, row_sizes) = evaluation.derivatives, evaluation.scales
+        self.G, self.evaluation, self.state = G, evaluation, state
+        problem, box, memory = G.problem, G.problem.box, state.memory
+        self.slopes = slopes = G.slopes(derivatives)
+        self.unit = jnp.maximum(jnp.abs(slopes.sigma) * size, inf_norm(slopes.rows * row_sizes))
+        self.distance = box.distance(derivatives.x)
+        inward = box.inward * slopes.gradient[None]
+        near = self.distance <= SHARED.noise * problem.machine_eps * scale[None]
+        self.bound_slopes = jnp.where(box.present & near & (inward > 0), inward, 0)
+        free = jnp.where(box.total(self.bound_slopes) > 0, 0, scale)
+        self.gradient = free * slopes.gradient
+
+        inverse = jnp.where(free > 0, 1 / free, 0)
+        pair = inverse * memory.step, free * memory.change
+        direction, _ = with_pair(rescaled(memory.pairs, inverse, free), *pair, self.gradient)
+        _, pairs = with_pair(memory.pairs, memory.step, memory.change, self.gradient)
+        self.pairs = select(dot(memory.step, memory.change) > 0, pairs, memory.pairs)
+        # Without a pair that is of use, the step is the steepest one.
+        downhill = (dot(*pair) > 0) & (dot(direction, self.gradient) > 0)
+        steepest = self.gradient / jnp.maximum(inf_norm(self.gradient), self.unit)
+        self.informed = downhill & jnp.isfinite(inf_norm(direction))
+        self.step = -free * jnp.where(
+            self.informed, direction, state.level.eps * finite_or(steepest, 0)
+        )
+        terms = jnp.abs(slopes.sigma) * (jnp.abs(derivatives.value) + size)
+        self.noise = (
+            SHARED.noise * problem.machine_eps * (terms + dot(jnp.abs(slopes.rows), row_sizes))
+        )
+
+    def examine(self, options: Options) -> termination.Findings:
+        evaluation, state, slopes = self.evaluation, self.state, self.slopes
+        inverse = jnp.where(slopes.sigma > 0, 1 / slopes.sigma, 0)
+        # A p' may be too small for its reciprocal, which the solution's derivative takes.
+        felt = (
+            jnp.abs(slopes.rows) * evaluation.scales.rows
+            > self.G.problem.machine_eps**2 * self.unit
+        )
+        curvature = state.memory.curvature * evaluation.scales.variables
+        point, check = certificate.check_kkt(
+            evaluation.derivatives,
+            evaluation.scales,
+            self.distance,
+            inverse * jnp.where(felt, slopes.rows, 0),
+            inverse * self.bound_slopes,
+            lambda: curvature,
+            options,
+            thorough=state.stall.idle_steps > 0,
+        )
+        estimates = slopes.rows, self.bound_slopes, self.distance, jnp.full_like(curvature, jnp.inf)
+        least_violation = when(
+            (state.level.fruitless >= SETTINGS.most_fruitless) & (check.feasibility > 1),
+            lambda: infeasibility.is_stationary(evaluation, self.G.scaling.rows, *estimates),
+            jnp.asarray(False),
+        )
+        negligible = certificate.negligible_step(options.tolerance, self.G.problem.machine_eps)
+        sharp = relative_size(self.step, evaluation.scales) <= negligible
+        return termination.Findings(
+            point=point,
+            check=check,
+            saddle=jnp.asarray(False),
+            least_violation=least_violation & evaluation.usable,
+            polish=lambda: termination.Polish(sharp=sharp, changing=jnp.asarray(False)),
+        )
+
+    def take(self, moving: Array, multipliers: Array) -> Move:
+        derivatives, scales = self.evaluation.derivatives, self.evaluation.scales
+        state, box = self.state, self.G.problem.box
+        found = self._search(moving)
+        move, size = (
+            found.best.x - derivatives.x,
+            relative_size(found.best.x - derivatives.x, scales),
+        )
+        moved = size > 0
+        curvature = jnp.abs(found.best.objective_gradient - derivatives.gradient) / size
+
+        minimised = (
+            inf_norm(self.gradient) <= SETTINGS.gradient_share * state.level.accuracy * self.unit
+        )
+        minimised |= ~moved & ~self.informed
+        # On a convex problem G lies above its tangent, which bounds how much lower it can get.
+        reach = SETTINGS.plausible_move * scaling.trusted_scale(box, scales)
+        toward = jnp.where(self.gradient > 0, derivatives.x - box.lower, box.upper - derivatives.x)
+        remaining = dot(
+            jnp.abs(self.slopes.gradient),
+            jnp.where(self.gradient == 0, 0, finite_or(toward, reach)),
+        )
+        remaining = jnp.maximum(remaining, -dot(self.slopes.gradient, self.step)) + self.noise
+        excess = self.G.excess(derivatives.value, derivatives.rows)
+        return Move(
+            iterate=state.iterate._replace(
+                x=found.best.x,
+                distance=box.distance(found.best.x),
+                slopes=found.best.slopes,
+                bound_slopes=self.bound_slopes,
+            ),
+            memory=Memory(
+                pairs=self.pairs,
+                step=move,
+                change=found.best.gradient - self.slopes.gradient,
+                curvature=jnp.where(moved, curvature, state.memory.curvature),
+            ),
+            outcome=Outcome(
+                ended=minimised,
+                minimised=minimised,
+                above_zero=minimised & (excess > SETTINGS.evidence_margin * remaining),
+                stuck=jnp.asarray(False),
+            ),
+            trials=found.trials,
+            least_scale=scaling.raised_scale(
+                state.least_scale, derivatives, scales, move, multipliers, None
+            ),
+        )
+
+    def _search(self, moving: Array) -> _Search:
+        """The weak Wolfe conditions, by doubling and bisection (Lewis and Overton 2013).
+
+        Where rounding hides the change in G, the slopes decide (Hager and Zhang 2005).
+        """
+        here, G, box = self.evaluation.derivatives, self.G, self.G.problem.box
+        trusted = scaling.trusted_scale(box, self.evaluation.scales)
+        far = inf_norm(self.step / jnp.where(box.fixed, 1, trusted))
+        longest = SHARED.most_move / far
+
+        def attempt(last: _Search) -> _Search:
+            there = Linearisation(G.problem, once(box.clip(here.x + last.length * self.step)))
+            gradient, move = G.slopes(there).gradient, there.x - here.x
+            first, final = dot(self.slopes.gradient, move), dot(gradient, move)
+            rise = G.change(here, there.value, there.rows)
+            lower = rise <= SETTINGS.armijo * first
+            lower |= (rise <= SHARED.decisive * self.noise) & (final <= -SETTINGS.wolfe * first)
+            lower &= (first < 0) & jnp.isfinite(final)
+            too_short = jnp.where(lower, last.length, last.too_short)
+            too_long = jnp.where(lower, last.too_long, last.length)
+            trial = _Trial(there.x, gradient, there.gradient, G.row_slopes(there.rows))
+            further = jnp.minimum(2 * last.length, longest)
+            return _Search(
+                trials=last.trials + 1,
+                done=(lower & ((final >= SETTINGS.wolfe * first) | (last.length >= longest)))
+                | (inf_norm(move) == 0),
+                length=jnp.where(too_long < jnp.inf, (too_short + too_long) / 2, further),
+                too_short=too_short,
+                too_long=too_long,
+                best=select(lower, trial, last.best),
+            )
+
+        start = _Search(
+            trials=jnp.int32(0),
+            done=~(moving & jnp.isfinite(far) & (far > 0)),
+            length=jnp.minimum(longest, 1),
+            too_short=jnp.zeros_like(far),
+            too_long=jnp.full_like(far, jnp.inf),
+            best=_Trial(here.x, self.slopes.gradient, here.gradient, G.row_slopes(here.rows)),
+        )
+        return lax.while_loop(
+            lambda last: ~last.done & (last.trials < SETTINGS.most_trials), attempt, start
+        )

@@ -1,0 +1,103 @@
+"""The constants of the penalty method."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One set for all problems, in scaled units: f, each row and each variable have size 1.
+
+    σ is ∂G/∂f, the weight of f against the rows, whose slopes p' lie between 0 and 1. A level is
+    exact if σ times the largest multiplier is below 1.
+    """
+
+    # M.
+    first_depth: float = 100.0
+    """While there is no lower end, M lies this far below f, so that σ hardly changes as f falls."""
+    least_depth: float = 100.0
+    """An aimed M lies this many times the doubt about the optimum below its estimate."""
+    depth_cut: float = 0.1
+    """An aimed M keeps at least this share of its depth, since that doubt is itself a guess."""
+    evidence_margin: float = 10.0
+    """G must pass Lemma 4's bound by this many times what its minimum may still lie lower."""
+
+    # σ, which the scale of f sets.
+    most_weight: float = 0.1
+    """Also the first. Multipliers are rarely above 10, so most levels are exact."""
+    aimed_slope: float = 0.3
+    """σ is steered so that the busiest row has about this p'."""
+    saturated_slope: float = 0.9
+    """A violated row whose p' is above this has given way: M is too low."""
+    weight_change: float = 10.0
+    """The most that σ changes between levels. A level ends if it changes as much within one."""
+    stubborn: float = 0.7
+    """A level that keeps this share of the violation has not reduced it."""
+    most_fruitless: int = 2
+    """After this many such levels, the rows weigh the same and σ falls fast, to prove it least."""
+
+    # ε, the barrier, and how closely a level is minimised.
+    first_eps: float = 0.2
+    """Wide enough for a first step to follow a curved row."""
+    eta: float = 0.1
+    """The paper's η."""
+    quasi_newton_eps: float = 0.02
+    """L-BFGS slows down as ε falls, so below this it is left to the shifts while they suffice."""
+    regularisation_share: float = 0.01
+    """For Newton's method that ε is this share of the inner solver's usual regularisation."""
+    enough_progress: float = 0.25
+    """The shifts suffice while each level cuts the rows' error to this share, as in LANCELOT."""
+    violation_share: float = 0.3
+    """ε stays above this share of the violation, or steps would crawl along a narrow valley."""
+    decrement_share: float = 3.0
+    """A level is minimised once a step promises no more than this many times its accuracy."""
+    gradient_share: float = 0.3
+    """For L-BFGS, once the gradient is within this share of it."""
+    barrier_share: float = 1.0
+    """The bounds' μ, in units of that accuracy."""
+    neutral_distance: float = 10.0
+    """Where a lone bound's barrier stops pushing; compare Wächter and Biegler, Section 3.7."""
+    level_steps: int = 8
+    """Newton steps after which a level ends anyway, since its scales have gone stale."""
+    quasi_newton_level_steps: int = 100
+    """The same for L-BFGS."""
+    quasi_newton_patience: int = 300
+    """L-BFGS may work on G for several levels without lowering f or the KKT error."""
+    quasi_newton_max_steps: int = 10_000
+    """The default `max_steps`. Its steps are many, and cheap."""
+
+    # Shifts, and the estimates of p'.
+    shifts: float = 1.0
+    """The share of each shift that is applied. It is here so that their worth can be measured."""
+    secants: float = 1.0
+    """The same for the secant's correction to the Hessian."""
+    correction: float = 1.0
+    """The same for the second-order correction."""
+    first_slope: float = 0.1
+    """The first estimate for an inequality: enough for the first step to feel it."""
+    least_shifted_slope: float = 1e-3
+    """An idle row is shifted as if it had this p', or less once ε is, so it stays within reach."""
+    estimate_share: float = 0.05
+    """In one step an estimate keeps at least this share of its distance from 0 and from 1."""
+
+    # Line searches.
+    boundary_share: float = 0.005
+    """A step leaves this share of a distance to a bound, or μ if less: 1 - τ in IPOPT."""
+    armijo: float = 1e-4
+    """c₁ of Nocedal and Wright (3.6)."""
+    wolfe: float = 0.9
+    """Their c₂."""
+    most_trials: int = 40
+    """By then a step that was halved each time is a trillionth of itself."""
+    short_step: float = 0.04
+    """A step that is cut to this share was far beyond what its model can tell."""
+    delta_w_growth: float = 4.0
+    """After such a step, δw is at least this multiple of the last."""
+    plausible_move: float = 10.0
+    """Without curvature to go by, a minimum is taken to lie within this many scales."""
+
+    # Warm starts.
+    warm_eps: float = 1e-4
+    """Small enough to keep a solution, and wide enough for the step after a small change."""
+
+
+SETTINGS = Settings()

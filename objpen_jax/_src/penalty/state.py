@@ -1,0 +1,83 @@
+"""What a solve carries from one iteration to the next."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from objpen_jax._src.penalty.function import Scaling
+from objpen_jax._src.solve.bracket import Bracket
+from objpen_jax._src.solve.record import Record
+from objpen_jax._src.solve.stall import StallCounters
+
+
+class Iterate(NamedTuple):
+    x: Array
+    distance: Array
+    """To each bound. Kept apart from x, because it may be finer than x can resolve."""
+    slopes: Array
+    """An estimate of p' for each row."""
+    bound_slopes: Array
+    """An estimate of μ/d for each bound."""
+
+
+class Level(NamedTuple):
+    """What is fixed while G is minimised, other than M."""
+
+    eps: Array
+    scaling: Scaling
+    accuracy: Array
+    """How closely G is minimised, as a share of the size of its terms."""
+    mu: Array
+    """Of the barrier that keeps Newton's method inside the bounds, the paper's set Y."""
+    neutral_distance: Array
+    """The distance from each bound at which the barrier stops pushing."""
+    sigma: Array
+    """∂G/∂f when the level opened."""
+    weight: Array
+    """The same, times f's scale."""
+    violation: Array
+    """When the level opened."""
+    row_error: Array
+    """The same, with complementarity."""
+    fruitless: Array
+    """Levels in a row that were too low, and yet left the violation as it was."""
+
+
+class Outcome(NamedTuple):
+    """What the last step of Step 2 has found."""
+
+    ended: Array
+    minimised: Array
+    above_zero: Array
+    """The minimum of G is above Lemma 4's bound."""
+    stuck: Array
+    """The step was cut to a small share, or failed."""
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    level: Level
+    bracket: Bracket
+    """As the level opened."""
+    feasible_value: Array
+    """The least f at a feasible point so far."""
+    outcome: Outcome
+    memory: Any
+    """Of the inner solver."""
+    stall: StallCounters
+    record: Record
+    least_scale: Array
+    last_finite: Array
+    opening: Array
+    """Whether Step 1 is still to come."""
+    warm: Array
+
+
+class Move(NamedTuple):
+    """One step toward the minimum of G."""
+
+    iterate: Iterate
+    memory: Any
+    outcome: Outcome
+    trials: Array
+    least_scale: Array
