@@ -1,7 +1,11 @@
+import functools
 import gc
 import os
 
 import jax
+import pytest
+
+import objpen_jax as op
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
@@ -13,3 +17,14 @@ jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(200_000, 20, 20)
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+@pytest.fixture(params=["primal-dual", "penalty"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture
+def minimize(method):
+    """`op.minimize`, once with each method."""
+    return functools.partial(op.minimize, method=method)

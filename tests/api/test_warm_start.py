@@ -9,8 +9,8 @@ from support import F11, INNERS, close, f11, g11
 import objpen_jax as op
 
 
-def solve(x0, p, **options):
-    return op.minimize(
+def solve(minimize, x0, p, **options):
+    return minimize(
         lambda x, p: f11(x) + 10 * (p - 1) * x[2],
         x0,
         ineq=lambda x, p: g11(x) - 5 * (p - 1),
@@ -21,22 +21,24 @@ def solve(x0, p, **options):
 
 
 @pytest.mark.parametrize("start", [np.zeros(4), np.full(4, 5.0)])
-def test_a_warm_path_in_scan_takes_a_third_of_the_steps(start):
+def test_a_warm_path_in_scan_takes_a_fraction_of_the_steps(minimize, method, start):
     def follow(earlier, p):
-        result = solve(earlier.x, p, warm_start=earlier)
+        result = solve(minimize, earlier.x, p, warm_start=earlier)
         return result, result
 
     path = 1.01 ** np.arange(1, 21)
-    _, warm = jax.lax.scan(follow, solve(start, 1.0), jnp.asarray(path))
-    cold = [solve(start, float(p)) for p in path]
+    _, warm = jax.lax.scan(follow, solve(minimize, start, 1.0), jnp.asarray(path))
+    cold = [solve(minimize, start, float(p)) for p in path]
     assert warm.success.all()
     close(warm.x, [result.x for result in cold])
-    assert 3 * warm.steps.sum() <= sum(result.steps for result in cold)
+    assert (2 if method == "penalty" else 3) * warm.steps.sum() <= sum(
+        result.steps for result in cold
+    )
 
 
-def test_a_warm_path_along_a_vertex_of_a_nonconvex_problem():
+def test_a_warm_path_along_a_vertex_of_a_nonconvex_problem(minimize):
     def corner(x0, p, **options):
-        return op.minimize(
+        return minimize(
             lambda x: x[0] * x[3] * jnp.sum(x[:3]) + (10 * p - 9) * x[2],
             x0,
             ineq=lambda x: 30 - 5 * p - jnp.prod(x),
@@ -57,9 +59,9 @@ def test_a_warm_path_along_a_vertex_of_a_nonconvex_problem():
 
 
 @pytest.mark.parametrize("inner", ["newton", "lbfgs"])
-def test_stale_and_failed_warm_starts_converge(inner):
+def test_stale_and_failed_warm_starts_converge(minimize, inner):
     start = np.full(4, 5.0)
-    stale, failed = solve(start, 3.0), solve(start, float("nan"))
+    stale, failed = solve(minimize, start, 3.0), solve(minimize, start, float("nan"))
     absurd = dataclasses.replace(
         stale, multipliers=jax.tree.map(lambda m: m + 1e6, stale.multipliers)
     )
@@ -68,14 +70,14 @@ def test_stale_and_failed_warm_starts_converge(inner):
     )
     for earlier in (stale, failed, absurd, broken):
         for x0 in (stale.x, start, np.full(4, -20.0)):
-            result = solve(x0, 1.0, warm_start=earlier, inner=INNERS[inner])
+            result = solve(minimize, x0, 1.0, warm_start=earlier, inner=INNERS[inner])
             assert result.success
             close(result.fun, F11)
 
 
-def test_a_solution_with_vanishing_entries_is_a_good_warm_start_for_lbfgs():
+def test_a_solution_with_vanishing_entries_is_a_good_warm_start_for_lbfgs(minimize):
     def solve_for(x0, centre, earlier):
-        return op.minimize(
+        return minimize(
             lambda x: jnp.sum(jnp.array([0.01, 1, 1, 3]) * (x - centre) ** 2) - 100,
             x0,
             bounds=([2, -50, -50, -50], 50),
@@ -91,9 +93,9 @@ def test_a_solution_with_vanishing_entries_is_a_good_warm_start_for_lbfgs():
         close(result.x, [2, *moved[1:]])
 
 
-def test_a_warm_start_follows_a_change_below_the_tolerance_in_a_tiny_variable():
+def test_a_warm_start_follows_a_change_below_the_tolerance_in_a_tiny_variable(minimize):
     def solve_for(x0, size, earlier):
-        return op.minimize(lambda x: (x - 1) ** 2, x0, eq=lambda x: x - size, warm_start=earlier)
+        return minimize(lambda x: (x - 1) ** 2, x0, eq=lambda x: x - size, warm_start=earlier)
 
     earlier = solve_for(1e-4, 1e-4, None)
     result = solve_for(earlier.x, 1.00005e-4, earlier)
@@ -101,6 +103,6 @@ def test_a_warm_start_follows_a_change_below_the_tolerance_in_a_tiny_variable():
     close(result.x / 1.00005e-4, 1)
 
 
-def test_a_warm_start_of_another_shape_is_refused():
+def test_a_warm_start_of_another_shape_is_refused(minimize):
     with pytest.raises(ValueError, match="warm_start is for another problem"):
-        op.minimize(f11, np.ones(4), warm_start=solve(np.ones(4), 1.0))
+        minimize(f11, np.ones(4), warm_start=solve(minimize, np.ones(4), 1.0))

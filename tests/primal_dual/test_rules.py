@@ -17,6 +17,7 @@ from objpen_jax._src.primal_dual.restoration import Restoration
 from objpen_jax._src.primal_dual.state import initial_state
 from objpen_jax._src.primal_dual.step_control import StepControl
 from objpen_jax._src.problem.problem import Options, Scales, WarmStart
+from objpen_jax._src.solve import recovery
 from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.certificate import Check
 from objpen_jax._src.solve.evaluation import evaluate
@@ -184,7 +185,8 @@ def test_a_warm_start_gives_a_blocking_row_a_multiplier():
 def test_a_warm_start_that_is_still_far_off_turns_cold():
     problem = flat_problem(jnp.sum, 1)
     state = initial_state(problem, op.Newton(), jnp.ones(1), OPTIONS)._replace(warm=YES)
+    here = evaluate(problem, op.Newton(), jnp.ones(1), state)
     for steps, error, warm in [(3, 1e9, True), (10, 1e2, True), (10, 1e9, False)]:
         later = state._replace(record=state.record._replace(steps=jnp.int32(steps)))
         check = Check(*jnp.full(3, error))
-        assert warm_start.restart_if_stale(problem, op.Newton(), check, later).warm == warm
+        assert recovery.restart(here, op.Newton(), check, later, NO)[0] != warm

@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 from support import INNERS, X11, close, f11, g11
 
-import objpen_jax as op
-
 
 def case(f, start, answer, **options):
     for name in {"ineq", "eq"} & set(options):
@@ -64,9 +62,9 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_hard_case(name):
+def test_hard_case(minimize, name):
     f, start, answer, options = CASES[name]
-    result = op.minimize(f, start, **options)
+    result = minimize(f, start, **options)
     assert result.success and np.isfinite(result.x).all()
     assert result.residuals.feasibility < 1e-6
     known = ~np.isnan(answer)
@@ -85,9 +83,9 @@ def test_hard_case(name):
     ],
     ids=["small_objective", "large_offset", "mixed_rows", "mixed_variables"],
 )
-def test_example_11_in_other_units(factor, offset, rows, unit):
+def test_example_11_in_other_units(minimize, factor, offset, rows, unit):
     rows, unit = np.array(rows, float), np.array(unit, float)
-    result = op.minimize(
+    result = minimize(
         lambda x, factor, offset: factor * f11(x * unit) + offset,
         5 / unit,
         ineq=lambda x, *_: rows * g11(x * unit),
@@ -98,8 +96,8 @@ def test_example_11_in_other_units(factor, offset, rows, unit):
 
 
 @pytest.mark.parametrize("inner", INNERS)
-def test_a_saddle_that_the_gradient_never_leaves(inner):
-    result = op.minimize(
+def test_a_saddle_that_the_gradient_never_leaves(minimize, inner):
+    result = minimize(
         lambda x: (x[0] - 1) ** 2 - x[1] ** 2 + x[1] ** 4 / 2, [3, 0], inner=INNERS[inner]
     )
     assert result.success
@@ -107,7 +105,7 @@ def test_a_saddle_that_the_gradient_never_leaves(inner):
 
 
 @pytest.mark.parametrize("inner", ["newton", "lbfgs"])
-def test_root_in_box_is_never_evaluated_outside(inner):
+def test_root_in_box_is_never_evaluated_outside(minimize, inner):
     seen = []
 
     def g(x):
@@ -115,7 +113,7 @@ def test_root_in_box_is_never_evaluated_outside(inner):
         return jnp.sqrt(x[0]) + x[1] - 3
 
     for start in ([1.8, 2], [-5, 9]):
-        result = op.minimize(
+        result = minimize(
             lambda x: (x[1] - 1) ** 2 - 2 * x[0] ** 2,
             start,
             ineq=g,
@@ -131,12 +129,12 @@ def test_root_in_box_is_never_evaluated_outside(inner):
 @pytest.mark.parametrize(
     "positive", [{"bounds": (0, None)}, {"ineq": lambda p: -p}], ids=["bounds", "rows"]
 )
-def test_a_decay_rate_that_starts_too_high_is_not_pushed_on_to_the_plateau(positive):
+def test_a_decay_rate_that_starts_too_high_is_not_pushed_on_to_the_plateau(minimize, positive):
     def curve(p):
         return p[0] * jnp.exp(-p[1] * np.arange(10.0)) + p[2]
 
     def fit(start):
-        return op.minimize(lambda p: jnp.sum((curve(p) - curve(truth)) ** 2), start, **positive)
+        return minimize(lambda p: jnp.sum((curve(p) - curve(truth)) ** 2), start, **positive)
 
     truth = np.array([5, 0.5, 1])
     results = jax.vmap(fit)(np.random.default_rng(0).uniform([1, 3, 0.5], [9, 8, 3], (50, 3)))
@@ -144,12 +142,12 @@ def test_a_decay_rate_that_starts_too_high_is_not_pushed_on_to_the_plateau(posit
     close(results.x, np.tile(truth, (50, 1)), 1e-4)
 
 
-def test_float32_ends_on_a_level_set_of_solutions():
+def test_float32_ends_on_a_level_set_of_solutions(minimize):
     def cost(x):
         return 10 * x[0] * x[3] ** 2 / x[1] + 15 * x[2] * x[3] / x[0] + 20 * x[1] / (x[2] * x[3])
 
     def solve(x0):
-        return op.minimize(cost, x0, ineq=lambda x: 3000 - cost(x), bounds=(0.1, 10))
+        return minimize(cost, x0, ineq=lambda x: 3000 - cost(x), bounds=(0.1, 10))
 
     with jax.enable_x64(False):
         results = jax.jit(jax.vmap(solve))(np.random.default_rng(0).uniform(1, 9, (200, 4)))

@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 from support import INNERS, kkt_error
 
-import objpen_jax as op
-
 VARIABLES, ROWS, EQUALITIES = 6, 7, 2
 BOUNDS = -4.0, 4.0
 
@@ -53,10 +51,10 @@ def build(random, convex):
 
 
 @pytest.mark.parametrize("inner", INNERS)
-def test_success_always_means_kkt_and_convex_problems_reach_their_point(inner):
+def test_success_always_means_kkt_and_convex_problems_reach_their_point(minimize, inner):
     @jax.jit
     def solve(x0, data):
-        result = op.minimize(
+        result = minimize(
             objective, x0, ineq=ineq, eq=eq, bounds=BOUNDS, args=data, inner=INNERS[inner]
         )
         parts = (lambda x, part=part: part(x, data) for part in (objective, ineq, eq))

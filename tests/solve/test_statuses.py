@@ -8,9 +8,9 @@ import objpen_jax as op
 from objpen_jax import Status
 
 
-def solve_member(low, slope, curvature, **options):
+def solve_member(minimize, low, slope, curvature, **options):
     """Infeasible if low > 2, and unbounded if the curvature is zero."""
-    return op.minimize(
+    return minimize(
         lambda x, low, slope, curvature: curvature * jnp.sum(x**2) - slope * x[1],
         [0.4, 0.7],
         ineq=lambda x, low, *_: jnp.array([low - x[0], x[0] - 2, x[0] - x[1]]),
@@ -19,40 +19,40 @@ def solve_member(low, slope, curvature, **options):
     )
 
 
-def test_infeasible():
-    result = solve_member(3.0, 0.0, 1.0)
+def test_infeasible(minimize):
+    result = solve_member(minimize, 3.0, 0.0, 1.0)
     assert result.status == Status.INFEASIBLE and not result.success
     assert 2 - 1e-6 <= result.x[0] <= 3 + 1e-6 and result.x[0] <= result.x[1] + 1e-6
     assert "another start" in result.message
 
 
-def test_infeasible_returns_the_least_violation_in_the_users_units():
+def test_infeasible_returns_the_least_violation_in_the_users_units(minimize):
     def discs(x):
         return jnp.array([jnp.sum(x**2) - 1, 3 * ((x[0] - 8) ** 2 + x[1] ** 2 - 1)])
 
-    result = op.minimize(lambda x: x[0] + 3 * x[1], [0.4, 0.7], ineq=discs)
+    result = minimize(lambda x: x[0] + 3 * x[1], [0.4, 0.7], ineq=discs)
     assert result.status == Status.INFEASIBLE
     close(result.x, [6, 0], 1e-4)
 
 
 @pytest.mark.parametrize("demand", [1e8, 1e10, 1e12])
-def test_a_far_feasible_region_is_not_called_infeasible(demand):
-    result = op.minimize(lambda x: jnp.sum(x**2), [1.0, 2.0], ineq=lambda x: demand - jnp.sum(x))
+def test_a_far_feasible_region_is_not_called_infeasible(minimize, demand):
+    result = minimize(lambda x: jnp.sum(x**2), [1.0, 2.0], ineq=lambda x: demand - jnp.sum(x))
     assert result.success
     close(result.x / demand, [0.5, 0.5])
 
 
-def test_unbounded():
+def test_unbounded(minimize):
     for result in (
-        solve_member(1.0, 1.0, 0.0),
-        op.minimize(lambda x: -x[0] - x[1], [0, 0], ineq=lambda x: x[0] - x[1]),
+        solve_member(minimize, 1.0, 1.0, 0.0),
+        minimize(lambda x: -x[0] - x[1], [0, 0], ineq=lambda x: x[0] - x[1]),
     ):
         assert result.status == Status.UNBOUNDED and "missing bound" in result.message
         assert result.fun < -1e15 and result.x[0] <= result.x[1]
 
 
-def test_max_steps_returns_the_best_point_so_far():
-    results = [op.minimize(f11, [0, 0, 0, 0], ineq=g11, max_steps=steps) for steps in range(7)]
+def test_max_steps_returns_the_best_point_so_far(minimize):
+    results = [minimize(f11, [0, 0, 0, 0], ineq=g11, max_steps=steps) for steps in range(7)]
     assert [int(result.steps) for result in results] == list(range(7))
     assert all(result.status == Status.MAX_STEPS for result in results)
     assert all(g11(result.x).max() <= 1e-4 for result in results)
@@ -61,15 +61,15 @@ def test_max_steps_returns_the_best_point_so_far():
     assert "Raise max_steps" in results[0].message
 
 
-def test_a_kink_stalls_at_the_minimum_without_claiming_success():
-    result = op.minimize(lambda x: jnp.abs(x - 1 / 3) + 0.3 * x, 2.0, max_steps=10_000)
+def test_a_kink_stalls_at_the_minimum_without_claiming_success(minimize):
+    result = minimize(lambda x: jnp.abs(x - 1 / 3) + 0.3 * x, 2.0, max_steps=10_000)
     assert result.status == Status.STALLED and "smooth" in result.message
     close(result.x, 1 / 3)
 
 
-def test_nonfinite_names_the_function():
+def test_nonfinite_names_the_function(minimize):
     def solve(a, b, c):
-        return op.minimize(
+        return minimize(
             lambda x, a, b, c: x**2 + a,
             1.0,
             ineq=lambda x, a, b, c: x + jnp.log(b),
@@ -88,10 +88,8 @@ def test_nonfinite_names_the_function():
         assert result.x == 1
 
 
-def test_invalid_input_when_traced():
-    solve = jax.jit(
-        lambda x0, upper, tol: op.minimize(lambda x: x**2, x0, bounds=(1, upper), tol=tol)
-    )
+def test_invalid_input_when_traced(minimize):
+    solve = jax.jit(lambda x0, upper, tol: minimize(lambda x: x**2, x0, bounds=(1, upper), tol=tol))
     assert solve(3.0, 2.0, 1e-8).success
     for inputs in [(3.0, 0.0, 1e-8), (np.nan, 2.0, 1e-8), (3.0, np.nan, 1e-8), (3.0, 2.0, -1.0)]:
         assert solve(*inputs).status == Status.INVALID_INPUT
@@ -100,8 +98,8 @@ def test_invalid_input_when_traced():
 
 # With NewtonCG the members run in lockstep, as they do on an accelerator.
 @pytest.mark.parametrize("inner", [op.Newton(), op.NewtonCG()], ids=["in_turn", "lockstep"])
-def test_failed_members_leave_the_others_as_they_are(inner):
-    solve = jax.jit(jax.vmap(lambda *args: solve_member(*args, inner=inner)))
+def test_failed_members_leave_the_others_as_they_are(minimize, inner):
+    solve = jax.jit(jax.vmap(lambda *args: solve_member(minimize, *args, inner=inner)))
     mixed = solve(
         jnp.array([1.0, 3, 1, 1]), jnp.array([6.0, 0, 1, jnp.nan]), jnp.array([1.0, 1, 0, 1])
     )
@@ -112,12 +110,12 @@ def test_failed_members_leave_the_others_as_they_are(inner):
     jax.tree.map(np.testing.assert_array_equal, member(mixed, 0), member(healthy, 0))
 
 
-def test_rounding_in_float32_hides_no_violation_of_an_inequality():
+def test_rounding_in_float32_hides_no_violation_of_an_inequality(minimize):
     def solve(area):
         def shortfall(x):
             return area - x[0] * x[1]
 
-        return op.minimize(
+        return minimize(
             jnp.sum, np.array([900, 2000], np.float32), ineq=shortfall, bounds=(1, None)
         )
 

@@ -48,10 +48,13 @@ def choose_inner(
         dense = variables <= _MOST_DENSE_VARIABLES and entries <= _MOST_DENSE_ENTRIES
         if variables <= SMALL:
             return Newton() if dense else NewtonCG()
-        budget = entries * (_DENSE_ENTRY + _DENSE_PRODUCT * variables) if dense else np.inf
+        fits = _WORKING_COPIES * entries * dtype.itemsize <= MOST_BYTES
+        budget = entries * (_DENSE_ENTRY + _DENSE_PRODUCT * variables) if fits else np.inf
         structure = find_structure()
         if isinstance(structure, Structure) and _is_cheaper(structure, budget):
             return StructuredNewton(structure)
+        # A factorisation is the more robust, and here the dense one is the cheaper of the two.
+        dense = dense or (fits and isinstance(structure, Structure) and structure.plan is not None)
         return Newton() if dense else NewtonCG()
     if not isinstance(inner, InnerSolver):
         raise TypeError(

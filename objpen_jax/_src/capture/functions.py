@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from objpen_jax._src.base.arrays import flatten
+from objpen_jax._src.base.precision import full_precision
 from objpen_jax._src.capture import arguments, cache, calculus
 from objpen_jax._src.capture.checks import checked_call, read_constraint
 from objpen_jax._src.capture.inputs import Layout
@@ -144,7 +145,8 @@ def read_functions(
             )
             return checked_call(parts[name], name, x, *rebuild(filled))
 
-        return trace(flat, name, variables, given)
+        with full_precision():
+            return trace(flat, name, variables, given)
 
     def trace_all(chosen: list[bool]) -> tuple[Functions, Parameters, list[bool], bool]:
         places = [place for place, flag in enumerate(chosen) if flag]

@@ -16,7 +16,8 @@ from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.capture.tracing import digest, type_of
 from objpen_jax._src.problem.function import Stencil
 from objpen_jax._src.problem.structure import Structure
-from objpen_jax._src.sparsity.pattern import Known, pattern_of
+from objpen_jax._src.sparsity.known import Known
+from objpen_jax._src.sparsity.pattern import pattern_of
 from objpen_jax._src.sparsity.reach import TooDenseError
 
 # For each problem and set of concrete integer arrays: the digests of those that served as

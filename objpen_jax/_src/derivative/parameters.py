@@ -13,6 +13,7 @@ from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.function import Differentiated, Stencil
 from objpen_jax._src.xla.kernels import times
+from objpen_jax._src.xla.seeds import identity
 
 
 class ParameterDerivative(NamedTuple):
@@ -101,8 +102,8 @@ def _by_matrices(
     )
     wider = stencil._replace(box=box, scale=lax.stop_gradient(widened(stencil.scale, 1)))
     curvature = joint.curvature(point, weights, wider)
-    mixed = map_rows(curvature, jnp.eye(size, point.size, dtype=point.dtype), joint.vectorises)
-    seeds = jnp.eye(weights.size, dtype=dtype).reshape(weights.size, *weights.shape)
+    mixed = map_rows(curvature, identity(size, point.dtype, point.size), joint.vectorises)
+    seeds = identity(weights.size, dtype).reshape(weights.size, *weights.shape)
     slopes = map_rows(joint.linearise(point).backward, seeds, joint.vectorises)
     return (
         times(mixed[:, size:], change).astype(dtype),

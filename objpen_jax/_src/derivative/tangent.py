@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from objpen_jax._src.base.precision import full_precision
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.derivative import active_set
 from objpen_jax._src.derivative.active_set import ActiveSet
@@ -43,6 +44,7 @@ class Change(NamedTuple):
 
 
 @jax.numpy_dtype_promotion("standard")
+@full_precision()
 def tangent(
     functions: Functions,
     inner: InnerSolver,

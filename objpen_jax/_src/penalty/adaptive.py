@@ -24,6 +24,7 @@ from objpen_jax._src.problem.problem import Options, Problem, Scales
 from objpen_jax._src.solve import infeasibility
 from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.certificate import (
+    allowed_gap,
     has_diverged,
     is_nearly_feasible,
     objective_unit,
@@ -54,9 +55,10 @@ class Adaptive:
         return Penalty(problem, state.bracket.target, Smoothed(level.eps), level.scaling)
 
     def is_spent(
-        self, G: Penalty, evaluation: Evaluation, inner: InnerSolver, state: State
+        self, evaluation: Evaluation, inner: InnerSolver, options: Options, state: State
     ) -> Array:
         """Whether the level must end though G is not minimised, for its scales no longer fit."""
+        G = self.penalty(evaluation.derivatives.problem, options, state)
         ratio = G.sigma(evaluation.derivatives.value) / state.level.sigma
         most = SETTINGS.level_steps if inner.sees_curvature else SETTINGS.quasi_newton_level_steps
         drifted = (ratio < 1 / SETTINGS.weight_change) | (ratio > SETTINGS.weight_change)
@@ -69,7 +71,7 @@ class Adaptive:
         derivatives, scales = evaluation.derivatives, evaluation.scales
         value, one = derivatives.value, jnp.ones_like(derivatives.value)
         guess = sum(options.bracket) / 2
-        deep = jnp.isfinite(guess) & (value - guess > _least_depth(evaluation, scales.objective))
+        deep = jnp.isfinite(guess) & (value - guess > scales.objective + _least_depth(evaluation))
         target = jnp.where(deep, guess, _far_below(value, scales))
         slopes = jnp.where(derivatives.problem.is_equality, 0, SETTINGS.first_slope * one)
         cold = Plan(
@@ -127,13 +129,12 @@ class Adaptive:
         # A level that was cut short may only have been slow to reach its rows.
         least = level.weight / jnp.where(outcome.minimised, change, 2)
         most = jnp.minimum(jnp.where(gave_way, 1, change) * level.weight, SETTINGS.most_weight)
-        weight = jnp.where(hopeless, level.weight / change**2, jnp.clip(aimed, least, most))
+        weight = jnp.where(hopeless, level.weight / change**fruitless, jnp.clip(aimed, least, most))
 
         sharpen = outcome.minimised & (hopeless | ~(gave_way | reached))
         unsaturated = inf_norm(jnp.where(saturated, 0, widths)) * level.eps
-        lagging = _row_error(evaluation, slopes) > jnp.maximum(
-            SETTINGS.enough_progress * level.row_error, SHARED.noise * problem.machine_eps
-        )
+        lagging = _row_error(evaluation, slopes) > SETTINGS.enough_progress * level.row_error
+        lagging &= ~state.rows_pass
         eps, accuracy = _refined(inner, problem, state, sharpen, lagging, unsaturated)
 
         # The Lagrangian's value estimates the optimum, and its terms say how well.
@@ -142,7 +143,7 @@ class Adaptive:
         estimate = derivatives.value + jnp.minimum(dot(multipliers, derivatives.rows), 0)
         return Plan(
             bracket=_next_bracket(evaluation, state, reached, estimate, doubt),
-            weight=jnp.maximum(weight, problem.machine_eps**1.5),
+            weight=jnp.maximum(weight, problem.machine_eps**SETTINGS.least_weight_power),
             eps=eps,
             accuracy=accuracy,
             multipliers=multipliers,
@@ -169,16 +170,9 @@ class Adaptive:
         rows = jnp.where(plan.fruitless >= SETTINGS.most_fruitless, equal, 1 / scales.rows)
 
         most = SETTINGS.saturated_slope
-        signed = jnp.clip(sigma * plan.multipliers / rows, -most, most)
-        signed = jnp.where(kept, 0, signed) + jnp.where(
-            kept,
-            jnp.clip(
-                jnp.where(problem.is_equality, 2 * state.iterate.slopes - 1, state.iterate.slopes),
-                -most,
-                most,
-            ),
-            0,
-        )
+        # With f all but gone, the slopes are the violation's own, and do not fall with σ.
+        own = self.penalty(problem, options, state).signed(state.iterate.slopes)
+        signed = jnp.clip(jnp.where(kept, own, sigma * plan.multipliers / rows), -most, most)
         idle = jnp.minimum(SETTINGS.least_shifted_slope, plan.accuracy)
         slopes = jnp.maximum(signed, jnp.maximum(idle * plan.weight, problem.machine_eps**2))
         slopes = jnp.where(problem.is_equality, (1 + signed) / 2, slopes)
@@ -186,9 +180,11 @@ class Adaptive:
         shifts += 2 * rounding_margin(problem, scales, options.tolerance) * rows
 
         sides = jnp.maximum(total(box.present.astype(sigma.dtype)), 1)
-        final_mu = options.tolerance / SHARED.noise * objective_unit(scales) * sigma / sides
-        size = jnp.minimum(jnp.maximum(plan.weight, inf_norm(signed)), SETTINGS.most_weight)
-        mu = jnp.maximum(SETTINGS.barrier_share * size * plan.accuracy, final_mu)
+        gap = allowed_gap(derivatives, scales, options.tolerance) / sides
+        final_mu = (
+            jnp.minimum(gap, options.tolerance * objective_unit(scales)) * sigma / SHARED.noise
+        )
+        mu = jnp.maximum(SETTINGS.barrier_share * plan.weight * plan.accuracy, final_mu)
         reach = jnp.maximum(distance, jnp.where(box.fixed, 1, scales.variables)[None])
         bound_slopes = sigma * plan.bound_multipliers
         bound_slopes = jnp.where(bound_slopes > 0, bound_slopes, mu / distance)
@@ -227,14 +223,13 @@ def _next_bracket(
     upper = state.feasible_value
     top = jnp.minimum(value, upper)
     depth = jnp.maximum(SETTINGS.least_depth * doubt, SETTINGS.depth_cut * (top - old.target))
-    aim = jnp.minimum(estimate, top) - jnp.maximum(depth, _least_depth(evaluation, 0 * doubt))
-    # Without evidence M stays, unless f has come down to it.
-    aim = jnp.where(state.outcome.above_zero, aim, old.target)
-    below = _far_below(top, evaluation.scales)
-    bracket = bisection.with_level(lower, top, aim, fallback=jnp.minimum(aim, below))
-    # A level that is reached has refuted a, or shown that it is too near to be of use.
-    fresh = reached | ~(value - bracket.target > _least_depth(evaluation, 0 * doubt))
-    target = jnp.where(fresh, below, bracket.target)
+    aim = jnp.minimum(estimate, top) - depth
+    below, least = _far_below(top, evaluation.scales), _least_depth(evaluation)
+    target = bisection.with_level(lower, top, aim, fallback=below).target
+    # Without evidence M stays. It keeps some depth, and if f has come down to it, it falls far.
+    target = jnp.where(state.outcome.above_zero, jnp.minimum(target, top - least), old.target)
+    target = jnp.maximum(target, old.target)
+    target = jnp.where(reached | ~(top - target > least / 2), below, target)
     return Bracket(lower=lower, upper=upper, target=target).without_refuted_ends()
 
 
@@ -287,8 +282,8 @@ def _far_below(value: Array, scales: Scales) -> Array:
     return value - SETTINGS.first_depth * jnp.maximum(scales.objective, jnp.abs(value))
 
 
-def _least_depth(evaluation: Evaluation, wanted: Array) -> Array:
+def _least_depth(evaluation: Evaluation) -> Array:
     """Of M below f. Any nearer, and the rounding of f would make σ noisy."""
     derivatives = evaluation.derivatives
     size = jnp.abs(derivatives.value) + evaluation.scales.objective
-    return wanted + derivatives.problem.machine_eps**0.5 * size
+    return derivatives.problem.machine_eps**0.5 * size

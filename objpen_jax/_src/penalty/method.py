@@ -43,8 +43,7 @@ class PenaltyMethod:
         self, problem: Problem, inner: InnerSolver, options: Options, before: State
     ) -> tuple[State, Candidate]:
         evaluation = evaluate(problem, inner, before.iterate.x, before)
-        G = self.levels.penalty(problem, options, before)
-        ended = before.outcome.ended | self.levels.is_spent(G, evaluation, inner, before)
+        ended = before.outcome.ended | self.levels.is_spent(evaluation, inner, options, before)
 
         def new_level() -> State:
             # Step 1: choose ε₁, and M₁ in the bracket.
@@ -69,8 +68,10 @@ class PenaltyMethod:
 
         state = state._replace(stall=stall, record=record)
         state = _moved(evaluation, findings, move, moving, ended, state)
-        if options.warm_start is not None:
-            state = _restart_if_stale(problem, inner, findings, state)
+        restarts, start = recovery.restart(
+            evaluation, inner, findings.check, state, jnp.asarray(False)
+        )
+        state = when(restarts, lambda: _restarted(problem, state, start()), state)
         unmoved = before._replace(stall=stall, record=record)
         return when(
             ~evaluation.usable, lambda: _retreat(evaluation, unmoved), state
@@ -104,6 +105,7 @@ class PenaltyMethod:
             bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=one),
             feasible_value=jnp.inf * one,
             outcome=Outcome(ended=~no, minimised=no, above_zero=no, stuck=no),
+            rows_pass=no,
             memory=_step_type(inner).first_memory(inner, start.x),
             stall=StallCounters.zero(x.dtype),
             record=blank_record(problem, x, options),
@@ -158,6 +160,7 @@ def _moved(
         iterate=move.iterate,
         feasible_value=jnp.fmin(state.feasible_value, value),
         outcome=move.outcome,
+        rows_pass=jnp.maximum(findings.check.feasibility, findings.check.complementarity) <= 1,
         memory=move.memory,
         stall=state.stall._replace(travel=state.stall.travel + travel),
         record=note_step(state.record, moving, new_level, move.trials),
@@ -177,15 +180,12 @@ def _retreat(evaluation: Evaluation, state: State) -> State:
     return _moved_to(evaluation.derivatives.problem, state, x)
 
 
-def _restart_if_stale(
-    problem: Problem, inner: InnerSolver, findings: termination.Findings, state: State
-) -> State:
-    x = recovery.pushed_inside(problem.box, state.iterate.x, state.least_scale, SHARED.bound_push)
-    cold = _moved_to(problem, state, x)._replace(
+def _restarted(problem: Problem, state: State, x: Array) -> State:
+    """For a cold start from x."""
+    return _moved_to(problem, state, x)._replace(
+        level=state.level._replace(fruitless=jnp.zeros_like(state.level.fruitless)),
         outcome=state.outcome._replace(ended=jnp.asarray(True)),
+        stall=StallCounters.zero(x.dtype),
         opening=jnp.asarray(True),
         warm=jnp.asarray(False),
-        stall=StallCounters.zero(x.dtype),
     )
-    stale = recovery.is_stale(inner, findings.check, state.stall, state.record)
-    return select(state.warm & stale, cold, state)

@@ -30,6 +30,7 @@ from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.solve import certificate, infeasibility, recovery, termination
 from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.proximal import proximal_term
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.xla.kernels import dot, inf_norm, once, total
 
@@ -79,7 +80,8 @@ class NewtonStep:
         slopes = G.slopes(derivatives)
         self.mu = jnp.where(box.present, level.mu, 0)
         self.damping = self.mu / level.neutral_distance
-        self.gradient = slopes.gradient - box.transposed(self.mu / iterate.distance - self.damping)
+        push = box.transposed(self.mu / iterate.distance - self.damping)
+        self.gradient = slopes.gradient - push
 
         # The size of G's terms, by which the linear system is scaled.
         estimates = G.signed(iterate.slopes) * G.scaling.rows
@@ -96,10 +98,19 @@ class NewtonStep:
         stiffness = jnp.where(problem.is_equality, 2, 1) * secants * G.scaling.rows**2
         delta_c = unit / jnp.maximum(stiffness * row_sizes**2, problem.machine_eps**2 * unit)
         sides = iterate.bound_slopes / unit * scale[None] * (scale[None] / iterate.distance)
+        pushes = slopes.rows / level.sigma, push / level.sigma
+        proximal = proximal_term(
+            derivatives, evaluation.scales, iterate.distance, *pushes, level.mu / unit
+        )
+        slope = derivatives.gradient * (scale / size)
+        bend = 2 * (G.scaling.objective * size) ** 2 / unit
+        bend = jnp.where((slopes.sigma > 0) | (not G.one_sided), bend, 0)
+        # Sherman and Morrison's formula cancels if the rest of the matrix has no curvature at all.
+        floor = problem.machine_eps**SETTINGS.rank_one_power * bend * slope**2
         no_rows = jnp.zeros_like(delta_c)
         self.attempt = inertia.corrected_step(
             self.system,
-            jnp.where(box.fixed, 1, box.total(sides)),
+            jnp.where(box.fixed, 1, box.total(sides)) + proximal + floor,
             delta_c,
             (-self.gradient * scale / unit, no_rows),
             state.memory.least_delta_w,
@@ -107,9 +118,6 @@ class NewtonStep:
         )
 
         # The term of rank one, by the Sherman-Morrison formula.
-        slope = derivatives.gradient * (scale / size)
-        bend = 2 * (G.scaling.objective * size) ** 2 / unit
-        bend = jnp.where((slopes.sigma > 0) | (not G.one_sided), bend, 0)
         along, row_along = self.system.approximate(self.attempt.factor, (slope, no_rows))
         plain, row_change, _ = self.attempt.answer
         sigma_change = bend * dot(slope, plain) / (1 + bend * dot(slope, along))
@@ -142,13 +150,14 @@ class NewtonStep:
             iterate.distance,
             inverse * self.rows,
             inverse * bound_slopes,
+            self.step,
             lambda: inverse * curvature,
             options,
             thorough=state.stall.idle_steps > 0,
         )
         weights = self.G.scaling.rows
         least_violation = when(
-            (state.level.fruitless >= SETTINGS.most_fruitless) & (check.feasibility > 1),
+            state.level.is_without_f(self.G.problem.machine_eps) & (check.feasibility > 1),
             lambda: infeasibility.is_stationary(
                 evaluation, weights, self.rows, bound_slopes, iterate.distance, curvature
             ),

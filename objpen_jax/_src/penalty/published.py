@@ -22,8 +22,8 @@ from objpen_jax._src.solve.settings import SHARED
 
 # Below this power of the machine epsilon, a step could not resolve the smoothing.
 _FLOOR_POWER = 0.7
-# This many widths inside, a row's p' is below 10⁻⁸.
-_IDLE_WIDTHS = 10
+# This many widths inside, a row's p' is about 10⁻³, and 10⁻⁹.
+_INSIDE_WIDTHS, _IDLE_WIDTHS = 3, 10
 # A level that has not been minimised in this many steps will not be.
 _LEVEL_STEPS = 100
 
@@ -37,10 +37,11 @@ class Published:
         return Penalty(problem, state.bracket.target, cost, state.level.scaling, one_sided=False)
 
     def is_spent(
-        self, G: Penalty, evaluation: Evaluation, inner: InnerSolver, state: State
+        self, evaluation: Evaluation, inner: InnerSolver, options: Options, state: State
     ) -> Array:
         """Whether the level must end though G is not minimised."""
-        return state.record.level_steps >= _LEVEL_STEPS
+        zero = self._is_zero(evaluation, options, state)
+        return zero | (state.record.level_steps >= _LEVEL_STEPS)
 
     def open(
         self,
@@ -78,9 +79,7 @@ class Published:
         )
         floor, minimised = machine_eps**_FLOOR_POWER, state.outcome.minimised
 
-        # Departure: a feasible f at or below M, to a tolerance, stands for G = 0.
-        tolerance, size = options.tolerance / SHARED.noise, jnp.maximum(jnp.abs(target), 1)
-        reached = (value - target <= tolerance * size) & jnp.all(rows <= tolerance)
+        reached, size = self._is_zero(evaluation, options, state), jnp.maximum(jnp.abs(target), 1)
         # Only a row that pushes back can hold f above M, so any other gap is rounding.
         reached |= minimised & jnp.all(rows <= (0 if algorithm == 10 else -_IDLE_WIDTHS * eps))
         # Step 4 stops at a feasible point. Departure: the loop stops only once the KKT test
@@ -107,3 +106,12 @@ class Published:
             iterate=state.iterate._replace(slopes=jnp.where(moved, fresh, slopes)),
             stall=state.stall._replace(idle_steps=jnp.where(progress, 0, state.stall.idle_steps)),
         )
+
+    def _is_zero(self, evaluation: Evaluation, options: Options, state: State) -> Array:
+        """Step 3's G = 0. Departure: a feasible f at or below M, to a tolerance, shows it."""
+        derivatives, target = evaluation.derivatives, state.bracket.target
+        gap = (derivatives.value - target) / jnp.maximum(jnp.abs(target), 1)
+        strict, loose = options.tolerance / SHARED.noise, options.tolerance * SHARED.decisive
+        # Well inside the rows, only the tails of p_ε hold f above M, and x would slide for ever.
+        inside = jnp.all(derivatives.rows <= -_INSIDE_WIDTHS * state.level.eps) & (gap <= loose)
+        return inside | ((gap <= strict) & jnp.all(derivatives.rows <= strict))

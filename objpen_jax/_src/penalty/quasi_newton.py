@@ -16,6 +16,7 @@ from objpen_jax._src.penalty.function import Penalty
 from objpen_jax._src.penalty.settings import SETTINGS
 from objpen_jax._src.penalty.state import Move, Outcome, State
 from objpen_jax._src.problem import scaling
+from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.solve import certificate, infeasibility, termination
@@ -73,9 +74,15 @@ class QuasiNewtonStep:
         self.unit = jnp.maximum(jnp.abs(slopes.sigma) * size, inf_norm(slopes.rows * row_sizes))
         self.distance = box.distance(derivatives.x)
         inward = box.inward * slopes.gradient[None]
-        near = self.distance <= SHARED.noise * problem.machine_eps * scale[None]
-        self.bound_slopes = jnp.where(box.present & near & (inward > 0), inward, 0)
-        free = jnp.where(box.total(self.bound_slopes) > 0, 0, scale)
+        # x keeps a margin that closes with the accuracy. On a bound, a gradient may be infinite,
+        # or vanish at a maximum.
+        share = SHARED.bound_push * (state.level.accuracy / SETTINGS.first_eps) ** 2
+        margin = jnp.minimum(share * scale[None], self.distance)
+        self.inner_box = Box(box.limits + box.inward * jnp.where(box.present, margin, 0))
+        reach = jnp.clip(2 * share / SETTINGS.eta**2, problem.machine_eps, 2 * SHARED.bound_push)
+        held = box.present & (self.distance <= reach * scale[None]) & (inward > 0)
+        self.bound_slopes = jnp.where(held, inward, 0)
+        free = jnp.where(box.total(held), 0, scale)
         self.gradient = free * slopes.gradient
 
         inverse = jnp.where(free > 0, 1 / free, 0)
@@ -89,6 +96,10 @@ class QuasiNewtonStep:
         self.informed = downhill & jnp.isfinite(inf_norm(direction))
         self.step = -free * jnp.where(
             self.informed, direction, state.level.eps * finite_or(steepest, 0)
+        )
+        self.step += box.transposed(jnp.where(held, margin - self.distance, 0))
+        self.curvature = finite_or(
+            scale * jnp.abs(memory.change) / relative_size(memory.step, evaluation.scales), 0
         )
         terms = jnp.abs(slopes.sigma) * (jnp.abs(derivatives.value) + size)
         self.noise = (
@@ -110,13 +121,14 @@ class QuasiNewtonStep:
             self.distance,
             inverse * jnp.where(felt, slopes.rows, 0),
             inverse * self.bound_slopes,
+            self.step,
             lambda: curvature,
             options,
             thorough=state.stall.idle_steps > 0,
         )
-        estimates = slopes.rows, self.bound_slopes, self.distance, jnp.full_like(curvature, jnp.inf)
+        estimates = slopes.rows, self.bound_slopes, self.distance, self.curvature
         least_violation = when(
-            (state.level.fruitless >= SETTINGS.most_fruitless) & (check.feasibility > 1),
+            state.level.is_without_f(self.G.problem.machine_eps) & (check.feasibility > 1),
             lambda: infeasibility.is_stationary(evaluation, self.G.scaling.rows, *estimates),
             jnp.asarray(False),
         )
@@ -190,7 +202,9 @@ class QuasiNewtonStep:
         longest = SHARED.most_move / far
 
         def attempt(last: _Search) -> _Search:
-            there = Linearisation(G.problem, once(box.clip(here.x + last.length * self.step)))
+            there = Linearisation(
+                G.problem, once(box.clip(self.inner_box.clip(here.x + last.length * self.step)))
+            )
             gradient, move = G.slopes(there).gradient, there.x - here.x
             first, final = dot(self.slopes.gradient, move), dot(gradient, move)
             rise = G.change(here, there.value, there.rows)

@@ -30,6 +30,8 @@ class Settings:
     """A violated row whose p' is above this has given way: M is too low."""
     weight_change: float = 10.0
     """The most that σ changes between levels. A level ends if it changes as much within one."""
+    least_weight_power: float = 1.5
+    """At this power of the machine epsilon, f is lost in the rounding of any row that is active."""
     stubborn: float = 0.7
     """A level that keeps this share of the violation has not reduced it."""
     most_fruitless: int = 2
@@ -52,7 +54,7 @@ class Settings:
     """A level is minimised once a step promises no more than this many times its accuracy."""
     gradient_share: float = 0.3
     """For L-BFGS, once the gradient is within this share of it."""
-    barrier_share: float = 1.0
+    barrier_share: float = 0.25
     """The bounds' μ, in units of that accuracy."""
     neutral_distance: float = 10.0
     """Where a lone bound's barrier stops pushing; compare Wächter and Biegler, Section 3.7."""
@@ -78,6 +80,8 @@ class Settings:
     """An idle row is shifted as if it had this p', or less once ε is, so it stays within reach."""
     estimate_share: float = 0.05
     """In one step an estimate keeps at least this share of its distance from 0 and from 1."""
+    rank_one_power: float = 0.75
+    """This power of the machine epsilon, of the square's own curvature, goes on the diagonal."""
 
     # Line searches.
     boundary_share: float = 0.005

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from objpen_jax._src.penalty.function import Scaling
+from objpen_jax._src.penalty.settings import SETTINGS
 from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.record import Record
 from objpen_jax._src.solve.stall import StallCounters
@@ -42,6 +43,11 @@ class Level(NamedTuple):
     fruitless: Array
     """Levels in a row that were too low, and yet left the violation as it was."""
 
+    def is_without_f(self, machine_eps: float) -> Array:
+        """Whether such levels have left f no weight, so that G is the smoothed violation."""
+        least = machine_eps**SETTINGS.least_weight_power
+        return (self.fruitless >= SETTINGS.most_fruitless) & (self.weight <= least)
+
 
 class Outcome(NamedTuple):
     """What the last step of Step 2 has found."""
@@ -62,6 +68,8 @@ class State(NamedTuple):
     feasible_value: Array
     """The least f at a feasible point so far."""
     outcome: Outcome
+    rows_pass: Array
+    """Whether the last point passed the KKT test's feasibility and complementarity."""
     memory: Any
     """Of the inner solver."""
     stall: StallCounters

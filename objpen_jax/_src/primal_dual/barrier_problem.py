@@ -19,6 +19,7 @@ from objpen_jax._src.primal_dual.restoration import Restoration
 from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
+from objpen_jax._src.solve.proximal import proximal_term
 from objpen_jax._src.xla.kernels import dot, inf_norm, total
 
 
@@ -94,24 +95,11 @@ class BarrierProblem:
         )
 
     def proximal_term(self, relaxation: Array | None) -> Array:
-        """A further diagonal for each variable that distant constraints would push uphill in f.
-
-        This is our own. The barrier could carry such a variable on to a plateau, where f no longer
-        feels it and the KKT test passes. A decay rate that starts too high is one. A variable that
-        is near a bound, or in an equality or a violated row, has reason to move against f.
-        """
-        problem, derivatives, iterate = self.problem, self.derivatives, self.iterate
-        box, (scale, unit, rows) = problem.box, self.scales
-        distant = ~problem.is_equality & (-derivatives.rows > SETTINGS.distant * rows)
-        push = self.central_z - derivatives.backward(jnp.where(distant, self.mu / iterate.slack, 0))
-        uphill = jnp.sign(derivatives.gradient) * push > jnp.abs(derivatives.gradient)
-        near = box.total(box.present & (iterate.distance < SETTINGS.distant * scale[None])) != 0
-        demanding = problem.is_equality | (derivatives.rows > 0)
-        tied = derivatives.column_sizes(demanding.astype(scale.dtype)) != 0
         # A relaxed solution is where the barrier puts it.
         excess = self.mu - (0 if relaxation is None else relaxation)
-        excess = self.restoration.objective_weight * excess / unit
-        return jnp.where(uphill & ~near & ~tied, SETTINGS.proximal_weight * excess, 0)
+        excess = self.restoration.objective_weight * excess / self.scales.objective
+        pushes = self.mu / self.iterate.slack, self.central_z
+        return proximal_term(self.derivatives, self.scales, self.iterate.distance, *pushes, excess)
 
     def step(self, answer: Answer) -> Iterate:
         """The whole step, with the changes in s and z recovered as in [WB] (12)."""

@@ -26,6 +26,7 @@ def examine(
         scales,
         distance,
         *estimates,
+        direction.step.x,
         lambda: system.curvature_sizes() * barrier.scales.objective,
         options,
         # Only the whole KKT error can tell slow progress from a stall.

@@ -66,7 +66,7 @@ def _far_below(value: Array, size: Array) -> Array:
 
 
 def open_bracket(lower: Array, upper: Array, value: Array, size: Array) -> tuple[Bracket, Array]:
-    """M is the midpoint of a given bracket, if that is well below f; or else far below f. Also w."""
+    """M and w. M is the midpoint of a given bracket if that is well below f, or else far below."""
     midpoint = (lower + upper) / 2
     deep = value - midpoint > size + jnp.abs(value) / SETTINGS.first_depth
     fallback = _far_below(jnp.minimum(value, upper), size)

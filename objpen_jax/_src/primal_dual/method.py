@@ -14,10 +14,11 @@ from objpen_jax._src.base.arrays import select, when
 from objpen_jax._src.linalg.system import NegativeCurvature
 from objpen_jax._src.newton import inertia
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.primal_dual import convergence, line_search, merit, regularisation, warm_start
+from objpen_jax._src.primal_dual import convergence, line_search, merit, regularisation
 from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem
 from objpen_jax._src.primal_dual.barrier_update import update_barrier
 from objpen_jax._src.primal_dual.direction import Direction
+from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.primal_dual.state import State, initial_state
 from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.problem import Options, Problem
@@ -58,8 +59,9 @@ class PrimalDual:
         moving = evaluation.usable & (record.status == RUNNING)
         state = _take_step(inner, direction, negative, moving, new_level, state)
 
-        if options.warm_start is not None:
-            state = warm_start.restart_if_stale(problem, inner, findings.check, state)
+        blocked = state.control.short_steps >= SETTINGS.most_warm_short_steps
+        restarts, start = recovery.restart(evaluation, inner, findings.check, state, blocked)
+        state = when(restarts, lambda: state.restarted(problem, inner, start()), state)
         unmoved = before._replace(stall=stall, record=record)
         state = when(~evaluation.usable, lambda: _retreat(evaluation, unmoved), state)
         return state, findings.point

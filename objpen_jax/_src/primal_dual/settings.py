@@ -36,12 +36,6 @@ class Settings:
     regularisation_return: float = 3.0
     """The factor by which it otherwise returns to the inner solver's usual value."""
 
-    # The proximal term.
-    proximal_weight: float = 100.0
-    """Such a variable goes about the inverse of this in one step."""
-    distant: float = 0.25
-    """A constraint is in no danger while this much slack is left."""
-
     # The step's length.
     fraction_to_boundary: float = 0.99
     """τ_min of [WB] (8)."""

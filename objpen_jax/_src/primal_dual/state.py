@@ -35,6 +35,18 @@ class State(NamedTuple):
         distance = recovery.positive_distance(problem.box, x, self.iterate.distance)
         return self._replace(iterate=self.iterate._replace(x=x, distance=distance))
 
+    def restarted(self, problem: Problem, inner: InnerSolver, x: Array) -> "State":
+        """For a cold start from x."""
+        return self.moved_to(problem, x)._replace(
+            parameters=self.parameters._replace(
+                restoration=Restoration.inactive(self.iterate.slack)
+            ),
+            memory=inner.first_memory(x),
+            stall=StallCounters.zero(x.dtype),
+            opening=jnp.asarray(True),
+            warm=jnp.asarray(False),
+        )
+
 
 def initial_state(problem: Problem, inner: InnerSolver, x: Array, options: Options) -> State:
     """It evaluates nothing, which keeps compiling short. The first iteration fills it in."""

@@ -1,4 +1,4 @@
-"""A warm start: how it opens, what keeps it going with next to no barrier, and when it ends.
+"""A warm start: how it opens, and what keeps it going with next to no barrier.
 
 These rules are our own.
 """
@@ -6,16 +6,10 @@ These rules are our own.
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import select
-from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.primal_dual.barrier_problem import Iterate
 from objpen_jax._src.primal_dual.settings import SETTINGS
-from objpen_jax._src.primal_dual.state import State
 from objpen_jax._src.problem.problem import Options, Problem, Scales, WarmStart
-from objpen_jax._src.solve import recovery
-from objpen_jax._src.solve.certificate import Check, objective_unit
-from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.solve.stall import StallCounters
+from objpen_jax._src.solve.certificate import objective_unit
 
 
 def first_iterate(
@@ -53,17 +47,3 @@ def with_multipliers_raised(
         multipliers=jnp.maximum(iterate.multipliers, rows),
         bound_multipliers=jnp.maximum(iterate.bound_multipliers, z),
     )
-
-
-def restart_if_stale(problem: Problem, inner: InnerSolver, check: Check, state: State) -> State:
-    """Give up a warm start that does worse than a cold one would, and begin afresh from there."""
-    stale = recovery.is_stale(inner, check, state.stall, state.record)
-    blocked = state.control.short_steps >= SETTINGS.most_warm_short_steps
-    x = recovery.pushed_inside(problem.box, state.iterate.x, state.least_scale, SHARED.bound_push)
-    cold = state.moved_to(problem, x)._replace(
-        memory=inner.first_memory(x),
-        opening=jnp.asarray(True),
-        warm=jnp.asarray(False),
-        stall=StallCounters.zero(x.dtype),
-    )
-    return select(state.warm & (stale | blocked), cold, state)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from objpen_jax._src.base.arrays import LinearMap, map_rows
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.xla.kernels import inf_norm, times, transposed_times
+from objpen_jax._src.xla.seeds import identity
 
 
 class Calculus(NamedTuple):
@@ -76,11 +77,11 @@ class Differentiated(Function):
             if self.calculus.first == "both":
                 transposed = jax.linear_transpose(pushforward, x)
                 return Linear(value, pushforward, lambda weights: transposed(weights)[0])
-            columns = map_rows(pushforward, jnp.eye(x.size, dtype=x.dtype), self.vectorises)
+            columns = map_rows(pushforward, identity(x.size, x.dtype), self.vectorises)
             return from_jacobian(value, columns.reshape(x.size, value.size).T)
         value, pullback = jax.vjp(self.function, x)
         if self.calculus.first == "reverse":
-            seeds = jnp.eye(value.size, dtype=value.dtype).reshape(value.size, *value.shape)
+            seeds = identity(value.size, value.dtype).reshape(value.size, *value.shape)
             jacobian = map_rows(lambda seed: pullback(seed)[0], seeds, self.vectorises)
             return from_jacobian(value, jacobian)
         return Linear(

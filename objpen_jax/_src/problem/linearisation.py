@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import LinearMap, finite_or, gather, sampled_sizes
+from objpen_jax._src.base.arrays import LinearMap, finite_or, gather, probes, sampled_sizes
 from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.linalg.krylov import KrylovSystem
 from objpen_jax._src.linalg.system import System
@@ -11,7 +11,12 @@ from objpen_jax._src.problem.function import Stencil
 from objpen_jax._src.problem.problem import Problem, Scales
 from objpen_jax._src.problem.structure import Structure
 from objpen_jax._src.xla.entrywise import matrix_of
-from objpen_jax._src.xla.kernels import once, times, transposed_times
+from objpen_jax._src.xla.kernels import any_of, inf_norm, once, times, transposed_times
+from objpen_jax._src.xla.seeds import opaque
+
+# Assembled matrices must be right to this power of the machine epsilon. That leaves room for
+# cancellation, and for curvature that comes from differences.
+_PATTERN_POWER = 1 / 3
 
 
 class Linearisation:
@@ -38,6 +43,10 @@ class Linearisation:
     def certain_backward(self, weights: Array) -> Array:
         """The same, relying on no pattern."""
         return self.backward(weights)
+
+    def matches_pattern(self) -> Array:
+        """Whether the matrices of the last `system` agree with a product in a random direction."""
+        return jnp.asarray(True)
 
     def row_sizes(self, scale: Array) -> Array:
         """How much each row changes over a move of `scale`."""
@@ -112,7 +121,9 @@ class SparseLinearisation(Linearisation):
         super().__init__(problem, x)
         assert structure.plan is not None
         self.plan, (by_rows, self.by_curvature) = structure.plan, structure.colourings
-        entries = by_rows.entries(self._pushforward, self._pullback, x, problem.rows.vectorises)
+        self._probe = jnp.where(problem.box.fixed, 0, opaque(probes(1, x)[0]))
+        maps = self._pushforward, self._pullback
+        entries, self._probed = by_rows.entries(*maps, self._probe, problem.rows.vectorises)
         if len(problem.box.limits):
             fixed = gather(problem.box.fixed, self.plan.jacobian.col)
             entries = jnp.where(fixed, finite_or(entries, 0), entries)
@@ -142,7 +153,20 @@ class SparseLinearisation(Linearisation):
             scales.variables,
             self.plan,
         )
-        hessian = self.by_curvature.entries(product, product, self.x, self.problem.vectorises)
+        probe = scale * self._probe
+        hessian, probed = self.by_curvature.entries(
+            product, product, probe, self.problem.vectorises
+        )
         hessian *= gather(scale, plan.hessian.row) * gather(scale, plan.hessian.col)
         factors = gather(scale, plan.jacobian.col) * gather(1 / scales.rows, plan.jacobian.row)
-        return plan.system(finite_or(hessian, 0), self.entries * factors)
+        system = plan.system(finite_or(hessian, 0), self.entries * factors)
+        self._checks = system, scale * probed, scales
+        return system
+
+    def matches_pattern(self) -> Array:
+        system, probed, scales = self._checks
+        tolerance = self.problem.machine_eps**_PATTERN_POWER
+        curved = jnp.abs(system.curvature(self._probe) - probed) / (1 + system.curvature_sizes())
+        size = self.row_sizes(jnp.abs(self._probe)) + scales.rows / inf_norm(scales.variables)
+        sloped = jnp.abs(self.forward(self._probe) - self._probed) / size
+        return ~any_of(jnp.concatenate([curved, sloped]) > tolerance)

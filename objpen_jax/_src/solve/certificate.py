@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import when
+from objpen_jax._src.base.arrays import finite_or, when
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Options, Problem, Scales
 from objpen_jax._src.problem.scaling import trusted_scale
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.xla.kernels import any_of, dot, inf_norm
+from objpen_jax._src.xla.kernels import any_of, dot, inf_norm, total
 
 
 class Candidate(NamedTuple):
@@ -145,20 +145,36 @@ def _allowed_product(
     return allowed + noise * jnp.minimum(share, SHARED.most_cancellation * scales.objective)
 
 
+def allowed_gap(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
+    """Relative to f, with a floor for an optimum of zero."""
+    floor = SHARED.precision(derivatives.problem.machine_eps).gap_floor * objective_unit(scales)
+    return tolerance * (SHARED.relative_gap * jnp.abs(derivatives.value) + floor)
+
+
+def _allowed_gain(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
+    """Relative to f. The floors are for an optimum of zero, and for the rounding of x."""
+    machine_eps = derivatives.problem.machine_eps
+    floor = jnp.maximum(tolerance**2, machine_eps) * objective_unit(scales)
+    floor += (SHARED.rounding_errors * machine_eps) ** 2 * scales.objective
+    return SHARED.relative_gap * tolerance * jnp.abs(derivatives.value) + floor
+
+
 def check_kkt(
     derivatives: Linearisation,
     scales: Scales,
     distance: Array,
     multipliers: Array,
     bound_multipliers: Array,
+    step: Array,
     curvature: Callable[[], Array],
     options: Options,
     thorough: Array,
 ) -> tuple[Candidate, Check]:
     """Test the KKT conditions at a point, which is at `distance` from the bounds.
 
-    `curvature` gives the size of each row of the Lagrangian's Hessian, in scaled variables.
-    Unless `thorough`, a point whose rows already fail by far is not tested further.
+    `step` is the next that the method would take. `curvature` gives the size of each row of the
+    Lagrangian's Hessian, in scaled variables. Unless `thorough`, a point whose rows already fail
+    by far is not tested further.
     """
     problem, rows, tolerance = derivatives.problem, derivatives.rows, options.tolerance
     box, unit = problem.box, objective_unit(scales)
@@ -172,8 +188,11 @@ def check_kkt(
     multipliers = jnp.where(needed & (problem.is_equality | (multipliers > 0)), multipliers, 0)
     bound_multipliers = jnp.where(needed & (bound_multipliers > 0), bound_multipliers, 0)
 
+    def row_products(estimate: _MultiplierEstimate) -> Array:
+        return estimate.multipliers * rows + jnp.where(problem.is_equality, 0, relaxation)
+
     def check_rows(estimate: _MultiplierEstimate) -> Check:
-        products = estimate.multipliers * rows + jnp.where(problem.is_equality, 0, relaxation)
+        products = row_products(estimate)
         allowed = _allowed_product(derivatives, estimate, scales, tolerance)
         return Check(jnp.zeros_like(unit), feasibility, inf_norm(products / allowed))
 
@@ -184,13 +203,25 @@ def check_kkt(
         )
         check = check_rows(estimate)
         allowed = _allowed_residual(derivatives, estimate, scales, curvature(), tolerance)
-        of_bounds = inf_norm(
-            jnp.where(box.present, estimate.bound_multipliers * distance - relaxation, 0)
+        products = jnp.where(box.present, estimate.bound_multipliers * distance - relaxation, 0)
+        of_bounds = inf_norm(products) / (tolerance * (unit + relaxation))
+        # Small products may add up, so their sum, which is the duality gap, is bounded too.
+        gap = total(jnp.abs(products)) + total(jnp.abs(row_products(estimate)))
+        noise = SHARED.rounding_errors * problem.machine_eps
+        gap -= noise * dot(jnp.abs(estimate.multipliers), scales.rows)
+        gap /= (
+            allowed_gap(derivatives, scales, tolerance)
+            + SHARED.relative_gap * tolerance * relaxation
         )
-        of_bounds /= tolerance * (unit + relaxation)
+        # In a narrow valley a small gradient hides a large fall, which Newton's step shows.
+        residual = estimate.residual(derivatives)
+        gain = jnp.abs(finite_or(dot(residual, step), 0)) / _allowed_gain(
+            derivatives, scales, tolerance
+        )
+        stationarity = jnp.maximum(inf_norm(residual / allowed), jnp.sqrt(gain))
         return estimate, check._replace(
-            stationarity=inf_norm(estimate.residual(derivatives) / allowed),
-            complementarity=jnp.maximum(check.complementarity, of_bounds),
+            stationarity=jnp.where(derivatives.matches_pattern(), stationarity, jnp.inf),
+            complementarity=jnp.maximum(jnp.maximum(check.complementarity, of_bounds), gap),
         )
 
     given = _MultiplierEstimate(multipliers, bound_multipliers, derivatives.backward(multipliers))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, lax
 
+from objpen_jax._src.base.precision import full_precision
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem.problem import Options, Problem, Scales
 from objpen_jax._src.solve import history
@@ -28,8 +29,10 @@ class Solution(NamedTuple):
     culprits: Array
 
 
-# The user's functions are already traced, so a strict setting has done its work by now.
+# The user's functions are already traced, so a strict setting has done its work by now. Their
+# custom derivative rules are not, and so still need the precision.
 @jax.numpy_dtype_promotion("standard")
+@full_precision()
 def run(
     problem: Problem,
     method: Method,

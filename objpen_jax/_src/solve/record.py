@@ -10,7 +10,7 @@ from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Options, Problem, Scales
 from objpen_jax._src.solve.certificate import Candidate
 from objpen_jax._src.solve.status import RUNNING, Status
-from objpen_jax._src.xla.kernels import dot, inf_norm, once
+from objpen_jax._src.xla.kernels import dot, inf_norm, once, total
 
 
 class Record(NamedTuple):
@@ -19,6 +19,8 @@ class Record(NamedTuple):
     best: Candidate
     rank: tuple[Array, Array]
     """Of `best`; the lower the better."""
+    least_violation: Array
+    """The sum of the violations at `best` if that is locally least, or else infinite."""
     scales: Scales
     """At the point that was last examined."""
     status: Array
@@ -48,6 +50,7 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
             complementarity=unknown,
         ),
         rank=(zero + jnp.inf, zero + jnp.inf),
+        least_violation=zero + jnp.inf,
         scales=Scales(variables=jnp.ones_like(x), objective=zero + 1, rows=rows + 1),
         status=jnp.where(valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT)),
         culprits=count,
@@ -66,11 +69,13 @@ def note_point(
     tolerance: Array,
     certified: Array,
     kept: Array,
+    locally_least: Array,
 ) -> Record:
     """Keep the more useful point: the latest that is `certified`, for as long as that is `kept`.
 
     Otherwise it is the one with the least violation, or among nearly feasible points the least f.
     Each of those is charged twice what its violation may have gained, by its multipliers.
+    A point whose violation is `locally_least` yields only to a feasible one, or a lesser such.
     """
     violations = derivatives.problem.violations(derivatives.rows)
     excess = inf_norm(violations / jnp.minimum(record.scales.rows, 1))
@@ -78,12 +83,15 @@ def note_point(
     merit = point.value + finite_or(2 * dot(jnp.abs(point.multipliers), violations), 0)
     tied = (excess == record.rank[0]) & (culprits == 0)
     better = (excess < record.rank[0]) | (tied & (merit < record.rank[1]))
-    better = certified | (better & ~kept)
-    # These statuses are statements about the current point.
-    better |= (record.status == Status.INFEASIBLE) | (record.status == Status.UNBOUNDED)
+    feasible, summed = excess <= jnp.sqrt(tolerance), total(violations)
+    better &= feasible | (record.least_violation == jnp.inf)
+    lesser = locally_least & (summed < record.least_violation)
+    # `UNBOUNDED` is a statement about the current point.
+    better = certified | lesser | (better & ~kept) | (record.status == Status.UNBOUNDED)
     better |= jnp.isnan(record.best.value) & (record.culprits == 0)
+    least = jnp.where(lesser, summed, record.least_violation)
     best, rank = select(once(better), (point, (excess, merit)), (record.best, record.rank))
-    return record._replace(best=best, rank=rank, culprits=culprits)
+    return record._replace(best=best, rank=rank, least_violation=least, culprits=culprits)
 
 
 def note_step(record: Record, moving: Array, opened: Array, trials: Array) -> Record:

@@ -1,6 +1,7 @@
-"""Moving x without a step: into the bounds at the start, and away from NaN."""
+"""Moving x without a step: into the bounds at the start, away from NaN, or to start afresh."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +13,7 @@ from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.problem import Options, Problem
 from objpen_jax._src.solve.certificate import Check
 from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.infeasibility import another_start
 from objpen_jax._src.solve.record import Record
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.stall import StallCounters
@@ -34,10 +36,23 @@ def start(problem: Problem, x: Array, options: Options) -> Start:
     return Start(x=inside, distance=distance, least_scale=least, warm=warm)
 
 
-def is_stale(inner: InnerSolver, check: Check, stall: StallCounters, record: Record) -> Array:
-    """Whether a warm start does worse than a cold one would. It never stalls without trying one."""
-    slow = (record.steps >= SHARED.most_warm_steps) & (check.error > SHARED.nearly_passing)
-    return slow | ((stall.idle_steps > inner.patience // 2) & (stall.polishing == 0))
+def restart(
+    evaluation: Evaluation, inner: InnerSolver, check: Check, state: Any, blocked: Array
+) -> tuple[Array, Callable[[], Array]]:
+    """Whether a method's `state` must start afresh, and how to find the point for that.
+
+    A warm start must if it does worse than a cold one would, so that it never stalls without
+    trying one. Any solve does once, before it calls the problem infeasible.
+    """
+    stall, box = state.stall, evaluation.derivatives.problem.box
+    slow = (state.record.steps >= SHARED.most_warm_steps) & (check.error > SHARED.nearly_passing)
+    idle = (stall.idle_steps > inner.patience // 2) & (stall.polishing == 0)
+
+    def point() -> Array:
+        x = jnp.where(stall.retrying, another_start(evaluation), state.iterate.x)
+        return pushed_inside(box, x, state.least_scale, SHARED.bound_push)
+
+    return stall.retrying | (state.warm & (slow | idle | blocked)), point
 
 
 def pushed_inside(box: Box, x: Array, least_scale: Array, share: Array | float) -> Array:

@@ -11,6 +11,8 @@ class Precision(NamedTuple):
     """The default `tol`: about the root of the machine epsilon, or in float32 a third of it."""
     negligible_step: float
     """In units of `tol` times a variable's scale. float32 resolves x better than it certifies."""
+    gap_floor: float
+    """The duality gap that always passes, in units of `tol`. float32's `tol` is too coarse."""
     most_violation: float
     """However large a row's terms are, rounding excuses no more."""
     diverged_x: float
@@ -24,11 +26,17 @@ class Settings:
     """One set for all problems. Shares are of a variable's, a row's or f's own scale."""
 
     double: Precision = Precision(
-        tolerance=1e-8, negligible_step=100, most_violation=1e-6, diverged_x=1e20, diverged_f=-1e50
+        tolerance=1e-8,
+        negligible_step=100,
+        gap_floor=1,
+        most_violation=1e-6,
+        diverged_x=1e20,
+        diverged_f=-1e50,
     )
     single: Precision = Precision(
         tolerance=1e-4,
         negligible_step=1 / 30,
+        gap_floor=1e-2,
         most_violation=1e-3,
         diverged_x=1e12,
         diverged_f=-1e25,
@@ -41,6 +49,8 @@ class Settings:
     """A function is taken to be right to this many roundings of its terms."""
     most_row_scale: float = 5
     """A violation may be `tol` times the row's scale, up to this; users expect absolute tests."""
+    relative_gap: float = 10
+    """The whole error in f may be this many times `tol`, relative to f."""
     nearly_passing: float = 1e4
     """A point that misses the test by less than this factor is still at the same solution."""
     decisive: float = 100
@@ -75,6 +85,12 @@ class Settings:
     """The first move aside from a start that gives NaN. Each further one is twice as long."""
     most_retreats: int = 8
     """By then those moves have reached a quarter of each variable's scale."""
+
+    # The proximal term.
+    proximal_weight: float = 100.0
+    """A variable that it holds goes about the inverse of this in one step."""
+    distant: float = 0.25
+    """A constraint is in no danger while this much slack is left."""
 
     # Line searches.
     most_move: float = 4.0

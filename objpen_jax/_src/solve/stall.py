@@ -19,6 +19,8 @@ class StallCounters(NamedTuple):
     """Points near this one that passed the KKT test."""
     polishing: Array
     """Iterations since one of them was certified."""
+    retrying: Array
+    """Whether this point's violation is locally least, and the solve is to start once more."""
     idle_steps: Array
     error: Array
     """The least KKT error since x last moved noticeably."""
@@ -34,6 +36,7 @@ class StallCounters(NamedTuple):
             retreats=count,
             passes=count,
             polishing=count,
+            retrying=jnp.asarray(False),
             idle_steps=count,
             error=endless,
             value=endless,

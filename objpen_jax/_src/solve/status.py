@@ -83,7 +83,9 @@ class Evidence(NamedTuple):
     settled: Array
     """More steps would not make it sharper."""
     least_violation: Array
-    """The violation is above the tolerance, stationary, and has no negative curvature."""
+    """For the second time, the violation is stationary, with no negative curvature."""
+    was_infeasible: Array
+    """It was so once, and no feasible point has been seen."""
     diverged: Array
     stalled: Array
     out_of_steps: Array
@@ -91,11 +93,12 @@ class Evidence(NamedTuple):
 
 def decide(evidence: Evidence) -> Array:
     """The status of a solve, or `RUNNING`."""
-    over = evidence.settled | evidence.stalled | evidence.out_of_steps
+    gave_up = evidence.stalled | evidence.out_of_steps
+    over = evidence.settled | gave_up
     verdicts = [
         (evidence.nonfinite, Status.NONFINITE),
         (evidence.certified & over, Status.SUCCESS),
-        (evidence.least_violation, Status.INFEASIBLE),
+        (evidence.least_violation | (evidence.was_infeasible & gave_up), Status.INFEASIBLE),
         (evidence.diverged, Status.UNBOUNDED),
         (evidence.stalled, Status.STALLED),
         (evidence.out_of_steps, Status.MAX_STEPS),

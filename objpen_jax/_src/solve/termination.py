@@ -100,15 +100,21 @@ def decide(
     polishing = jnp.where(kept, jnp.maximum(stall.polishing + ~ahead.changing, 1), 0)
 
     feasible = usable & certificate.is_nearly_feasible(derivatives, scales, tolerance)
+    least_violation = findings.least_violation & ~saddle
+    nearly_feasible = feasible | (record.rank[0] <= jnp.sqrt(tolerance))
     evidence = status.Evidence(
         nonfinite=stall.retreats > SHARED.most_retreats,
         certified=kept,
         settled=(certified & ahead.sharp & ~ahead.changing) | (polishing > SHARED.polishing_steps),
-        least_violation=findings.least_violation & ~saddle,
+        least_violation=least_violation & (record.least_violation < jnp.inf),
+        was_infeasible=(record.least_violation < jnp.inf) & ~nearly_feasible,
         diverged=feasible & certificate.has_diverged(derivatives, scales),
         stalled=stall.idle_steps > patience,
         out_of_steps=record.steps >= options.max_steps,
     )
     record = record._replace(status=status.decide(evidence), scales=scales)
-    record = note_point(record, derivatives, point, culprits, tolerance, certified, kept)
-    return stall._replace(polishing=polishing), record
+    record = note_point(
+        record, derivatives, point, culprits, tolerance, certified, kept, least_violation
+    )
+    retries = least_violation & (record.status == status.RUNNING)
+    return stall._replace(polishing=polishing, retrying=retries), record

@@ -9,6 +9,7 @@ from jax import Array
 from objpen_jax._src.base.arrays import LinearMap, gather, map_rows
 from objpen_jax._src.sparsity.pattern import dense_length
 from objpen_jax._src.sparsity.reach import Reach
+from objpen_jax._src.xla.seeds import opaque
 
 
 class Colouring(NamedTuple):
@@ -29,16 +30,18 @@ class Colouring(NamedTuple):
         return int(self.colours.max(initial=-1)) + 1 + self.dense_rows.size
 
     def entries(
-        self, forward: LinearMap, backward: LinearMap, like: Array, vectorises: bool
-    ) -> Array:
+        self, forward: LinearMap, backward: LinearMap, probe: Array, vectorises: bool
+    ) -> tuple[Array, Array]:
+        """The entries; and `forward(probe)`, which owes nothing to the pattern and so tests it."""
         rows = np.arange(self.shape[0])[None] == self.dense_rows[:, None]
         columns = np.arange(self.products - len(rows))[:, None] == self.colours[None]
-        results = [
-            map_rows(product, jnp.asarray(seeds).astype(like.dtype), vectorises).ravel()
-            for product, seeds in ((forward, columns), (backward, rows))
-            if len(seeds)
-        ]
-        return gather(jnp.concatenate(results), self.sources) if results else like[:0]
+        seeds = jnp.concatenate([opaque(columns).astype(probe.dtype), probe[None]])
+        products = map_rows(forward, seeds, vectorises)
+        results = products.ravel()
+        if len(rows):
+            transposed = map_rows(backward, opaque(rows).astype(probe.dtype), vectorises)
+            results = jnp.concatenate([products[:-1].ravel(), transposed.ravel()])
+        return gather(results, self.sources), products[-1]
 
 
 def long_rows(pattern: Reach) -> np.ndarray:

@@ -1,11 +1,10 @@
 """The pattern of a linear map, read from its jaxpr.
 
 The jaxpr is that of a derivative, so custom rules have been applied already and only linear
-primitives need a rule. No float is ever looked at, and so the pattern holds at every point.
-Integers are looked at only where they serve as indices.
+primitives need a rule. No value that depends on x is ever looked at, and so the pattern holds at
+every point. Constants are looked at only where they serve as indices.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -14,9 +13,9 @@ import numpy as np
 import scipy.sparse
 from jax.extend.core import Literal
 
-from objpen_jax._src.base import numpy_rules
-from objpen_jax._src.base.jaxprs import bind, interpret
+from objpen_jax._src.base.jaxprs import interpret
 from objpen_jax._src.sparsity import rules
+from objpen_jax._src.sparsity.known import Evaluator, Known
 from objpen_jax._src.sparsity.reach import MOST_ENTRIES, Reach, TooDenseError, dense, stacked, union
 
 # Each operation that makes a row dense marks it in a column of its own, after the variables'.
@@ -36,16 +35,6 @@ _CALLS = {
 }
 
 
-class Known:
-    """A value that is the same in every call. It is computed only if an index needs it."""
-
-    def __init__(self, compute: Callable[[], Any]) -> None:
-        self.get = functools.cache(compute)
-
-    def part(self, index: int) -> "Known":
-        return Known(lambda: self.get()[index])
-
-
 # A value is a `Reach` if it depends on the map's input, else `Known`, else None.
 Value = Any
 
@@ -63,38 +52,30 @@ def dense_length(variables: int) -> int:
 
 def pattern_of(traced: Any, others: Sequence[Known | None]) -> Pattern:
     """The pattern of a closed jaxpr's one output in its last input, given its other inputs."""
-    size = traced.in_avals[-1].size
-    reader = _Reader(size)
-    (output,) = reader.run(traced, [*others, reader.identity(0, size)])
-    reach = reader.or_empty(output, traced.out_avals[0].size)
+    size, evaluator = traced.in_avals[-1].size, Evaluator(direction=0)
+
+    def read(reader: _Reader) -> Reach:
+        (output,) = reader.run(traced, [*others, reader.identity(0, size)])
+        return reader.or_empty(output, traced.out_avals[0].size)
+
+    reader = _Reader(size, evaluator)
+    reach = read(reader)
+    matrix = reach[:, :size]
+    for direction in (-1, 1) if evaluator.met_a_jump else ():
+        matrix += read(_Reader(size, Evaluator(direction)))[:, :size]
     marks, names = reach[:, size:].tocoo(), list(reader.culprits)
     culprits = {int(row): names[column] for row, column in zip(marks.row, marks.col, strict=True)}
-    matrix = reach[:, :size]
     matrix.sort_indices()
     return Pattern(matrix, culprits)
-
-
-def _known(value: Any) -> Known:
-    return Known(lambda: value)
 
 
 def _reach(value: Value) -> Reach | None:
     return value if isinstance(value, scipy.sparse.csr_array) else None
 
 
-def _evaluate(equation: Any, operands: Sequence[Known]) -> list[Any]:
-    values = [operand.get() for operand in operands]
-    plain = all(isinstance(atom.aval.dtype, np.dtype) for atom in equation.invars)
-    if plain and equation.primitive.name in numpy_rules.RULES:
-        pairs = zip(numpy_rules.evaluate(equation, values), equation.outvars, strict=True)
-        return [output.astype(atom.aval.dtype) for output, atom in pairs]
-    with jax.core.eval_context():
-        outputs = bind(equation, values)
-    return [np.asarray(each) if isinstance(each.dtype, np.dtype) else each for each in outputs]
-
-
 class _Reader:
-    def __init__(self, variables: int, longest: int | None = None) -> None:
+    def __init__(self, variables: int, evaluator: Evaluator, longest: int | None = None) -> None:
+        self.evaluator = evaluator
         self.variables, self.longest = variables, longest or dense_length(variables)
         self.culprits: dict[str, int] = {}
         self.missed_index = False
@@ -111,17 +92,31 @@ class _Reader:
     def run(self, called: Any, inputs: Sequence[Value]) -> list[Value]:
         jaxpr, constants = getattr(called, "jaxpr", called), getattr(called, "consts", ())
         concrete = [
-            None if isinstance(each, jax.core.Tracer) else _known(each) for each in constants
+            None if isinstance(each, jax.core.Tracer) else Known.of(each) for each in constants
         ]
         return _wrapped(jaxpr.outvars, interpret(jaxpr, [*concrete, *inputs], self.apply))
 
     def apply(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
         name, operands = equation.primitive.name, _wrapped(equation.invars, operands)
+        try:
+            return self.follow(name, equation, operands)
+        except TooDenseError as error:
+            raise TooDenseError(str(error) or name) from None
+        # Sparsity only saves work, so no rule may stop a solve. A dense pattern is always right.
+        except Exception:
+            reaches = list(map(_reach, operands))
+            if all(reach is None for reach in reaches):
+                return [None] * len(equation.outvars)
+            return [
+                self.marked(output, name) for output in dense(equation, reaches, lambda _: None)
+            ]
+
+    def follow(self, name: str, equation: Any, operands: list[Value]) -> Sequence[Value]:
         self.budget -= 1
         if name in _CALLS:
             return self.run(equation.params[_CALLS[name]], operands)
         if all(isinstance(operand, Known) for operand in operands) and not equation.effects:
-            every = Known(lambda: _evaluate(equation, operands))
+            every = Known(lambda: self.evaluator(equation, operands))
             return list(map(every.part, range(len(equation.outvars))))
         reaches = list(map(_reach, operands))
         linear = any(reach is not None for reach in reaches)
@@ -139,10 +134,7 @@ class _Reader:
             self.missed_index |= not isinstance(operands[index], Known)
             return np.asarray(operands[index].get()) if isinstance(operands[index], Known) else None
 
-        try:
-            outputs = rules.RULES.get(name, dense)(equation, reaches, value_of)
-        except TooDenseError:
-            raise TooDenseError(name) from None
+        outputs = rules.RULES.get(name, dense)(equation, reaches, value_of)
         return [self.marked(output, name) for output in outputs]
 
     def marked(self, value: Value, name: str) -> Value:
@@ -196,7 +188,7 @@ class _Reader:
             starts = np.cumsum(
                 [0, *(size * flag for size, flag in zip(sizes, linear, strict=True))]
             )
-            inner = _Reader(starts[-1], longest=starts[-1] + 1)
+            inner = _Reader(starts[-1], self.evaluator, longest=starts[-1] + 1)
             inputs = [
                 inner.identity(start, size) if flag else operand if index < loop.shared else None
                 for index, (start, size, flag, operand) in enumerate(
@@ -266,7 +258,7 @@ class _Reader:
 
 def _wrapped(atoms: Any, values: Sequence[Value]) -> list[Value]:
     return [
-        _known(np.asarray(value, cast(Any, atom.aval).dtype))
+        Known.of(np.asarray(value, cast(Any, atom.aval).dtype))
         if isinstance(atom, Literal)
         else value
         for atom, value in zip(atoms, values, strict=True)

@@ -18,6 +18,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from objpen_jax._src.base import jaxprs
 from objpen_jax._src.base.arrays import LinearMap
+from objpen_jax._src.xla import seeds
 
 Form = dict[int, Any]
 Bind = Callable[[Any, Sequence[Any]], list[Any]]
@@ -39,7 +40,7 @@ def matrix_of(
 ) -> Array:
     """The matrix of `apply`, which takes vectors such as `like`."""
     if not vectorises:
-        return jax.lax.map(apply, jnp.eye(like.size, dtype=like.dtype)).T
+        return jax.lax.map(apply, seeds.identity(like.size, like.dtype)).T
     traced = jax.make_jaxpr(apply)(like)
     height, zero = traced.out_avals[0].size, np.zeros((), traced.out_avals[0].dtype)
     if 0 < height * like.size <= _MOST_ENTRIES:
@@ -50,7 +51,7 @@ def matrix_of(
             return jnp.stack([jnp.stack(row) for row in entries])
     # Leaving the columns as rows saves a copy.
     by_columns = jax.vmap(jaxpr_as_fun(traced), out_axes=0 if symmetric else 1)
-    return by_columns(jnp.eye(like.size, dtype=like.dtype))[0]
+    return by_columns(seeds.identity(like.size, like.dtype))[0]
 
 
 def _is_suited(traced: Any, identity: list[Form]) -> bool:

@@ -36,7 +36,8 @@ ARITHMETIC = frozenset(
     abs acos acosh add add_any and argmax asin asinh atan atan2 atanh bitcast_convert_type
     broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy cos cosh
     custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather
-    ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min mul ne neg not or pad
+    ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min mul ne neg not
+    optimization_barrier or pad
     platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
     reshape rev rsqrt scan select_n shift_left sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh tile transpose unstack while xor
@@ -48,19 +49,21 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     """`jitted(inputs)`, as one kernel where that is possible. It has no derivative.
 
     Under `vmap` a kernel takes the members in turn, which on a CPU beats lockstep, and no
-    member waits for another. `in_turn` asks for that order with or without a kernel.
+    member waits for another. `in_turn` asks for that order with or without a kernel. Other
+    devices always run in lockstep.
     """
     # Unpacking loses weak types, which would trace the solve a second time.
     inputs = jax.tree.map(lambda leaf: jnp.asarray(leaf, jax.typeof(leaf).dtype), inputs)
-    on_cpu = jax.default_backend() == "cpu" and not _may_be_partitioned(inputs)
+    whole = not _may_be_partitioned(inputs)
     jaxpr = jitted.trace(inputs).jaxpr
-    plain = on_cpu and all(map(_is_small, jaxpr.in_avals)) and _is_plain(jaxpr)
-    order = "in turn" if on_cpu and in_turn else "by platform" if plain else "lockstep"
-    return _with_batching(jitted, inputs, plain and _NEEDS_ATTRIBUTE, order)
+    plain = whole and all(map(_is_small, jaxpr.in_avals)) and _is_plain(jaxpr)
+    order = "by platform" if plain or (whole and in_turn) else "lockstep"
+    marked = plain and _NEEDS_ATTRIBUTE and jax.default_backend() == "cpu"
+    return _with_batching(jitted, inputs, marked, order)
 
 
 def _with_batching(function: Any, inputs: Any, marked: bool, order: str) -> Any:
-    """By platform means that a program which is exported for an accelerator keeps lockstep."""
+    """The platform is the one that the program is compiled for, which need not be the host's."""
 
     @jax.custom_batching.custom_vmap
     def merged(inputs: Any) -> Any:

@@ -133,6 +133,7 @@ def _summary(point: Any, steps: Any) -> dict[str, Any]:
         "x": np.array(point.x),
         "fun": float(point.value),
         "nit": int(steps),
+        "niter": int(steps),
         "maxcv": float(point.feasibility),
         "constr_violation": float(point.feasibility),
         "optimality": float(point.stationarity),

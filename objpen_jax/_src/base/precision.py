@@ -1,0 +1,13 @@
+"""Full precision for matrix products. A GPU would otherwise round float32 to TF32's 11 bits."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """For every product that is traced inside, unless the user has named a precision."""
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        yield

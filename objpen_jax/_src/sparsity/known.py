@@ -1,0 +1,72 @@
+"""Values that are the same in every call, and so may serve as indices.
+
+An index may come from floats, as `(t / dt).astype(int)` does. XLA reorders and fuses arithmetic,
+so no evaluation here can tell on which side of a whole number the solve will land. The pattern is
+therefore read with such floats nudged down, left alone and nudged up, and the three are joined.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from objpen_jax._src.base import numpy_rules
+from objpen_jax._src.base.jaxprs import bind
+
+# These jump, though their values are floats.
+_JUMPING = ("ceil", "floor", "rem", "round", "sign")
+# This power of the machine epsilon covers the rounding of a long sum.
+_NUDGE_POWER = 2 / 3
+# A nudge must not pass over a whole number.
+_LARGEST_NUDGE = 0.25
+
+
+class Known:
+    """It is computed only if an index needs it."""
+
+    def __init__(self, compute: Callable[[], Any]) -> None:
+        self.get = functools.cache(compute)
+
+    @classmethod
+    def of(cls, value: Any) -> "Known":
+        return cls(lambda: value)
+
+    def part(self, index: int) -> "Known":
+        return Known(lambda: self.get()[index])
+
+
+@dataclass
+class Evaluator:
+    direction: int
+    """Of the nudge: -1, 0 or 1."""
+    met_a_jump: bool = False
+
+    def __call__(self, equation: Any, operands: Sequence[Known]) -> list[Any]:
+        values = self._nudged(equation, [operand.get() for operand in operands])
+        plain = all(isinstance(atom.aval.dtype, np.dtype) for atom in equation.invars)
+        if plain and equation.primitive.name in numpy_rules.RULES:
+            pairs = zip(numpy_rules.evaluate(equation, values), equation.outvars, strict=True)
+            return [output.astype(atom.aval.dtype) for output, atom in pairs]
+        with jax.core.eval_context():
+            outputs = bind(equation, values)
+        return [np.asarray(each) if isinstance(each.dtype, np.dtype) else each for each in outputs]
+
+    def _nudged(self, equation: Any, values: list[Any]) -> list[Any]:
+        """Only the first float moves, or the two sides of a comparison would move together."""
+        floats = [at for at, atom in enumerate(equation.invars) if _is_float(atom)]
+        jumps = equation.primitive.name in _JUMPING or not all(map(_is_float, equation.outvars))
+        if floats and jumps:
+            self.met_a_jump = True
+            value = np.asarray(values[floats[0]])
+            size = np.abs(value[np.isfinite(value)]).max(initial=0)
+            nudge = min(float(jnp.finfo(value.dtype).eps) ** _NUDGE_POWER * size, _LARGEST_NUDGE)
+            values[floats[0]] = np.asarray(value + self.direction * nudge, value.dtype)
+        return values
+
+
+def _is_float(atom: Any) -> bool:
+    return jnp.issubdtype(atom.aval.dtype, jnp.floating)
