@@ -12,7 +12,7 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import flatten
 from objpen_jax._src.base.precision import full_precision
-from objpen_jax._src.capture import arguments, cache, calculus
+from objpen_jax._src.capture import arguments, cache, calculus, norms
 from objpen_jax._src.capture.checks import checked_call, read_constraint
 from objpen_jax._src.capture.inputs import Layout
 from objpen_jax._src.capture.tracing import Traced, trace
@@ -66,14 +66,25 @@ class Functions:
             dtypes += [kind for kind, shape in sized if kind == np.float32 and all(shape)]
         return max(float(np.finfo(dtype).eps) for dtype in dtypes)
 
-    def outputs(self, index: int, parameters: Parameters, leaves: Sequence[Array]) -> list[Array]:
+    def outputs(
+        self,
+        index: int,
+        parameters: Parameters,
+        leaves: Sequence[Array],
+        majorant: Array | None = None,
+    ) -> list[Array]:
         """The leaves that f, g or h returns for the leaves of x."""
         inputs = [*parameters.constants[index], *leaves, *parameters.args]
-        return evaluation.run(self.parts[index].jaxpr, inputs, self.layout.size)
+        jaxpr, size = self.parts[index].jaxpr, self.layout.size
+        if majorant is None:
+            return evaluation.run(jaxpr, inputs, size)
+        return norms.run_majorised(jaxpr, inputs, majorant, evaluation.rules(size))
 
-    def evaluate(self, index: int, parameters: Parameters, x: Array) -> Array:
+    def evaluate(
+        self, index: int, parameters: Parameters, x: Array, majorant: Array | None = None
+    ) -> Array:
         """f as a scalar, or g or h as a vector."""
-        values = flatten(self.outputs(index, parameters, self.layout.leaves(x)), x.dtype)
+        values = flatten(self.outputs(index, parameters, self.layout.leaves(x), majorant), x.dtype)
         return values if index else values[0]
 
     @functools.cached_property
@@ -94,7 +105,9 @@ class Functions:
             if found is None:
                 raise calculus.no_derivative(part.name, function, x)
             self._calculi[index] = found
-        return Differentiated(function, self._calculi[index])
+        majorised = functools.partial(self.evaluate, index, parameters)
+        kinked = norms.has_norms(self.parts[index].jaxpr)
+        return Differentiated(function, self._calculi[index], majorised if kinked else None)
 
     def bind(self, parameters: Parameters, limits: Array) -> Problem:
         counts = {index: count for index, count in enumerate(self.row_counts, 1) if count}

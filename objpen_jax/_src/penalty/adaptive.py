@@ -84,6 +84,13 @@ class Adaptive:
             fruitless=jnp.int32(0),
             shifted=jnp.asarray(False),
         )
+        # A second attempt at feasibility is still without f.
+        again = state.level.is_without_f(derivatives.problem.machine_eps)
+        again &= ~is_nearly_feasible(derivatives, scales, options.tolerance)
+        cold = cold._replace(
+            weight=jnp.where(again, state.level.weight, cold.weight),
+            fruitless=jnp.where(again, state.level.fruitless, 0),
+        )
         if (earlier := options.warm_start) is None:
             return cold
         wanted = SETTINGS.aimed_slope / _largest(earlier.multipliers, scales)
@@ -131,6 +138,7 @@ class Adaptive:
         most = jnp.minimum(jnp.where(gave_way, 1, change) * level.weight, SETTINGS.most_weight)
         weight = jnp.where(hopeless, level.weight / change**fruitless, jnp.clip(aimed, least, most))
 
+        hopeless |= level.is_without_f(problem.machine_eps)
         sharpen = outcome.minimised & (hopeless | ~(gave_way | reached))
         unsaturated = inf_norm(jnp.where(saturated, 0, widths)) * level.eps
         lagging = _row_error(evaluation, slopes) > SETTINGS.enough_progress * level.row_error
@@ -141,7 +149,7 @@ class Adaptive:
         doubt = dot(jnp.abs(multipliers), jnp.abs(derivatives.rows))
         doubt += dot(bound_multipliers, state.iterate.distance) + accuracy * scales.objective
         estimate = derivatives.value + jnp.minimum(dot(multipliers, derivatives.rows), 0)
-        return Plan(
+        plan = Plan(
             bracket=_next_bracket(evaluation, state, reached, estimate, doubt),
             weight=jnp.maximum(weight, problem.machine_eps**SETTINGS.least_weight_power),
             eps=eps,
@@ -150,6 +158,14 @@ class Adaptive:
             bound_multipliers=bound_multipliers,
             fruitless=fruitless,
             shifted=jnp.asarray(True),
+        )
+        # Levels without f have said nothing of its multipliers, so f returns to a cold start.
+        without_f = level.is_without_f(problem.machine_eps)
+        plan = select(
+            without_f, plan._replace(weight=level.weight, fruitless=level.fruitless), plan
+        )
+        return select(
+            without_f & feasible, self.first_level(evaluation, inner, options, state), plan
         )
 
     def open(

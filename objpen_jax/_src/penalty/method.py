@@ -162,7 +162,7 @@ def _moved(
         outcome=move.outcome,
         rows_pass=jnp.maximum(findings.check.feasibility, findings.check.complementarity) <= 1,
         memory=move.memory,
-        stall=state.stall._replace(travel=state.stall.travel + travel),
+        stall=state.stall.moved(travel, backtracked=move.trials > 1),
         record=note_step(state.record, moving, new_level, move.trials),
         least_scale=move.least_scale,
         last_finite=point.x,
@@ -183,7 +183,6 @@ def _retreat(evaluation: Evaluation, state: State) -> State:
 def _restarted(problem: Problem, state: State, x: Array) -> State:
     """For a cold start from x."""
     return _moved_to(problem, state, x)._replace(
-        level=state.level._replace(fruitless=jnp.zeros_like(state.level.fruitless)),
         outcome=state.outcome._replace(ended=jnp.asarray(True)),
         stall=StallCounters.zero(x.dtype),
         opening=jnp.asarray(True),

@@ -149,7 +149,7 @@ def _take_step(
         iterate=select(found.accepted, iterate, state.iterate),
         parameters=regularisation.after_step(inner, direction),
         control=state.control.after(direction.attempt.delta_w, found, travel, joins),
-        stall=state.stall._replace(travel=state.stall.travel + travel),
+        stall=state.stall.moved(travel, backtracked=found.trials > 1),
         record=note_step(state.record, moving, new_level, found.trials),
         least_scale=least,
         last_finite=state.iterate.x,

@@ -36,11 +36,8 @@ class State(NamedTuple):
         return self._replace(iterate=self.iterate._replace(x=x, distance=distance))
 
     def restarted(self, problem: Problem, inner: InnerSolver, x: Array) -> "State":
-        """For a cold start from x."""
+        """For a cold start from x, in the phase that is on."""
         return self.moved_to(problem, x)._replace(
-            parameters=self.parameters._replace(
-                restoration=Restoration.inactive(self.iterate.slack)
-            ),
             memory=inner.first_memory(x),
             stall=StallCounters.zero(x.dtype),
             opening=jnp.asarray(True),

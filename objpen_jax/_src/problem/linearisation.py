@@ -59,7 +59,9 @@ class Linearisation:
     def hessian_map(self, weight: Array, multipliers: Array, scales: Scales) -> LinearMap:
         """Products with the Hessian of weight·f + multipliers·rows, over `scales.objective`."""
         problem, unit = self.problem, scales.objective
-        stencil = Stencil(problem.box, scales.variables, problem.machine_eps)
+        stencil = Stencil(
+            problem.box, scales.variables, problem.machine_eps, majorant=problem.majorant
+        )
         own = problem.objective.curvature(self.x, weight / unit, stencil)
         if not multipliers.size:
             return own

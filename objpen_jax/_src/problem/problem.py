@@ -25,6 +25,8 @@ class Problem(NamedTuple):
     box: Box
     machine_eps: float
     """The machine epsilon of the coarsest type among x and the functions' values."""
+    majorant: Array | None = None
+    """As in `Stencil`."""
 
     @property
     def is_equality(self) -> Array:

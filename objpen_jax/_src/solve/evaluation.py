@@ -27,7 +27,7 @@ def evaluate(problem: Problem, inner: InnerSolver, x: Array, state: Any) -> Eval
     fresh = state.warm & state.opening
     least_scale = jnp.where(fresh, scaling.plain_scale(problem.box), state.least_scale)
     cold_start = (state.record.steps == 0) & (state.stall.retreats == 0) & ~state.warm
-    derivatives = inner.linearise(problem, x)
+    derivatives = inner.linearise(problem._replace(majorant=state.stall.majorant), x)
     scales, culprits = scaling.measure(derivatives, least_scale)
     if inner.sees_curvature:
         cold_start &= inf_norm(derivatives.gradient) == 0

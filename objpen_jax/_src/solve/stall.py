@@ -28,6 +28,8 @@ class StallCounters(NamedTuple):
     """The least f since then."""
     travel: Array
     """Since the last step that made progress."""
+    majorant: Array
+    """The share of a norm's curvature that is its majorant's, which frees steps at its tip."""
 
     @classmethod
     def zero(cls, dtype: np.dtype) -> "StallCounters":
@@ -41,7 +43,13 @@ class StallCounters(NamedTuple):
             error=endless,
             value=endless,
             travel=jnp.zeros((), dtype),
+            majorant=jnp.zeros((), dtype),
         )
+
+    def moved(self, travel: Array, backtracked: Array) -> "StallCounters":
+        """The majorant comes in when a step is cut, and fades so that Newton's speed returns."""
+        majorant = jnp.where(backtracked, 1, SHARED.majorant_decay * self.majorant**2)
+        return self._replace(travel=self.travel + travel, majorant=majorant)
 
     def after(
         self, check: Check, usable: Array, value: Array, negligible: Array

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import primitives
 
-from objpen_jax._src.base.jaxprs import bind, interpret
+from objpen_jax._src.base.jaxprs import Apply, bind, interpret
 from objpen_jax._src.xla import trigonometry
 from objpen_jax._src.xla.kernels import SMALL_MATRIX
 
@@ -21,6 +21,10 @@ _REAL = ("float32", "float64")
 
 def run(jaxpr: Any, inputs: Sequence[Any], size: int) -> list[Any]:
     """The outputs of a function of `size` variables. `inputs` begins with its constants."""
+    return interpret(jaxpr, inputs, rules(size))
+
+
+def rules(size: int) -> Apply:
 
     def apply(equation: Any, operands: list[Any]) -> list[Any]:
         primitive, parameters = equation.primitive, equation.params
@@ -34,7 +38,7 @@ def run(jaxpr: Any, inputs: Sequence[Any], size: int) -> list[Any]:
             return run(called.jaxpr, [*called.consts, *operands], size)
         return bind(equation, operands)
 
-    return interpret(jaxpr, inputs, apply)
+    return apply
 
 
 def _gains(jaxpr: Any, size: int) -> bool:
