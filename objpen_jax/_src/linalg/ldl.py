@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import entry, gather, table
+from objpen_jax._src.linalg import extended
 from objpen_jax._src.linalg.schedule import Schedule, Tasks
 from objpen_jax._src.xla import serial
 
@@ -26,17 +27,29 @@ class Factor(NamedTuple):
     """The diagonal of D."""
 
 
+def is_extended(schedule: Schedule, dtype: np.dtype) -> bool:
+    """Whether the elimination carries more digits than its entries have."""
+    return schedule.tile == 1 and dtype == np.float32
+
+
 def factorise(schedule: Schedule, entries: Array) -> Factor:
     """`entries` are in the order in which the schedule was given them."""
     padded = jnp.concatenate([entries, jnp.array([0, 1], entries.dtype)])
     if schedule.tile > 1:
         return _factorise_tiles(schedule, gather(padded, schedule.sources))
 
-    def update(values: Array, task: Any, _: None) -> tuple[Array, Array]:
-        target, left, right, pivot = task
-        return target, gather(values, left) / gather(values, pivot) * gather(values, right)
+    wide = is_extended(schedule, entries.dtype)
 
-    values = _run(schedule.updates, update, gather(padded, schedule.sources.ravel()), None)
+    def update(values: Array, task: Any, _: None) -> tuple[Array, Array]:
+        target, *sources = task
+        left, right, pivot = (gather(values, source) for source in sources)
+        return target, extended.update_term(left, pivot, right) if wide else left / pivot * right
+
+    values = gather(padded, schedule.sources.ravel())
+    values = _run(
+        schedule.updates, update, extended.of(values) if wide else values, None, wide=wide
+    )
+    values = extended.rounded(values) if wide else values
     pivots, rest = values[: schedule.pivots], values[schedule.pivots :]
     return Factor(rest / gather(pivots, schedule.off_diagonal[1]), pivots[:0], pivots)
 
@@ -75,11 +88,20 @@ def _subtract(values: Array, targets: Array, amounts: Array) -> Array:
 
 
 def _run(
-    tasks: Tasks, term: Callable[..., Any], values: Array, fixed: Any, reverse: bool = False
+    tasks: Tasks,
+    term: Callable[..., Any],
+    values: Array,
+    fixed: Any,
+    reverse: bool = False,
+    wide: bool = False,
 ) -> Array:
-    """For each task, `term` gives a place in `values` and what to subtract there."""
+    """For each task, `term` gives a place in `values` and what to subtract there.
+
+    With `wide`, these are `extended` numbers.
+    """
     if not tasks.levels.size:
         return values
+    subtract_at = extended.subtract_at if wide else _subtract
 
     def in_chunks(values: Array, fixed: Any) -> Array:
         # Padding reads and writes one spare place.
@@ -89,14 +111,20 @@ def _run(
         chunks, _ = tasks.in_chunks(width, blank, 0)
 
         def run_chunk(values: Array, chunk: Array) -> tuple[Array, None]:
-            return _subtract(values, *term(values, chunk, fixed)), None
+            return subtract_at(values, *term(values, chunk, fixed)), None
 
         padded = jnp.concatenate([values, jnp.zeros_like(values[:1])])
         return lax.scan(run_chunk, padded, table(chunks), reverse=reverse)[0][:spare]
 
-    if values.ndim > 1:
+    def run_task(values: Array, task: Any, fixed: Any) -> Array:
+        target, amount = term(values, task, fixed)
+        old = entry(values, target)
+        new = extended.difference(old, amount) if wide else old - amount
+        return lax.dynamic_update_index_in_dim(values, new, target, 0, allow_negative_indices=False)
+
+    if values.ndim > 1 and not wide:
         return in_chunks(values, fixed)
-    return serial.on_cpu(tasks.table[:: -1 if reverse else 1], term, in_chunks, values, fixed)
+    return serial.on_cpu(tasks.table[:: -1 if reverse else 1], run_task, in_chunks, values, fixed)
 
 
 def _product(left: Array, right: Array) -> Array:

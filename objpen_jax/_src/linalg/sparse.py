@@ -11,7 +11,7 @@ import scipy.sparse
 from jax import Array
 
 from objpen_jax._src.base.arrays import gather
-from objpen_jax._src.linalg import ldl, ordering
+from objpen_jax._src.linalg import extended, ldl, ordering
 from objpen_jax._src.linalg.padded import PaddedMatrix, Padding
 from objpen_jax._src.linalg.schedule import Schedule
 from objpen_jax._src.linalg.system import Factor, Pair, System, rounding_floor
@@ -77,6 +77,11 @@ class Plan:
             Padding.of(jacobian.col, jacobian.row, jacobian.shape[::-1]),
         )
 
+    def eps_ratio(self, dtype: np.dtype) -> float:
+        """The elimination's machine epsilon, over that of its entries."""
+        wide = ldl.is_extended(self.schedule, dtype)
+        return extended.EPS / float(np.finfo(dtype).eps) if wide else 1
+
     def system(self, hessian: Array, jacobian: Array) -> "SparseSystem":
         """For the entries, in the order of the patterns."""
         pairs = zip(self.paddings, (hessian, jacobian, jacobian), strict=True)
@@ -115,7 +120,8 @@ class SparseSystem(System):
     def factor(self, diagonal: Array, delta_c: Array) -> Factor:
         plan, (hessian, jacobian) = self.plan, self.entries
         own = self.own_curvature()
-        floor = rounding_floor(own + self.transpose.mapped(jnp.square).times(1 / delta_c))
+        of_rows = self.transpose.mapped(jnp.square).times(1 / delta_c)
+        floor = rounding_floor(own + plan.eps_ratio(own.dtype) * of_rows)
         parts = gather(hessian, plan.lower), jacobian, own + diagonal + floor, -delta_c
         found = ldl.factorise(plan.schedule, jnp.concatenate(parts))
         definite = total((found.pivots > 0).astype(jnp.int32)) == found.pivots.size - delta_c.size

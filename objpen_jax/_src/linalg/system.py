@@ -23,6 +23,8 @@ Pair = tuple[Array, Array]
 
 # Refinement that needs more rounds than this has met the limit of the precision.
 _MOST_REFINEMENTS = 4
+# The roundings that a product with the matrix may add up to.
+_NOISE = 10
 # δw leaves the most negative eigenvalue well apart from the rest, so a few rounds find it.
 _INVERSE_ITERATIONS = 8
 
@@ -89,22 +91,28 @@ class System(abc.ABC):
     def solve(self, factor: Factor, right: Pair) -> Answer:
         """A solution that is refined until it has a third of the digits, or stops gaining."""
         diagonal, delta_c, _ = factor
-        wanted = jnp.finfo(diagonal.dtype).eps ** (1 / 3) * residual_size(factor, right)
+        machine_eps = float(jnp.finfo(diagonal.dtype).eps)
+        wanted = machine_eps ** (1 / 3) * residual_size(factor, right)
 
         def refine(last: _Refinement) -> _Refinement:
             change = self.approximate(factor, last.residual)
             pair = last.pair[0] + change[0], last.pair[1] + change[1]
             image = self.apply(diagonal, delta_c, pair)
             residual = right[0] - image[0], right[1] - image[1]
+            # No refinement gets below the rounding of a large solution.
+            noise = _NOISE * machine_eps * (inf_norm(pair[0]) + inf_norm(pair[1]))
             size = residual_size(factor, residual)
+            accurate = (size <= wanted + noise) | last.accurate
             pair, least = select(size >= last.size, (last.pair, last.size), (pair, size))
             going = (size > wanted) & (size < last.size / 2) & (last.rounds < _MOST_REFINEMENTS)
-            return _Refinement(last.rounds + 1, going, pair, residual, least)
+            return _Refinement(last.rounds + 1, going, accurate, pair, residual, least)
 
         zeros, endless = (jnp.zeros_like(diagonal), jnp.zeros_like(delta_c)), wanted + jnp.inf
-        first = _Refinement(jnp.int32(0), jnp.asarray(True), zeros, right, endless)
+        first = _Refinement(
+            jnp.int32(0), jnp.asarray(True), jnp.asarray(False), zeros, right, endless
+        )
         found = lax.while_loop(lambda last: last.going, refine, first)
-        return Answer(*found.pair, found.size <= wanted)
+        return Answer(*found.pair, found.accurate)
 
     def negative_curvature(
         self, corrected: Factor, delta_w: Array, free: Array
@@ -126,6 +134,7 @@ class System(abc.ABC):
 class _Refinement(NamedTuple):
     rounds: Array
     going: Array
+    accurate: Array
     pair: Pair
     residual: Pair
     size: Array

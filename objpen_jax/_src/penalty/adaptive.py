@@ -26,6 +26,7 @@ from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.certificate import (
     allowed_gap,
     has_diverged,
+    invisible_product,
     is_nearly_feasible,
     objective_unit,
     rounding_margin,
@@ -198,7 +199,12 @@ class Adaptive:
         sides = jnp.maximum(total(box.present.astype(sigma.dtype)), 1)
         gap = allowed_gap(derivatives, scales, options.tolerance) / sides
         final_mu = (
-            jnp.minimum(gap, options.tolerance * objective_unit(scales)) * sigma / SHARED.noise
+            jnp.minimum(
+                gap,
+                options.tolerance * objective_unit(scales) + invisible_product(derivatives, scales),
+            )
+            * sigma
+            / SHARED.noise
         )
         mu = jnp.maximum(SETTINGS.barrier_share * plan.weight * plan.accuracy, final_mu)
         reach = jnp.maximum(distance, jnp.where(box.fixed, 1, scales.variables)[None])

@@ -12,7 +12,12 @@ from objpen_jax._src.primal_dual.state import State
 from objpen_jax._src.primal_dual.step_control import StepControl
 from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.solve.bracket import Bracket
-from objpen_jax._src.solve.certificate import objective_unit, rounding_margin
+from objpen_jax._src.solve.certificate import (
+    allowed_gap,
+    invisible_product,
+    objective_unit,
+    rounding_margin,
+)
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.xla.kernels import dot, inf_norm, total
@@ -39,7 +44,7 @@ def update_barrier(
         parameters, iterate = _first_iterate(evaluation, options, fresh, state.iterate, warm)
         return parameters, iterate, bracket, StepControl.fresh(derivatives.rows, width)
 
-    lowered = old._replace(mu=_next_mu(evaluation, old, state))
+    lowered = old._replace(mu=_next_mu(evaluation, old, state, options.tolerance))
     continued = lowered, state.iterate, state.bracket, state.control
     new, iterate, bracket, control = when(opening, opened, continued)
     if options.relaxation is not None:
@@ -95,7 +100,9 @@ def adaptive_mu(
     return jnp.maximum(jnp.maximum(cut * mean, held), rising)
 
 
-def _next_mu(evaluation: Evaluation, parameters: Parameters, state: State) -> Array:
+def _next_mu(
+    evaluation: Evaluation, parameters: Parameters, state: State, tolerance: Array
+) -> Array:
     derivatives, iterate, restoration = (
         evaluation.derivatives,
         state.iterate,
@@ -130,4 +137,10 @@ def _next_mu(evaluation: Evaluation, parameters: Parameters, state: State) -> Ar
         length=state.control.length,
         idle=state.stall.idle_steps > 0,
     )
+    # Until a point has passed, a smaller μ would only put slacks below the rounding of their rows.
+    needless = jnp.minimum(
+        invisible_product(derivatives, scales), allowed_gap(derivatives, scales, tolerance) / count
+    )
+    needless = restoration.of_objective(needless / SHARED.noise)
+    mu = jnp.maximum(mu, jnp.where(state.stall.polishing == 0, needless, 0))
     return jnp.maximum(mu, SETTINGS.least_mu * problem.machine_eps**2 * objective_unit(scales))

@@ -19,8 +19,7 @@ def penalty_parameter(multipliers: Array, scales: Scales) -> Array:
 
 
 def usual(inner: InnerSolver, derivatives: Linearisation) -> Array:
-    """A δc below the root of the machine epsilon would hide gentle curvature in rounding."""
-    least = SETTINGS.penalty_margin * derivatives.problem.machine_eps**0.5
+    least = SETTINGS.penalty_margin * derivatives.least_delta_c
     return jnp.full_like(derivatives.value, max(inner.regularisation, least))
 
 

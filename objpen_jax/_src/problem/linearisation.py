@@ -44,6 +44,11 @@ class Linearisation:
         """The same, relying on no pattern."""
         return self.backward(weights)
 
+    @property
+    def least_delta_c(self) -> float:
+        """Below this, the factorisation's rounding would hide gentle curvature."""
+        return self.problem.machine_eps**0.5
+
     def matches_pattern(self) -> Array:
         """Whether the matrices of the last `system` agree with a product in a random direction."""
         return jnp.asarray(True)
@@ -164,6 +169,10 @@ class SparseLinearisation(Linearisation):
         system = plan.system(finite_or(hessian, 0), self.entries * factors)
         self._checks = system, scale * probed, scales
         return system
+
+    @property
+    def least_delta_c(self) -> float:
+        return (self.plan.eps_ratio(self.x.dtype) * self.problem.machine_eps) ** 0.5
 
     def matches_pattern(self) -> Array:
         system, probed, scales = self._checks

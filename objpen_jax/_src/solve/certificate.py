@@ -141,8 +141,14 @@ def _allowed_product(
     unit, noise = objective_unit(scales), SHARED.rounding_errors * derivatives.problem.machine_eps
     share = jnp.abs(estimate.multipliers) * scales.rows
     size = jnp.maximum(unit, jnp.minimum(scales.objective, jnp.abs(derivatives.value)))
-    allowed = tolerance * jnp.clip(share, unit, size)
+    allowed = tolerance * jnp.clip(share, unit, size) + invisible_product(derivatives, scales)
     return allowed + noise * jnp.minimum(share, SHARED.most_cancellation * scales.objective)
+
+
+def invisible_product(derivatives: Linearisation, scales: Scales) -> Array:
+    """A product of a slack and its multiplier that is lost in the rounding of f."""
+    size = jnp.minimum(scales.objective, jnp.abs(derivatives.value))
+    return SHARED.rounding_errors * derivatives.problem.machine_eps * size
 
 
 def allowed_gap(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
@@ -204,7 +210,9 @@ def check_kkt(
         check = check_rows(estimate)
         allowed = _allowed_residual(derivatives, estimate, scales, curvature(), tolerance)
         products = jnp.where(box.present, estimate.bound_multipliers * distance - relaxation, 0)
-        of_bounds = inf_norm(products) / (tolerance * (unit + relaxation))
+        of_bounds = inf_norm(products) / (
+            tolerance * (unit + relaxation) + invisible_product(derivatives, scales)
+        )
         # Small products may add up, so their sum, which is the duality gap, is bounded too.
         gap = total(jnp.abs(products)) + total(jnp.abs(row_products(estimate)))
         noise = SHARED.rounding_errors * problem.machine_eps

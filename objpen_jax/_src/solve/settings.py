@@ -95,8 +95,6 @@ class Settings:
     # Line searches.
     most_move: float = 4.0
     """No model is trusted beyond this many times a variable's scale."""
-    majorant_decay: float = 0.9
-    """A whole step squares the majorant's share, times this: it lasts for about five steps."""
     cancellation_noise: float = 1e4
     """Roundings of the merit that a very short step may cost, as f may cancel inside."""
     resolved_distance: float = 1e3

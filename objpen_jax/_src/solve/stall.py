@@ -47,19 +47,22 @@ class StallCounters(NamedTuple):
         )
 
     def moved(self, travel: Array, backtracked: Array) -> "StallCounters":
-        """The majorant comes in when a step is cut, and fades so that Newton's speed returns."""
-        majorant = jnp.where(backtracked, 1, SHARED.majorant_decay * self.majorant**2)
+        """The majorant comes in after a step that was cut or idle."""
+        majorant = jnp.where(backtracked | (self.idle_steps > 0), 1, self.majorant)
         return self._replace(travel=self.travel + travel, majorant=majorant)
 
     def after(
-        self, check: Check, usable: Array, value: Array, negligible: Array
+        self, check: Check, usable: Array, value: Array, tolerance: Array, scales: Scales
     ) -> "StallCounters":
         """Count a step as idle unless the KKT error, x or f has moved by more than noise."""
         moved = usable & (self.travel > SHARED.noticeable)
         closer = moved | (usable & (check.error < self.error / 2) & (self.error > 1))
-        lower = moved | (usable & (value < self.value - negligible))
+        lower = moved | (usable & (value < self.value - tolerance * scales.objective))
         passes = self.passes + (usable & (check.error <= 1))
+        # At a tip no gradient vanishes. Where one does, Newton's own curvature is faster.
+        smooth = (check.stationarity > 0) & (check.stationarity * tolerance < SHARED.noticeable)
         return self._replace(
+            majorant=jnp.where(smooth, 0, self.majorant),
             retreats=jnp.where(usable, 0, self.retreats + 1),
             passes=jnp.where(check.error < SHARED.nearly_passing, passes, 0),
             idle_steps=jnp.where(closer | lower, 0, self.idle_steps + 1),

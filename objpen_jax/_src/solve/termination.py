@@ -86,7 +86,7 @@ def decide(
     (derivatives, scales, culprits, usable), tolerance = evaluation, options.tolerance
     point, check, saddle = findings.point, findings.check, findings.saddle
     negligible = tolerance * scales.objective
-    stall = stall.after(check, usable, point.value, negligible)
+    stall = stall.after(check, usable, point.value, tolerance, scales)
     doubtful = saddle | certificate.may_hide_violation(derivatives, scales, tolerance)
     passing = usable & (check.error <= 1)
     certified = passing & (~doubtful | (stall.passes > SHARED.polishing_steps))

@@ -13,31 +13,29 @@ from jax import Array, lax
 
 from objpen_jax._src.base.arrays import counted, entry, table
 
-# A task costs little more than a turn of the loop does. This saves a batch of cars a tenth.
+# A task on single numbers costs little more than a turn of the loop does.
+# This saves a batch of cars a tenth.
 _UNROLL = 4
 
 
 def on_cpu(
     tasks: np.ndarray,
-    term: Callable[..., Any],
+    run_task: Callable[..., Array],
     otherwise: Callable[..., Array],
     values: Array,
     fixed: Any,
 ) -> Array:
-    """Subtract from `values` what `term` says for each task; elsewhere, call `otherwise`."""
+    """`values = run_task(values, task, fixed)` for each task; elsewhere, call `otherwise`."""
+    unroll = _UNROLL if values.ndim == 1 else 1
 
     # In lockstep the body would no longer be small.
     @jax.custom_batching.sequential_vmap
     def run(values: Array, fixed: Any) -> Array:
         columns = [table(column).astype(np.uint32) for column in tasks.T]
 
-        def run_task(number: Array, values: Array) -> Array:
-            target, amount = term(values, [entry(column, number) for column in columns], fixed)
-            changed = entry(values, target) - amount
-            return lax.dynamic_update_index_in_dim(
-                values, changed, target, 0, allow_negative_indices=False
-            )
+        def body(number: Array, values: Array) -> Array:
+            return run_task(values, [entry(column, number) for column in columns], fixed)
 
-        return counted(len(tasks), run_task, values, _UNROLL)
+        return counted(len(tasks), body, values, unroll)
 
     return lax.platform_dependent(values, fixed, cpu=run, default=otherwise)
