@@ -78,12 +78,12 @@ def test_long_only_portfolios(inner, double):
     assert inner == "lbfgs" or np.quantile(misses, 0.9) < 2e-6
 
 
-def nearly_singular_vertices(count, size=6):
+def nearly_singular_vertices(count, least=2e-3, size=6):
     """Linear programmes whose solution is 0, with two more rows that pass close by."""
     random = np.random.default_rng(0)
     for _ in range(count):
         left, right = np.linalg.qr(random.normal(size=(2, size, size)))[0]
-        tight = left @ np.diag([1] * (size - 1) + [2e-3]) @ right
+        tight = left @ np.diag([1] * (size - 1) + [least]) @ right
         rows = np.vstack([tight, right[-1], -right[-1]])
         rows[size:] += random.normal(0, 0.3, (2, size))
         limits = np.append(np.zeros(size), random.uniform(1e-3, 3e-3, 2))
@@ -102,11 +102,22 @@ def test_a_row_that_passes_close_by_a_nearly_singular_vertex_is_not_taken_for_ac
         ).x
 
     *programmes, jacobians = map(np.array, zip(*nearly_singular_vertices(100), strict=True))
+    differentiate = jax.jit(jax.vmap(jax.jacrev(solve, 2)))
     with jax.enable_x64(False):
-        found = jax.jit(jax.vmap(jax.jacrev(solve, 2)))(*programmes)
+        found = differentiate(*programmes)
     errors = np.abs(found - jacobians).max(axis=(1, 2)) / np.abs(jacobians).max(axis=(1, 2))
     assert not np.any(errors > 1e-2)
     assert np.isnan(errors).sum() <= 3
+
+    # Nearer to singular, rounding hides which rows make the vertex: NaN, and never a wrong number.
+    for least in (3e-4, 1e-4, 1e-5):
+        *programmes, jacobians = map(
+            np.array, zip(*nearly_singular_vertices(100, least), strict=True)
+        )
+        with jax.enable_x64(False):
+            found = differentiate(*programmes)
+        errors = np.abs(found - jacobians).max(axis=(1, 2)) / np.abs(jacobians).max(axis=(1, 2))
+        assert not np.any(errors > 1e-2)
 
 
 @PRECISIONS

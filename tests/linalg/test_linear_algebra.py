@@ -136,3 +136,26 @@ def test_the_accelerators_schedule_gives_what_the_cpus_does(monkeypatch):
         )
 
     close(np.concatenate(solve(right)), np.linalg.solve(whole(hessian, jacobian, delta_c), right))
+
+
+@pytest.mark.parametrize("order", ["serial", "chunks"])
+def test_float32_elimination_keeps_gentle_curvature_beside_stiff_rows(order, monkeypatch):
+    if order == "chunks":
+        monkeypatch.setattr(ldl.serial, "on_cpu", lambda _, __, other, *inputs: other(*inputs))
+    random, size = np.random.default_rng(0), 30
+    rows = np.eye(size - 5, size) - np.eye(size - 5, size, 1) * random.uniform(0.9, 1.1, size)[None]
+    rows[:, -1] = random.normal(size=size - 5)
+    rows, right = np.float32(rows), np.float32(random.normal(size=size))
+    jacobian, hessian = scipy.sparse.csr_array(rows), scipy.sparse.csr_array(np.eye(size))
+    plan = Plan(hessian.astype(bool), jacobian.astype(bool), np.zeros(0, int), 1e9)
+
+    @jax.jit
+    def solve():
+        system = plan.system(jnp.full(size, 1e-3), jnp.asarray(jacobian.tocoo().data))
+        factor = system.factor(jnp.zeros(size), jnp.full(size - 5, 1e-5))
+        return system.solve(factor, (jnp.asarray(right), jnp.zeros(size - 5))).step
+
+    with jax.enable_x64(False):
+        step = solve()
+    exact = np.linalg.solve(1e-3 * np.eye(size) + np.float64(rows).T @ rows / 1e-5, right)
+    assert np.abs(step - exact).max() < 1e-2 * np.abs(exact).max()

@@ -156,3 +156,48 @@ def test_too_much_fill_falls_back_or_is_refused(monkeypatch):
     assert found.fill is None and found.inner == op.NewtonCG()
     with pytest.raises(ValueError, match="SparseNewton.*fills in.*NewtonCG"):
         op.minimize(f, np.zeros(2000), inner=op.SparseNewton())
+
+
+INDICES = {
+    "cast": lambda t: (t / 0.05).astype(int),
+    "floor": lambda t: jnp.floor(t / 0.05).astype(int),
+    "floor_divide": lambda t: (t // 0.05).astype(int),
+    "searchsorted": lambda t: jnp.searchsorted(jnp.arange(20) * 0.05, t, side="right") - 1,
+}
+
+
+@pytest.mark.parametrize("name", INDICES)
+def test_the_pattern_holds_an_index_from_floats_on_either_side_of_a_tie(name):
+    def rows(z):
+        return z[INDICES[name](jnp.arange(100) * 0.01)]
+
+    pattern = op.structure(jnp.sum, np.zeros(21), eq=rows).jacobian.toarray()
+    exact, ties = np.arange(100) // 5, np.arange(5, 100, 5)
+    assert pattern[np.arange(100), exact].all() and pattern[ties, exact[ties] - 1].all()
+    assert pattern.sum() <= 120
+
+
+def test_a_hessian_that_misses_entries_gives_no_success(monkeypatch, minimize):
+    real = capture.pattern_of
+
+    def without_a_corner(*inputs):
+        matrix = real(*inputs).matrix.toarray()
+        matrix[:1, -1:] = matrix[-1:, :1] = False
+        return Pattern(Reach(matrix), {})
+
+    monkeypatch.setattr(capture, "pattern_of", without_a_corner)
+    monkeypatch.setattr(capture, "_found", collections.OrderedDict())
+    result = minimize(
+        lambda x: jnp.sum((x - 1) ** 2) + x[0] * x[-1] / 100, np.zeros(5), inner=op.SparseNewton()
+    )
+    # The steps still converge, but the derivative would be wrong.
+    assert result.status == op.Status.STALLED
+    close(result.x, [1 / 1.005, 1, 1, 1, 1 / 1.005])
+
+
+def test_a_rule_that_cannot_cope_falls_back_to_dense():
+    def state(x):
+        return jax.scipy.sparse.linalg.cg(lambda v: 3 * v - jnp.roll(v, 1) - jnp.roll(v, -1), x)[0]
+
+    found = op.structure(lambda x: jnp.sum((state(x) - 1) ** 2), np.zeros(40))
+    assert found.hessian.toarray().all()

@@ -44,7 +44,7 @@ def large():
     close(result.fun, 6615.20797)
 
 
-def every_solver(name, bits):
+def every_solver(method, name, bits):
     """A solve with bounds and both kinds of constraint, and its derivative, in closed form."""
 
     def solve(radius):
@@ -54,6 +54,7 @@ def every_solver(name, bits):
             ineq=lambda x: jnp.sum(x[:2] ** 2) - radius**2,
             eq=lambda x: x[2] - 2 * radius,
             bounds=(0, 9),
+            method=method,
             inner=INNERS[name],
         )
         return result.x, result.success
@@ -73,7 +74,12 @@ def float32():
 
 CALLS = [
     *(f"{case.__name__}()" for case in (one_solve, batch, gradient, large, float32)),
-    *(f"every_solver({name!r}, {bits})" for name in INNERS for bits in (32, 64)),
+    *(
+        f"every_solver({method!r}, {name!r}, {bits})"
+        for method in ("primal-dual", "penalty")
+        for name in INNERS
+        for bits in (32, 64)
+    ),
 ]
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import select
-from objpen_jax._src.derivative import conflict
+from objpen_jax._src.derivative import conditioning, conflict
 from objpen_jax._src.linalg import exact
 from objpen_jax._src.linalg.exact import Exact
 from objpen_jax._src.linalg.system import Factor, Pair, System
@@ -27,6 +27,8 @@ from objpen_jax._src.xla.kernels import any_of, inf_norm
 _KEPT = 0.75
 # The guess, its check, and six mendings. More would mean that the set is going round in circles.
 _MOST_ROUNDS = 8
+# If the local problem's solution is further off than this, its active set is not the point's.
+_LONGEST_STEP = 0.5
 
 
 class ActiveSet(NamedTuple):
@@ -113,6 +115,13 @@ class _Local:
         )
         return _Outcome(factor, misses, step, (kept + change, new_z), mended)
 
+    def is_nearly_singular_vertex(self) -> Array:
+        problem, box = self.problem, self.problem.box
+        rows = jnp.where(problem.is_equality, jnp.inf, self.multipliers - jnp.abs(self.rows))
+        sides = jnp.where(box.present, self.bound_multipliers - self.distance, -jnp.inf)
+        bounds = jnp.where(box.fixed, jnp.inf, jnp.max(sides, axis=0, initial=-jnp.inf))
+        return conditioning.is_nearly_singular_vertex(self.system, rows, bounds)
+
     def guess(self, soft: _Outcome) -> Pair:
         return (
             self.pressed & (soft.values[0] > _KEPT * self.multipliers),
@@ -142,7 +151,7 @@ def find(
         new_rows, new_sides = select(guessing, local.guess(outcome), outcome.mended)
         new_rows, new_sides = problem.is_equality | new_rows, box.present & new_sides
         same = ~any_of(new_rows != active) & ~any_of(new_sides != sides)
-        passed = ~guessing & same & jnp.isfinite(inf_norm(outcome.step))
+        passed = ~guessing & same & (inf_norm(outcome.step) < _LONGEST_STEP)
 
         misses = jnp.where(passed, outcome.misses, 0)
         growth = conflict.growth(system, outcome.factor, misses, problem.machine_eps)
@@ -167,6 +176,10 @@ def find(
         run,
         _Round(jnp.int32(0), no, everything, local.multipliers, unsettled),
     ).found
+    if system.factorises and local.rows.size > 1:
+        found = found._replace(
+            settled=found.settled & (relaxed | ~local.is_nearly_singular_vertex())
+        )
     # A fixed variable follows the bound that presses on it.
     z = point.bound_multipliers
     pressing = jnp.stack([z[:1] >= z[1:], z[:1] < z[1:]]).reshape(z.shape)
