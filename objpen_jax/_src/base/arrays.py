@@ -117,5 +117,5 @@ def sampled_sizes(apply: LinearMap, like: Array) -> Array:
     return lax.fori_loop(0, _PROBE_COUNT, add, jnp.zeros_like(shape)) / _PROBE_COUNT
 
 
-def map_rows(apply: LinearMap, vectors: Array, vectorises: bool) -> Array:
+def map_rows(apply: Callable[[Any], Any], vectors: Any, vectorises: bool) -> Any:
     return jax.vmap(apply)(vectors) if vectorises else lax.map(apply, vectors)

@@ -1,0 +1,87 @@
+"""The constants of the global search."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One set for all problems. Lengths are shares of the box, and f and the rows have size 1."""
+
+    # The population.
+    members: int = 32
+    """Enough to fill a CPU's vectors, and few enough that each gets many generations."""
+    generations: int = 160
+    """At an effort of 1."""
+    window: float = 2.0
+    """A variable without a bound is drawn within this many times max(1, |x0|) of x0."""
+    margin: float = 1e-7
+    """Members keep this far from the bounds, on which a gradient may be infinite."""
+    same_value: float = 1e-5
+    """Values that agree to this share of their size count as one."""
+    replaced: int = 2
+    """In each generation, this many of the worst members become copies of better ones."""
+    least_patience: int = 4
+    """The population starts afresh after this many generations without a gain, or more."""
+    patience_per_variable: float = 0.5
+    """More variables need more moves before all have been tried."""
+    confirmations: float = 2.0
+    """At an effort of 1, the search ends once this many fresh populations have agreed with it."""
+
+    # The moves.
+    least_shake: float = 0.02
+    """Below this a member would only fall back into its own minimum."""
+    most_shake: float = 0.25
+    """Above this it would be as good as new."""
+    longest_block: int = 3
+    """Points in the plane and in space are the commonest blocks of variables."""
+    least_share: float = 0.3
+    """This share of the moves is drawn evenly, and the rest by their recent success."""
+    forgetting: float = 0.95
+    """Per generation, in that success: about twenty generations count."""
+
+    # Descending G.
+    stages: int = 4
+    """Values of ε in one descent. The shifts are renewed between them."""
+    turns: int = 30
+    """Evaluations of G at each."""
+    widest_eps: float = 0.2
+    """Each descent starts at an ε of its own up to this, where bodies pass through each other."""
+    final_eps: float = 2e-3
+    """Narrow enough to rank nearby minima, and wide enough for L-BFGS."""
+    pairs: int = 5
+    """L-BFGS's memory. More costs more in each turn than it saves in turns."""
+    longest_move: float = 0.2
+    """In one turn, so that a descent stays in its basin."""
+    backtrack: float = 3.0
+    """The factor by which a turn's step shrinks after a rise, and grows back after a fall."""
+    first_slope: float = 0.05
+    """The least p' that an inequality inherits, so that a new contact is felt early."""
+    pessimism: float = 0.1
+    """The share of Σ|λ·c| that is added to an estimate, so that a rough one is not preferred."""
+
+    # The level.
+    first_depth: float = 1.0
+    """Of M below b, while there is no lower end."""
+    least_depth: float = 0.1
+    """Any nearer, and G would not be exact for members that are a little worse than the best."""
+    aimed_slope: float = 0.3
+    """f is scaled so that the busiest row at the best point has this p'."""
+    least_scale: float = 0.05
+    """A function's size stays above this share of its size at random points."""
+    level_growth: float = 8.0
+    """Level j lasts 1 + (j/this)² generations, so that the history holds a long search."""
+
+    # The local solves.
+    local_work: float = 1e6
+    """Per generation, in units of n²(n + m). A small problem gets many solves, a large one few."""
+    least_solves: int = 2
+    """One finishes the best child, and one starts from a child that has not descended G."""
+    local_steps: int = 100
+    """A local solve that needs more is rarely worth them."""
+    optima: int = 32
+    """How many are kept."""
+    separation: float = 1e-3
+    """Optima are distinct if some variable differs by this much."""
+
+
+SETTINGS = Settings()
