@@ -3,12 +3,15 @@
 from objpen_jax import paper, penalties, plot
 from objpen_jax._src.api import released as _released
 from objpen_jax._src.api.batch import minimize_batch
+from objpen_jax._src.api.least_squares import least_squares
 from objpen_jax._src.api.minimax import minimax
 from objpen_jax._src.api.minimize import minimize
+from objpen_jax._src.api.minimize_global import minimize_global
 from objpen_jax._src.api.multistart import multistart
 from objpen_jax._src.api.result import Result
 from objpen_jax._src.api.scipy_route.method import scipy_method
 from objpen_jax._src.api.structure import structure
+from objpen_jax._src.capture.between import between
 from objpen_jax._src.newton.lbfgs import LBFGS
 from objpen_jax._src.newton.solvers import Newton, NewtonCG, SparseNewton
 from objpen_jax._src.problem.smoothing import smooth_plus, smoothed_penalty
@@ -21,9 +24,12 @@ __all__ = [
     "Result",
     "SparseNewton",
     "Status",
+    "between",
+    "least_squares",
     "minimax",
     "minimize",
     "minimize_batch",
+    "minimize_global",
     "multistart",
     "paper",
     "penalties",

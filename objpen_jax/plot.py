@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from objpen_jax._src.api.minimize_global import GlobalResult
 from objpen_jax._src.api.multistart import MultistartResult
 from objpen_jax._src.api.result import Result, method_code
 from objpen_jax._src.api.structure import StructureReport
@@ -15,12 +16,13 @@ from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
 from objpen_jax._src.penalty.method import PenaltyMethod
 from objpen_jax._src.primal_dual.method import PrimalDual
+from objpen_jax._src.search.settings import SETTINGS as SEARCH
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["basins", "history", "path", "structure"]
+__all__ = ["basins", "history", "path", "search", "structure"]
 
 _PARAMETERS = {PrimalDual.code: "barrier μ", PenaltyMethod.code: "smoothing ε"}
 _GRID = 300
@@ -98,16 +100,16 @@ def path(
         outside, np.nan, np.reshape(jax.vmap(problem.objective)(inside), across.shape)
     )
     rows = np.reshape(jax.vmap(problem.rows)(inside), (*across.shape, -1))
-    count = functions.row_counts[0]
+    equal = functions.equalities
 
     ax = ax or _pyplot().figure(layout="constrained").subplots()
-    feasible = np.all(rows[..., :count] <= 0, axis=-1) & ~outside
+    feasible = np.all(rows[..., ~equal] <= 0, axis=-1) & ~outside
     ax.contourf(across, up, feasible.astype(float), [0.5, 1.5], colors=["#d5ecd5"])
     ax.fill([], [], color="#d5ecd5", label="inequalities and bounds hold")
     levels = np.unique(np.nanquantile(values, np.linspace(0.01, 0.99, 14)))
     ax.contour(across, up, values, levels, colors="0.6", linewidths=0.6, linestyles="solid")
     for index in range(rows.shape[-1]):
-        colour = "tab:green" if index < count else "tab:purple"
+        colour = "tab:purple" if equal[index] else "tab:green"
         ax.contour(
             across,
             up,
@@ -116,7 +118,7 @@ def path(
             colors=colour,
             linewidths=1.2,
         )
-    if rows.shape[-1] > count:
+    if equal.any():
         ax.plot([], [], color="tab:purple", label="equalities hold")
     ax.plot(*points.T, "o-", color="tab:blue", ms=4, label="x by level")
     ax.plot(
@@ -161,6 +163,23 @@ def basins(result: MultistartResult, *, ax: "Axes | None" = None) -> "Figure":
         )
     ax.set(xlabel="$x_1$", ylabel="$x_2$")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+    return cast("Figure", ax.get_figure(root=True))
+
+
+def search(result: GlobalResult, *, ax: "Axes | None" = None) -> "Figure":
+    """The best value of an `op.minimize_global` against its effort.
+
+    If the curve still falls near its right end, more effort is likely to pay.
+    """
+    if not isinstance(result, GlobalResult):
+        raise TypeError(
+            f"result must come from op.minimize_global, but is a {type(result).__name__}."
+        )
+    rows = _levels(result)
+    effort = rows.steps / SEARCH.generations
+    ax = ax or _pyplot().figure(layout="constrained").subplots()
+    ax.plot(effort, rows.f, "o-", ms=4, drawstyle="steps-post")
+    ax.set(xlabel="effort", ylabel="best certified f")
     return cast("Figure", ax.get_figure(root=True))
 
 

@@ -61,7 +61,7 @@ def run_problem(name, method):
         flat = functions.bind(parameters, jnp.asarray(arrays.limits))
         with patched(settings, constants):
             found = driver.run(
-                flat, static.method, static.inner, start, arrays.options, False, False
+                flat, static.method, static.inner, start, arrays.options, driver.Reports()
             )
         return found.point.x, found.status == 0, found.steps
 

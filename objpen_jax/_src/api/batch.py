@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-import sys
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -13,14 +13,20 @@ from jax import Array, lax
 
 from objpen_jax._src.api import placement as placements
 from objpen_jax._src.api import program as programs
+from objpen_jax._src.api import progress as bar
+from objpen_jax._src.api.auxiliary import split_aux
 from objpen_jax._src.api.placement import Placement
 from objpen_jax._src.api.program import Arrays, Program
 from objpen_jax._src.api.result import Result
 from objpen_jax._src.base.arrays import is_array
 from objpen_jax._src.base.groups import Groups
+from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.capture.arguments import as_tuple, take_apart
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_start
+from objpen_jax._src.problem.problem import TimeLimit
+from objpen_jax._src.solve import clock
+from objpen_jax._src.solve.status import Status
 
 # An accelerator needs wide chunks to be busy. This bounds the entries of their matrices.
 _CHUNK_ENTRIES = 2**24
@@ -28,6 +34,12 @@ _WIDEST_CHUNK = 4096
 # A CPU solves the members of a chunk in turn, and only their derivatives in lockstep.
 _WIDEST_CPU_CHUNK = 32
 _PROGRESS_UPDATES = 50
+# Reading the clock costs as much as a step with this many variables, so smaller problems read it
+# only between chunks.
+_CLOCK_VARIABLES = 300
+# A call from plain Python goes in slices of about this many nanoseconds, so that Ctrl-C stops it.
+# A member takes roughly the second for itself, and the third for each entry of its matrices.
+_SLICE, _MEMBER, _ENTRY = 5e8, 1e4, 200
 
 
 def minimize_batch(
@@ -40,6 +52,7 @@ def minimize_batch(
     args_axes: Any = None,
     chunk_size: int | None = None,
     progress: bool = False,
+    has_aux: bool = False,
     **options: Any,
 ) -> Result:
     """Solve from many starts, or for many `args`, with the answers of `vmap(op.minimize)`.
@@ -58,8 +71,10 @@ def minimize_batch(
         chunk_size: How many members a device runs in lockstep. By default a CPU takes them
             one by one, so that none waits for another, and other devices take up to 4,096.
         progress: Whether to draw a progress bar on standard error.
+        has_aux: As in `minimize`.
         **options: The other keywords of `minimize`. They are shared by all members,
-            except `warm_start`, which is the `Result` of a batch of the same size.
+            except `warm_start`, which is the `Result` of a batch of the same size. `time_limit` is
+            for the whole batch.
 
     Returns:
         A `Result` with a leading axis of members.
@@ -74,7 +89,7 @@ def minimize_batch(
     """
     if chunk_size is not None and (not isinstance(chunk_size, int) or chunk_size < 1):
         raise ValueError(f"chunk_size must be a whole number, one or more, not {chunk_size!r}.")
-    starts = read_starts(starts)
+    starts, (value, aux_at) = read_starts(starts), split_aux(f, has_aux, "f")
     leaves, rebuild = take_apart(as_tuple(args))
     axes = _leaf_axes(args, args_axes, len(leaves))
     leaves = list(map(_members_first, leaves, axes))
@@ -89,13 +104,13 @@ def minimize_batch(
     placement = placements.find((starts, batched), leaves)
     with placement.tracing():
         functions, parameters, traced = read_functions(
-            f, ineq, eq, layout, rebuild(iter(leaves)), members=members
+            value, ineq, eq, layout, rebuild(iter(leaves)), members=members
         )
     own = [member for member, chosen in zip(members, traced, strict=True) if chosen]
     # The structure must hold for every member, so it sees only the types of what varies.
     typed = [
-        value if member is None else member
-        for value, member in zip(parameters.args, own, strict=True)
+        given if member is None else member
+        for given, member in zip(parameters.args, own, strict=True)
     ]
     program, arrays = programs.prepare(
         functions, parameters._replace(args=typed), starts, (size,), **options
@@ -104,9 +119,66 @@ def minimize_batch(
     reports = placement.devices * (_PROGRESS_UPDATES if progress else 1)
     chunk = chunk_size or _default_chunk(layout.size, sum(functions.row_counts), size, reports)
     flags = tuple(member is not None for member in own)
-    groups = Groups.of(size, chunk, placement.devices)
+    arrays = placement.gather(arrays._replace(parameters=parameters))
+    width = size
+    if programs.is_eager(arrays) and placement.is_own_choice and not progress:
+        entries = layout.size * (layout.size + sum(functions.row_counts))
+        width = max(int(_SLICE / (_MEMBER + _ENTRY * entries)), chunk_size or 1) * placement.devices
+        width = Groups.of(size, width).width if jax.default_backend() == "cpu" else size
+    groups = Groups.of(width, chunk, placement.devices)
     solve = programs.compiled(_solve_batch, program, flags, groups, placement, bool(progress))
-    return solve(placement.gather(arrays._replace(parameters=parameters)))
+    result = solve(arrays) if width == size else _in_slices(solve, arrays, flags, size, width)
+    if not has_aux:
+        return result
+
+    def aux(x: Any, own: list[Any]) -> Any:
+        given = iter(own)
+        pairs = zip(leaves, mapped, strict=True)
+        return aux_at(x, rebuild(next(given) if flag else leaf for leaf, flag in pairs))
+
+    return dataclasses.replace(result, aux=jax.vmap(aux)(result.x, batched))
+
+
+def _in_slices(
+    solve: Any, arrays: Arrays, mapped: tuple[bool, ...], size: int, width: int
+) -> Result:
+    """`width` members at a time. The last slice is filled up with copies of the last member."""
+    shared, own = _shared_and_own(arrays, mapped)
+    own, limit, parts, began = jax.device_get(own), arrays.options.time_limit, [], None
+    for first in range(0, size, width):
+        chosen = np.arange(first, first + width)
+        part = jax.tree.map(lambda leaf, chosen=chosen: np.take(leaf, chosen, 0, mode="clip"), own)
+        if limit is not None and began is not None:
+            left = np.float32(max(limit.seconds - (time.monotonic() - began), 0))
+            shared = shared._replace(options=shared.options._replace(time_limit=TimeLimit(left)))
+        running = solve(_joined(shared, part, mapped))
+        # By now any compiling is over, which the limit does not count.
+        began = began or time.monotonic()
+        parts.append(jax.device_get(running))
+    return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves)[:size], *parts))
+
+
+def _shared_and_own(arrays: Arrays, mapped: tuple[bool, ...]) -> tuple[Arrays, Any]:
+    pairs = list(zip(arrays.parameters.args, mapped, strict=True))
+    common = arrays.parameters._replace(args=[None if flag else x for x, flag in pairs])
+    own = arrays.start, [x if flag else None for x, flag in pairs], arrays.earlier
+    return arrays._replace(start=None, parameters=common, earlier=None), own
+
+
+def _joined(shared: Arrays, own: Any, mapped: tuple[bool, ...]) -> Arrays:
+    start, args, earlier = own
+    triples = zip(args, shared.parameters.args, mapped, strict=True)
+    parameters = shared.parameters._replace(args=[x if flag else y for x, y, flag in triples])
+    return shared._replace(start=start, parameters=parameters, earlier=earlier)
+
+
+def _is_slow(program: Program) -> bool:
+    """Whether one member's steps take long enough to be worth a look at the clock."""
+    jaxprs = [part.jaxpr for part in program.functions.parts if part.jaxpr is not None]
+    loops = any(
+        each.primitive.name in ("scan", "while") for jaxpr in jaxprs for each in equations(jaxpr)
+    )
+    return loops or program.functions.layout.size > _CLOCK_VARIABLES
 
 
 def _one_member(leaf: Array) -> jax.ShapeDtypeStruct:
@@ -185,30 +257,34 @@ def _solve_batch(
     progress: bool,
     arrays: Arrays,
 ) -> Result:
-    chunks, args = groups.number // placement.devices, arrays.parameters.args
-    own = (
-        arrays.start,
-        [x if flag else None for x, flag in zip(args, mapped, strict=True)],
-        arrays.earlier,
-    )
-    common = [None if flag else x for x, flag in zip(args, mapped, strict=True)]
-    shared = arrays._replace(
-        start=None, parameters=arrays.parameters._replace(args=common), earlier=None
-    )
+    chunks, (shared, own) = groups.number // placement.devices, _shared_and_own(arrays, mapped)
+    if (limit := shared.options.time_limit) is not None:
+        limit = limit._replace(began=clock.now(arrays.start, arrays.parameters.args))
+        shared = shared._replace(options=shared.options._replace(time_limit=limit))
 
     def on_one_device(shared: Arrays, own: Any) -> Result:
-        def member(own: Any) -> Result:
-            start, args, earlier = own
-            pairs = zip(args, shared.parameters.args, mapped, strict=True)
-            parameters = shared.parameters._replace(args=[x if flag else y for x, y, flag in pairs])
-            return programs.solve(
-                program, shared._replace(start=start, parameters=parameters, earlier=earlier)
-            )
-
         def one_chunk(numbered: tuple[Array, Any]) -> Result:
-            done, own = numbered
+            (done, own), options = numbered, shared.options
             if progress:
                 _report(done, chunks, groups.size, placement)
+            if (limit := options.time_limit) is not None and limit.began is not None:
+                # Once time is up, a member is only evaluated at its start.
+                late = clock.has_passed(limit.seconds, limit.began, done)
+                options = options._replace(
+                    max_steps=jnp.where(late, 0, options.max_steps),
+                    time_limit=limit if _is_slow(program) else None,
+                )
+
+            def member(own: Any) -> Result:
+                result = programs.solve(
+                    program, _joined(shared._replace(options=options), own, mapped)
+                )
+                if limit is None:
+                    return result
+                stopped = late & (result.status == Status.MAX_STEPS)
+                status = jnp.where(stopped, jnp.int32(Status.STOPPED), result.status)
+                return dataclasses.replace(result, status=status)
+
             if groups.width > 1:
                 return jax.vmap(member)(own)
             return jax.tree.map(lambda x: x[None], member(jax.tree.map(lambda x: x[0], own)))
@@ -223,8 +299,7 @@ def _report(done: Array, chunks: int, size: int, placement: Placement) -> None:
 
     def draw(done: Array) -> None:
         fraction = int(done) / chunks
-        bar = f"\r[{'#' * round(30 * fraction):30}] {round(size * fraction):,}/{size:,}"
-        print(bar, end="\n" if fraction == 1 else "", file=sys.stderr, flush=True)
+        bar.draw(fraction, f"{round(size * fraction):,}/{size:,}")
 
     due = (done % math.ceil(chunks / _PROGRESS_UPDATES) == 0) | (done == chunks)
     if placement.axes:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from objpen_jax._src.api.auxiliary import split_aux
 from objpen_jax._src.api.minimize import minimize
 from objpen_jax._src.api.result import Multipliers, Result, serialisable
 from objpen_jax._src.base.arrays import finite_or, flatten
@@ -61,6 +62,7 @@ def minimax(
     >>> round(float(result.x), 2), round(float(result.fun), 2), round(float(result.weights[0]), 2)
     (2.0, 1.0, 0.5)
     """
+    fs, aux_at = split_aux(fs, options.pop("has_aux", False), "fs")
     pieces = read_constraint(fs, "fs")
     start = read_start(x0)
     layout = Layout.of(start)
@@ -77,6 +79,8 @@ def minimax(
         excess = traced.ineq.output_tree.unflatten([piece - unit * both[1] for piece in values])
         return excess, jnp.zeros(0, layout.dtype) if ineq is None else ineq(both[0], *args)
 
+    if callable(callback := options.get("callback")):
+        options["callback"] = lambda seen: callback(seen._replace(x=seen.x[0]))
     sides = None if bounds is None else tuple((layout.restore(side), None) for side in limits)
     result = minimize(
         lambda both, *_: unit * both[1],
@@ -89,7 +93,8 @@ def minimax(
         **options,
     )
     finish = cache.jitted(_without_extra_variable, traced, volatile=traced.volatile)
-    return finish(parameters, limits, result)
+    result = finish(parameters, limits, result)
+    return dataclasses.replace(result, aux=aux_at(result.x, args))
 
 
 def _survey(

@@ -1,11 +1,13 @@
 """The entry point."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
 from objpen_jax._src.api import program
+from objpen_jax._src.api.auxiliary import split_aux
 from objpen_jax._src.api.result import Result
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_start
@@ -28,6 +30,9 @@ def minimize(
     relaxation: ArrayLike = 0.0,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
+    time_limit: ArrayLike | None = None,
+    callback: Callable[[Any], Any] | None = None,
+    has_aux: bool = False,
     history: bool = False,
     verbose: bool = False,
     failure_derivative: Literal["nan", "zero"] = "nan",
@@ -42,7 +47,8 @@ def minimize(
         x0: The start: a number, a list of numbers, an array or a PyTree. It may be
             infeasible, or outside the bounds.
         ineq: A function `g(x, *args)` that returns a scalar, an array or a PyTree, every
-            entry of which must be at most zero; or a list of such functions.
+            entry of which must be at most zero; or a list of such functions. See also
+            `op.between`.
         eq: The same, for entries that must be zero.
         bounds: A tuple `(lo, hi)` of scalars, arrays or PyTrees like `x0`. None or an
             infinity is no bound, and `lo == hi` fixes a variable.
@@ -53,12 +59,17 @@ def minimize(
             size and the structure of the problem; see `op.structure`.
         bracket: A first guess `(a, b)` at the range of the optimal value. It may be wrong.
         warm_start: The `Result` of a similar problem, whose multipliers are reused.
-            Pass its `x` as `x0` too.
+            Pass its `x` as `x0` too. If it ran out of steps or was stopped, and the problem is
+            the same, the solve goes on where it left off.
         relaxation: κ, in the units of f. If positive, the solve stops where each slack times its
             multiplier is κ. That point is smooth in the parameters, even for a linear programme.
             It needs the primal-dual method.
         tol: The tolerance of the KKT test. The default follows the dtype.
         max_steps: A limit on the inner steps. The default follows the inner solver.
+        time_limit: In seconds, without compiling. The solve then ends as `STOPPED`.
+        callback: Called after each level with an object that has `x`, `fun`, `violation` and
+            `level`. If it returns True, the solve ends as `STOPPED`.
+        has_aux: Whether f returns a pair, whose second part at the solution is `Result.aux`.
         history: Whether to keep a record of each level in `Result.history`.
         verbose: Whether to print that record as the solve runs.
         failure_derivative: The derivative of a solve that did not succeed.
@@ -71,8 +82,8 @@ def minimize(
     >>> bool(result.success), [round(float(entry), 3) for entry in result.x]
     (True, [1.0, 1.0])
     """
-    start = read_start(x0)
-    functions, parameters, _ = read_functions(f, ineq, eq, Layout.of(start), args)
+    start, (value, aux_at) = read_start(x0), split_aux(f, has_aux, "f")
+    functions, parameters, _ = read_functions(value, ineq, eq, Layout.of(start), args)
     prepared = program.prepare(
         functions,
         parameters,
@@ -85,8 +96,11 @@ def minimize(
         relaxation=relaxation,
         tol=tol,
         max_steps=max_steps,
+        time_limit=time_limit,
+        callback=callback,
         history=history,
         verbose=verbose,
         failure_derivative=failure_derivative,
     )
-    return program.solve(*prepared)
+    result = program.solve(*prepared)
+    return dataclasses.replace(result, aux=aux_at(result.x, args))

@@ -29,6 +29,12 @@ class Placement:
     def devices(self) -> int:
         return int(np.prod([self.mesh.shape[axis] for axis in self.axes])) if self.mesh else 1
 
+    @property
+    def is_own_choice(self) -> bool:
+        """Whether no mesh or device of the user's decides where the results lie."""
+        alone = self.mesh is None and jax.device_count() == 1
+        return jax.process_count() == 1 and (alone or self.axes == (_AXIS,))
+
     def tracing(self) -> contextlib.AbstractContextManager[Any]:
         """The context in which to trace a function that each device will run on its own."""
         if self.mesh is None or jax.sharding.get_abstract_mesh().empty:
@@ -46,6 +52,11 @@ class Placement:
             return np.asarray(leaf) if pinned else leaf
 
         return jax.tree.map(release, arrays)
+
+    def replicated(self, arrays: Any) -> Any:
+        if self.mesh is None or AxisType.Auto not in self.mesh.axis_types:
+            return arrays
+        return lax.with_sharding_constraint(arrays, NamedSharding(self.mesh, PartitionSpec()))
 
     def spread(self, work: Callable[..., Any], groups: Groups, shared: Any, own: Any) -> Any:
         """`work(shared, own)` on each device, for its share of the groups of members in `own`."""

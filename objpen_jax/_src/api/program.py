@@ -1,5 +1,6 @@
 """A call split into its static part, which keys the compiled solve, and its arrays."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,44 +11,61 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from objpen_jax._src.api import slices
+from objpen_jax._src.api.callback import on_host, wants_to_stop
 from objpen_jax._src.api.choice import choose_inner, read_method
-from objpen_jax._src.api.result import Multipliers, Residuals, Result
+from objpen_jax._src.api.result import Multipliers, Residuals, Result, checkpoint_of
 from objpen_jax._src.base.arrays import flatten, is_traced
 from objpen_jax._src.capture import cache, inputs, structure
 from objpen_jax._src.capture.arguments import snapshot
+from objpen_jax._src.capture.between import is_two_sided
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.derivative import sensitivity
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.newton.solvers import Newton, StructuredNewton
 from objpen_jax._src.primal_dual.method import PrimalDual
-from objpen_jax._src.problem.problem import Options, WarmStart
-from objpen_jax._src.solve import driver
+from objpen_jax._src.problem.problem import Options, Pause, Resume, TimeLimit, WarmStart
+from objpen_jax._src.solve import checkpoint, driver
 from objpen_jax._src.solve.certificate import default_tolerance
-from objpen_jax._src.solve.driver import Solution
+from objpen_jax._src.solve.checkpoint import Marks
+from objpen_jax._src.solve.driver import Reports, Solution
+from objpen_jax._src.solve.history import History, blank
 from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.solve.status import Status
 from objpen_jax._src.xla import effort, single_kernel
+
+# A small solve of up to this many steps is over before anyone could press Ctrl-C.
+_FEW_STEPS = 10_000
 
 
 @dataclass(frozen=True)
 class Program:
     functions: Functions
+    method: Method
     inner: InnerSolver
     history: bool
     verbose: bool
+    callback: Callable[..., Any] | None
     failure_derivative: str
-    method: Method
+    memory_size: int
+    """Of the checkpoint's second vector."""
     in_turn: bool = False
     """Whether `vmap` on a CPU must solve one member after another."""
     avoids_nan: bool = False
     """Whether the unused rows of the history hold zeros."""
+
+    def blank_checkpoint(self) -> tuple[Any, Any]:
+        layout, rows = self.functions.layout, sum(self.functions.row_counts)
+        return checkpoint.blank(layout.size, rows, layout.dtype, self.memory_size)
 
 
 class Earlier(NamedTuple):
     """The part of a `Result` that a warm start uses."""
 
     success: Array
+    status: Array
     multipliers: Multipliers
+    checkpoint: tuple[Array, Array] | None
 
 
 class Arrays(NamedTuple):
@@ -73,6 +91,8 @@ def prepare(
     relaxation: Any = 0.0,
     tol: Any = None,
     max_steps: Any = None,
+    time_limit: Any = None,
+    callback: Callable[..., Any] | None = None,
     history: bool = False,
     verbose: bool = False,
     failure_derivative: str = "nan",
@@ -96,17 +116,28 @@ def prepare(
             "relaxation is a barrier's, which only method='primal-dual' has on its constraints. "
             "Use that method, or omit relaxation."
         )
+    if time_limit is not None:
+        options = options._replace(time_limit=TimeLimit(inputs.read_time_limit(time_limit)))
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one argument, not {callback!r}.")
     earlier = None if warm_start is None else _read_warm_start(warm_start, functions, leading)
-    # `jax_debug_nans` would take the NaN in those rows for a fault.
-    avoids_nan = bool(history) and jax.debug_nans.value
+    # L-BFGS's pairs are saved only by a call that may well be cut short. A warm start's structure
+    # is kept in any case, so that a result can be the carry of a loop.
+    limited = any(each is not None for each in (max_steps, time_limit, callback))
+    memory_size = inner.memory_size(layout.size) if limited else 0
+    if earlier is not None and earlier.checkpoint is not None:
+        memory_size = earlier.checkpoint[1].shape[-1]
     program = Program(
-        functions,
-        inner,
-        bool(history),
-        bool(verbose),
-        failure_derivative,
-        method,
-        avoids_nan=avoids_nan,
+        functions=functions,
+        method=method,
+        inner=inner,
+        history=bool(history),
+        verbose=bool(verbose),
+        callback=callback,
+        failure_derivative=failure_derivative,
+        memory_size=memory_size,
+        # `jax_debug_nans` would take the NaN in those rows for a fault.
+        avoids_nan=bool(history) and jax.debug_nans.value,
     )
     start, earlier = jax.tree.map(snapshot, (start, earlier))
     return program, Arrays(start, parameters, inputs.read_bounds(bounds, layout), options, earlier)
@@ -134,7 +165,11 @@ def _read_warm_start(result: Result, functions: Functions, leading: tuple[int, .
             f"warm_start must be an earlier Result, not {type(result).__name__}. "
             "To start from a point, pass it as x0."
         )
-    wanted = (*functions.row_counts, functions.layout.size, functions.layout.size)
+    inequalities = sum(
+        node.sides.layout.size if is_two_sided(node) else node.size
+        for node in jax.tree.leaves(_ineq_template(functions), is_two_sided)
+    )
+    wanted = (inequalities, functions.row_counts[1], functions.layout.size, functions.layout.size)
     members = int(np.prod(leading))
     found = tuple(sum(map(np.size, jax.tree.leaves(part))) / members for part in result.multipliers)
     if found != wanted or np.shape(result.success) != leading:
@@ -144,15 +179,64 @@ def _read_warm_start(result: Result, functions: Functions, leading: tuple[int, .
             f"this one has {wanted[0]}, {wanted[1]}, {wanted[2]} and {leading}. "
             "Pass a matching Result."
         )
-    return Earlier(result.success, result.multipliers)
+    saved, layout = checkpoint_of(result), functions.layout
+    like = checkpoint.blank(layout.size, sum(functions.row_counts), layout.dtype, leading=leading)[
+        0
+    ]
+    if saved is not None and (saved[0].shape, saved[0].dtype) != (like.shape, like.dtype):
+        saved = None
+    return Earlier(result.success, result.status, result.multipliers, saved)
+
+
+def _ineq_template(functions: Functions) -> Any:
+    shapes = (jax.ShapeDtypeStruct(shape, float) for shape in functions.ineq.output_shapes)
+    return functions.ineq.output_tree.unflatten(shapes)
+
+
+def is_eager(arrays: Any) -> bool:
+    """Whether the call is from plain Python, with no transformation around it."""
+    return not is_traced(arrays) and not effort.is_staged()
 
 
 def solve(program: Program, arrays: Arrays) -> Result:
     functions = program.functions
+    if not is_eager(arrays):
+        return compiled(_solve, program)(arrays)[0]
     jaxprs = [part.jaxpr for part in functions.parts if part.jaxpr is not None]
-    plain = isinstance(program.inner, Newton) and not is_traced(arrays)
-    quick = plain and effort.low_effort_pays(jaxprs, functions.layout.size)
-    return compiled(_solve, program, compiler_options=effort.LOW_EFFORT if quick else None)(arrays)
+    quick = isinstance(program.inner, Newton) and effort.low_effort_pays(
+        jaxprs, functions.layout.size
+    )
+    options = {"compiler_options": effort.LOW_EFFORT if quick else None}
+    watched = program.callback is not None or arrays.options.time_limit is not None
+    if quick and not watched and arrays.options.max_steps <= _FEW_STEPS:
+        return compiled(_solve, program, **options)(arrays)[0]
+    return _in_slices(program, arrays, options)
+
+
+def _in_slices(program: Program, arrays: Arrays, options: dict[str, Any]) -> Result:
+    """Each slice resumes from the checkpoint of the one before."""
+    layout, limit, callback = program.functions.layout, arrays.options.time_limit, program.callback
+    whole = dataclasses.replace(
+        program, callback=None, memory_size=program.inner.memory_size(layout.size)
+    )
+    advance, saved = compiled(_solve, whole, **options), whole.blank_checkpoint()
+    if arrays.earlier is not None and (given := arrays.earlier.checkpoint) is not None:
+        saved = given[0], given[1] if given[1].shape == saved[1].shape else saved[1]
+        arrays = arrays._replace(earlier=arrays.earlier._replace(checkpoint=None))
+    kept = blank(np.zeros(layout.size, layout.dtype), np) if program.history else None
+    for number, count in enumerate(slices.sizes(limit and float(limit.seconds))):
+        pause = Pause(np.int32(count), np.bool_(callback is not None), kept)
+        resume = Resume(saved, np.bool_(number > 0))
+        sliced = arrays.options._replace(time_limit=None, resume=resume, pause=pause)
+        result, kept, (level, row) = advance(arrays._replace(options=sliced))
+        saved, stop = checkpoint_of(result), int(result.status) != Status.STOPPED
+        if callback is not None and level:
+            stop |= wants_to_stop(callback, layout, level, row.f, row.violation, row.x)
+        if stop:
+            break
+    if saved[1].size != program.memory_size:
+        saved = saved[0], jax.device_put(program.blank_checkpoint()[1])
+    return dataclasses.replace(result, _checkpoint=saved)
 
 
 def compiled(function: Callable[..., Any], program: Program, *static: Any, **options: Any) -> Any:
@@ -171,19 +255,33 @@ def compiled(function: Callable[..., Any], program: Program, *static: Any, **opt
     )
 
 
-def _solve(program: Program, arrays: Arrays) -> Result:
+def _solve(program: Program, arrays: Arrays) -> tuple[Result, History | None, Any]:
+    """Also what a further slice needs: the flat history, and the level that has just ended."""
     functions, dtype = program.functions, program.functions.layout.dtype
-    options = arrays.options
-    if arrays.earlier is not None:
-        options = options._replace(warm_start=_flat_warm_start(arrays.earlier, arrays.limits))
+    options, earlier = arrays.options, arrays.earlier
+    if earlier is not None:
+        unfinished = (earlier.status == Status.MAX_STEPS) | (earlier.status == Status.STOPPED)
+        flat = flat_multipliers(functions, earlier.multipliers, arrays.limits)
+        options = options._replace(
+            warm_start=WarmStart(jnp.asarray(earlier.success, bool) | unfinished, *flat)
+        )
+        if earlier.checkpoint is not None:
+            options = options._replace(resume=Resume(earlier.checkpoint, jnp.asarray(False)))
     start, frozen = lax.stop_gradient((flatten(arrays.start, dtype), options))
     options = frozen._replace(relaxation=options.relaxation)
+    data = lax.stop_gradient((arrays.parameters, arrays.limits, options.relaxation))
+    marks = Marks(checkpoint.checksum(data, dtype), checkpoint.checksum(start, dtype))
+    reports = Reports(
+        history=program.history,
+        verbose=program.verbose,
+        callback=program.callback and on_host(program.callback, functions.layout),
+        checkpoint=tuple(part.size for part in program.blank_checkpoint()),
+    )
 
-    def run(flat: tuple[Parameters, Array, Array, Options]) -> Solution:
-        problem = functions.bind(*flat[:2])
-        return driver.run(
-            problem, program.method, program.inner, *flat[2:], program.history, program.verbose
-        )
+    def run(flat: tuple[Parameters, Array, tuple[Array, Marks], Options]) -> Solution:
+        parameters, limits, (start, marks), options = flat
+        problem = functions.bind(parameters, limits, exact=False)
+        return driver.run(problem, program.method, program.inner, start, options, reports, marks)
 
     # On a CPU the sparse factorisation is one native loop, which cannot run in lockstep.
     in_turn = program.in_turn or isinstance(program.inner, StructuredNewton)
@@ -193,17 +291,29 @@ def _solve(program: Program, arrays: Arrays) -> Result:
         program.inner,
         program.failure_derivative,
     )
-    solution = differentiable(arrays.parameters, arrays.limits, start, options)
+    solution = differentiable(arrays.parameters, arrays.limits, (start, marks), options)
     if program.avoids_nan:
         filled = jax.tree.map(lambda rows: jnp.where(jnp.isnan(rows), 0, rows), solution.history)
         solution = solution._replace(history=filled)
-    return as_result(program, solution)
+    return as_result(program, solution), options.pause and solution.history, solution.extra
 
 
-def _flat_warm_start(earlier: Earlier, limits: Array) -> WarmStart:
-    ineq, eq, lower, upper = (flatten(part, limits.dtype) for part in earlier.multipliers)
-    rows, z = jnp.concatenate([ineq, eq]), jnp.stack([lower, upper])[: len(limits)]
-    return WarmStart(jnp.asarray(earlier.success, bool), rows, z)
+def flat_multipliers(
+    functions: Functions, multipliers: Multipliers, limits: Array
+) -> tuple[Array, Array]:
+    """Of the rows, and of the bounds."""
+    dtype, template = limits.dtype, _ineq_template(functions)
+    if any(map(is_two_sided, jax.tree.leaves(template, is_two_sided))):
+        multipliers = multipliers._replace(
+            ineq=jax.tree.map(
+                lambda node, given: node.unsigned(given, dtype) if is_two_sided(node) else given,
+                template,
+                multipliers.ineq,
+                is_leaf=is_two_sided,
+            )
+        )
+    ineq, eq, lower, upper = (flatten(part, dtype) for part in multipliers)
+    return jnp.concatenate([ineq, eq]), jnp.stack([lower, upper])[: len(limits)]
 
 
 def as_result(program: Program, solution: Solution) -> Result:
@@ -211,14 +321,19 @@ def as_result(program: Program, solution: Solution) -> Result:
     point, layout, count = solution.point, functions.layout, functions.row_counts[0]
     z = point.bound_multipliers
     lower, upper = z if len(z) else (jnp.zeros_like(point.x),) * 2
-    history = solution.history
+    rows = solution.history
+    ineq = functions.row_layout(functions.ineq).restore(point.multipliers[:count])
     return Result(
         x=layout.restore(point.x),
         fun=point.value,
         success=solution.status == Status.SUCCESS,
         status=solution.status,
         multipliers=Multipliers(
-            functions.row_layout(functions.ineq).restore(point.multipliers[:count]),
+            jax.tree.map(
+                lambda node: node.signed() if is_two_sided(node) else node,
+                ineq,
+                is_leaf=is_two_sided,
+            ),
             functions.row_layout(functions.eq).restore(point.multipliers[count:]),
             layout.restore(lower),
             layout.restore(upper),
@@ -227,7 +342,8 @@ def as_result(program: Program, solution: Solution) -> Result:
         bracket=solution.bracket,
         levels=solution.levels,
         steps=solution.steps,
-        history=history and history._replace(x=jax.vmap(layout.restore)(history.x)),
+        history=rows and rows._replace(x=jax.vmap(layout.restore)(rows.x)),
         _culprits=solution.culprits,
         _method=jnp.full_like(solution.status, program.method.code),
+        _checkpoint=solution.checkpoint,
     )

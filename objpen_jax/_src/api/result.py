@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from objpen_jax._src.base.arrays import is_traced
+from objpen_jax._src.solve import checkpoint
 from objpen_jax._src.solve.history import History
 from objpen_jax._src.solve.status import Status, describe
 
@@ -50,8 +52,9 @@ class Result:
         residuals: `.stationarity`, `.feasibility` and `.complementarity`.
         bracket: The last bracket (a, b) on the optimal value; an unknown end is infinite.
         levels: The number of outer iterations.
-        steps: The number of inner iterations in total.
+        steps: The number of inner iterations in this call.
         history: One record per level if `history=True` was passed, and otherwise None.
+        aux: With `has_aux=True`, what f returns besides its value, at x. Otherwise None.
     """
 
     x: Any
@@ -65,13 +68,30 @@ class Result:
     steps: Array
     history: History | None
     _culprits: Array
+    aux: Any = dataclasses.field(default=None, kw_only=True)
     _method: Array | None = dataclasses.field(default=None, kw_only=True)
     """The `Method.code` of what made it. It is data, so that all results share one structure."""
+    _checkpoint: tuple[Array, Array] | None = dataclasses.field(default=None, kw_only=True)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        """Fill in what earlier releases did not store."""
-        unknown = np.full(np.shape(stored["status"]), UNKNOWN_METHOD, np.int32)
-        vars(self).update({"_method": unknown} | stored)
+        """Fill in what earlier releases did not store, so that the structure is today's."""
+        if "_checkpoint" not in stored:
+            leading, (ineq, eq, lower, _) = np.shape(stored["status"]), stored["multipliers"]
+            # `minimax` solves for one more variable, with a row for each piece.
+            pieces = stored.get("weights")
+            variables, rows = (
+                sum(math.prod(np.shape(leaf)[len(leading) :]) for leaf in jax.tree.leaves(part))
+                for part in (lower, (ineq, eq, pieces))
+            )
+            dtype = np.asarray(stored["fun"]).dtype
+            stored = stored | {
+                "aux": None,
+                "_method": np.full(leading, UNKNOWN_METHOD, np.int32),
+                "_checkpoint": checkpoint.blank(
+                    variables + (pieces is not None), rows, dtype, leading=leading
+                ),
+            }
+        vars(self).update(stored)
 
     @property
     def message(self) -> str:
@@ -89,6 +109,8 @@ class Result:
 
     def __repr__(self) -> str:
         names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
+        hidden = ("candidates", *(["aux"] if self.aux is None else []))
+        names = [name for name in names if name not in hidden]
         shown = {name: jax.tree.map(_Plain, getattr(self, name)) for name in names}
         if self.history is not None:
             shown["history"] = _Plain("<one record per level>")
@@ -104,6 +126,10 @@ class Result:
 
 def method_code(result: Result) -> Any:
     return vars(result)["_method"]
+
+
+def checkpoint_of(result: Result) -> Any:
+    return vars(result)["_checkpoint"]
 
 
 def serialisable(kind: Any) -> Any:

@@ -22,6 +22,7 @@ _lock = threading.RLock()
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _variants: collections.OrderedDict[Hashable, int] = collections.OrderedDict()
 _dropped: list[bool] = []
+_warned: set[Hashable] = set()
 
 
 class RecompilationWarning(UserWarning):
@@ -67,6 +68,13 @@ def release_dropped() -> None:
     if any(_dropped) or len(_dropped) > CAPACITY // 4:
         _dropped.clear()
         gc.collect()
+
+
+def warn_once(about: Hashable, message: str) -> None:
+    with _lock:
+        if about not in _warned:
+            _warned.add(about)
+            warnings.warn(message, UserWarning, stacklevel=_caller_depth())
 
 
 def _caller_depth() -> int:

@@ -30,8 +30,8 @@ def is_ordinary(jaxpr: Any) -> bool:
     return all(equation.primitive.name in _ORDINARY for equation in equations(jaxpr))
 
 
-def discover(function: Callable[[Array], Array], x: Any) -> Calculus | None:
-    """The best derivatives of `function` at points shaped as `x`, or None if it has none."""
+def discover(function: Callable[[Array], Array], x: Any, order: int = 2) -> Calculus | None:
+    """The best derivatives of `function` up to an `order`, or None if it has none."""
     reverse = _traces(lambda x: jax.grad(lambda x: jnp.sum(function(x)))(x), x)
     forward = _traces(lambda x: jax.jvp(function, (x,), (x,)), x)
 
@@ -52,12 +52,13 @@ def discover(function: Callable[[Array], Array], x: Any) -> Calculus | None:
     if reverse:
         found = found._replace(first="both" if forward else "transposed")
         found = found if _traces(first(found), x) else found._replace(first="reverse")
-    for better in found._replace(second="forward"), found._replace(second="reverse"):
+    betters = found._replace(second="forward"), found._replace(second="reverse")
+    for better in betters if order > 1 else ():
         if _traces(second(better), x):
             found = better
             break
     found = found._replace(vectorises=True)
-    both = jax.vmap(lambda x: (first(found)(x), second(found)(x)))
+    both = jax.vmap(lambda x: [each(found)(x) for each in (first, second)[:order]])
     return found._replace(vectorises=_traces(lambda x: both(jnp.stack([x, x])), x))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from objpen_jax._src.base.arrays import is_array
+from objpen_jax._src.capture.between import is_two_sided
 
 _NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
@@ -69,6 +70,10 @@ def _checked_output(output: Any, name: str) -> Any:
             )
         if jnp.issubdtype(dtype, jnp.complexfloating):
             raise TypeError(f"{name} returns complex values. Take jnp.real, jnp.imag or jnp.abs.")
+    if name != "ineq" and any(map(is_two_sided, jax.tree.leaves(output, is_two_sided))):
+        raise TypeError(
+            f"op.between belongs in ineq, not in {name}. It makes lo == hi an equality."
+        )
     if name == "f" and sum(map(jnp.size, leaves)) != 1:
         raise ValueError(
             f"f must return a scalar, but returned shape {jax.tree.map(jnp.shape, output)}. "

@@ -7,19 +7,23 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from objpen_jax._src.base.arrays import flatten
 from objpen_jax._src.base.precision import full_precision
 from objpen_jax._src.capture import arguments, cache, calculus, norms
+from objpen_jax._src.capture.between import is_two_sided
 from objpen_jax._src.capture.checks import checked_call, read_constraint
 from objpen_jax._src.capture.inputs import Layout
 from objpen_jax._src.capture.tracing import Traced, trace
 from objpen_jax._src.problem.box import Box
-from objpen_jax._src.problem.function import Calculus, Differentiated, Stacked
+from objpen_jax._src.problem.function import Calculus, Differentiated, Function, Stacked
 from objpen_jax._src.problem.problem import Problem
+from objpen_jax._src.problem.squares import SumOfSquares
 from objpen_jax._src.xla import evaluation
+from objpen_jax._src.xla.cholesky import SMALL
 
 
 class Parameters(NamedTuple):
@@ -41,6 +45,8 @@ class Functions:
     eq: Traced
     source: Hashable = field(compare=False, default=None)
     """The code of f, which stays the same when a lambda is made afresh."""
+    squares: bool = False
+    """Whether `objective` gives residuals, and f is half the sum of their squares."""
 
     @property
     def parts(self) -> tuple[Traced, Traced, Traced]:
@@ -80,42 +86,61 @@ class Functions:
             return evaluation.run(jaxpr, inputs, size)
         return norms.run_majorised(jaxpr, inputs, majorant, evaluation.rules(size))
 
+    def vector(
+        self, index: int, parameters: Parameters, x: Array, majorant: Array | None = None
+    ) -> Array:
+        return flatten(self.outputs(index, parameters, self.layout.leaves(x), majorant), x.dtype)
+
     def evaluate(
         self, index: int, parameters: Parameters, x: Array, majorant: Array | None = None
     ) -> Array:
         """f as a scalar, or g or h as a vector."""
-        values = flatten(self.outputs(index, parameters, self.layout.leaves(x), majorant), x.dtype)
-        return values if index else values[0]
+        values = self.vector(index, parameters, x, majorant)
+        return values if index else jnp.sum(values**2) / 2 if self.squares else values[0]
 
     @functools.cached_property
-    def _calculi(self) -> dict[int, Calculus]:
+    def equalities(self) -> np.ndarray:
+        """For each row, whether it is one."""
+        outputs = self.ineq.output_tree.unflatten(map(np.zeros, self.ineq.output_shapes))
+        marks = [
+            node.sides.is_equality if is_two_sided(node) else np.zeros(node.size, bool)
+            for node in jax.tree.leaves(outputs, is_two_sided)
+        ]
+        return np.concatenate([*marks, np.ones(self.row_counts[1], bool)])
+
+    @functools.cached_property
+    def _calculi(self) -> dict[tuple[int, bool], Calculus]:
         return {}
 
-    def differentiated(self, index: int, parameters: Parameters) -> Differentiated:
+    def differentiated(
+        self, index: int, parameters: Parameters, residuals: bool = False
+    ) -> Differentiated:
+        """With `residuals`, the objective's own vector, of which no second derivative is asked."""
+        plain = functools.partial(self.vector if residuals else self.evaluate, index, parameters)
         # Jitted, so that it is traced and lowered once for all its uses.
-        function = jax.jit(lambda x: self.evaluate(index, parameters, x))
-        if index not in self._calculi:
-            part, x = (
-                self.parts[index],
-                jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype),
-            )
-            found = (
-                Calculus() if calculus.is_ordinary(part.jaxpr) else calculus.discover(function, x)
-            )
+        function, part = jax.jit(lambda x: plain(x)), self.parts[index]
+        if (index, residuals) not in self._calculi:
+            x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
+            found: Calculus | None = Calculus()
+            if not calculus.is_ordinary(part.jaxpr):
+                found = calculus.discover(function, x, order=1 if residuals else 2)
             if found is None:
                 raise calculus.no_derivative(part.name, function, x)
-            self._calculi[index] = found
-        majorised = functools.partial(self.evaluate, index, parameters)
-        kinked = norms.has_norms(self.parts[index].jaxpr)
-        return Differentiated(function, self._calculi[index], majorised if kinked else None)
+            self._calculi[index, residuals] = found
+        majorised = plain if norms.has_norms(part.jaxpr) else None
+        return Differentiated(function, self._calculi[index, residuals], majorised)
 
-    def bind(self, parameters: Parameters, limits: Array) -> Problem:
+    def bind(self, parameters: Parameters, limits: Array, exact: bool = True) -> Problem:
+        """Unless `exact`, a sum of squares gets Gauss-Newton curvature."""
         counts = {index: count for index, count in enumerate(self.row_counts, 1) if count}
         rows = [self.differentiated(index, parameters) for index in counts]
+        objective: Function = self.differentiated(0, parameters, self.squares and not exact)
+        if self.squares and not exact:
+            objective = SumOfSquares(objective, dense=self.layout.size <= SMALL)
         return Problem(
-            objective=self.differentiated(0, parameters),
+            objective=objective,
             rows=Stacked(rows, list(counts.values())),
-            row_counts=self.row_counts,
+            equalities=self.equalities,
             box=Box(limits),
             machine_eps=self.machine_eps,
         )
@@ -129,6 +154,7 @@ def read_functions(
     args: Any,
     ineq_name: str = "ineq",
     members: Sequence[Any] | None = None,
+    squares: bool = False,
 ) -> tuple[Functions, Parameters, list[bool]]:
     """Trace the functions once each, and say which leaves of `args` were traced.
 
@@ -136,10 +162,14 @@ def read_functions(
     traced again with fewer of them. In a batch, `members` has the type of one member's share for
     each leaf that is mapped, and None for the others.
     """
+    name = "residuals" if squares else "f"
     if not callable(f):
-        raise TypeError(f"f must be a function of x that returns a scalar, not {type(f).__name__}.")
+        wanted = "an array" if squares else "a scalar"
+        raise TypeError(
+            f"{name} must be a function of x that returns {wanted}, not {type(f).__name__}."
+        )
     cache.release_dropped()
-    parts = {"f": f, ineq_name: read_constraint(ineq, ineq_name), "eq": read_constraint(eq, "eq")}
+    parts = {name: f, ineq_name: read_constraint(ineq, ineq_name), "eq": read_constraint(eq, "eq")}
     leaves, rebuild = arguments.take_apart(arguments.as_tuple(args))
     members = members or [None] * len(leaves)
     variables = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
@@ -173,7 +203,7 @@ def read_functions(
         values = [arguments.snapshot(leaves[place]) for place in places]
         objective, inequalities, equalities = traced
         source: Any = getattr(f, "__code__", type(f))
-        functions = Functions(layout, objective, inequalities, equalities, source)
+        functions = Functions(layout, objective, inequalities, equalities, source, squares)
         return functions, Parameters(values, constants), chosen, faithful
 
     *preferred, last = arguments.choices(leaves, [member is not None for member in members])

@@ -47,7 +47,7 @@ class Layout:
             for end, shape, dtype in zip(ends, self.shapes, self.dtypes, strict=True)
         ]
 
-    def restore(self, flat: Array) -> Any:
+    def restore(self, flat: Any) -> Any:
         return self.tree.unflatten(self.leaves(flat))
 
 
@@ -141,6 +141,16 @@ def _check_bounds_form(bounds: Any, layout: Layout) -> None:
         )
 
 
+def read_side(side: Any, layout: Layout, missing: float, name: str, like: str) -> Any:
+    """One flat array of limits for something that lies as `layout`, and is called `like`."""
+    template = layout.tree.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+    try:
+        leaves = _read_side(side, template, missing, name)
+    except ValueError:
+        raise ValueError(f"{name} must be None, a scalar, or shaped like {like}.") from None
+    return (jnp if is_traced(leaves) else np).concatenate(leaves)
+
+
 def _read_side(side: Any, template: Any, missing: float, name: str) -> list[Any]:
     """One flat array for each leaf of x0. A scalar or None covers a whole subtree."""
     if isinstance(template, jax.ShapeDtypeStruct):
@@ -217,6 +227,13 @@ def read_relaxation(relaxation: Any, dtype: np.dtype) -> Any:
             "Omit it for the exact solution."
         )
     return number if is_traced(number) or number > 0 else None
+
+
+def read_time_limit(time_limit: Any) -> Any:
+    seconds = read_number(time_limit, "time_limit", np.float32)
+    if not is_traced(seconds) and not seconds >= 0:
+        raise ValueError(f"time_limit must be zero or more seconds, not {time_limit}.")
+    return seconds
 
 
 def read_max_steps(max_steps: Any) -> Any:

@@ -23,6 +23,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from objpen_jax._src.base.jaxprs import CUSTOM_RULES, bind, equations, interpret, opening_jits
 from objpen_jax._src.capture.arguments import snapshot
+from objpen_jax._src.capture.cache import warn_once
+
+# Compiling takes more than linear time in a function's length, and about a minute at this one.
+MOST_OPERATIONS = 2500
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,9 @@ def trace(
     if any(_holds_constants(equation) for equation in equations(closed.jaxpr)):
         closed = _with_constants_on_top(closed, leaves)
     constants = list(map(snapshot, closed.consts))
+    _warn_if_long(name, closed.jaxpr)
     # Newer jaxprs carry their constants, which a cache must not keep alive.
-    jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(constants)).jaxpr
+    jaxpr = ClosedJaxpr(_without_dead_code(closed.jaxpr), [None] * len(constants)).jaxpr
     fingerprint, volatile = _fingerprint(jaxpr), False
     if any(equation.primitive.name in CUSTOM_RULES for equation in equations(jaxpr)):
         derivative = _derivative(jaxpr, constants, variables, arguments)
@@ -59,6 +64,26 @@ def trace(
     outputs, tree = jax.tree.flatten(shapes)
     types = tuple(leaf.shape for leaf in outputs), tuple(leaf.dtype for leaf in outputs)
     return Traced(fingerprint, tree, *types, jaxpr, name, volatile), constants
+
+
+def _without_dead_code(jaxpr: Any) -> Any:
+    """What only an aux needs would cost time, and might have no derivative."""
+    live, kept = {id(atom) for atom in jaxpr.outvars}, []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or any(id(atom) in live for atom in equation.outvars):
+            live.update(map(id, equation.invars))
+            kept.append(equation)
+    return jaxpr.replace(eqns=kept[::-1])
+
+
+def _warn_if_long(name: str, jaxpr: Any) -> None:
+    count = sum(1 for _ in equations(jaxpr))
+    if count > MOST_OPERATIONS:
+        warn_once(
+            (name, count),
+            f"{name} has {count:,} operations, so compiling will take minutes or more. JAX unrolls "
+            "a Python loop: write it with slices, jax.vmap or lax.scan.",
+        )
 
 
 def type_of(value: Any) -> jax.ShapeDtypeStruct:

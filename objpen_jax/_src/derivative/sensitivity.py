@@ -23,11 +23,11 @@ def implicit(
     functions: Functions,
     inner: InnerSolver,
     failure_derivative: str,
-) -> Callable[[Parameters, Array, Array, Options], Solution]:
+) -> Callable[[Parameters, Array, Any, Options], Solution]:
     """Make a solve differentiable in its parameters, its bounds and its relaxation."""
 
     @jax.custom_jvp
-    def solve(parameters: Parameters, limits: Array, start: Array, options: Options) -> Solution:
+    def solve(parameters: Parameters, limits: Array, start: Any, options: Options) -> Solution:
         return run((parameters, limits, start, options))
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:

@@ -67,6 +67,10 @@ class LBFGS(InnerSolver):
     def linearise(self, problem: Problem, x: Array) -> Linearisation:
         return Linearisation(problem, x)
 
+    def memory_size(self, variables: int) -> int:
+        # Two vectors and a weight for each pair; and at most five more vectors, and a count.
+        return self.memory * (2 * variables + 1) + 5 * variables + 1
+
     def first_memory(self, x: Array) -> _Memory:
         return _Memory(first_pairs(self.memory, x), x, jnp.zeros_like(x))
 

@@ -29,6 +29,10 @@ class InnerSolver(abc.ABC):
     @abc.abstractmethod
     def linearise(self, problem: Problem, x: Array) -> Linearisation: ...
 
+    def memory_size(self, variables: int) -> int:
+        """Room for the numbers that either method remembers with this solver."""
+        return 0
+
     def first_memory(self, x: Array) -> Any:
         """The PyTree that `system` carries from step to step."""
         return None

@@ -72,10 +72,10 @@ class PenaltyMethod:
             evaluation, inner, findings.check, state, jnp.asarray(False)
         )
         state = when(restarts, lambda: _restarted(problem, state, start()), state)
-        unmoved = before._replace(stall=stall, record=record)
-        return when(
-            ~evaluation.usable, lambda: _retreat(evaluation, unmoved), state
-        ), findings.point
+        unmoved = recovery.unmoved(before, stall, record)._replace(
+            feasible_value=state.feasible_value
+        )
+        return when(~moving, lambda: _retreat(evaluation, unmoved), state), findings.point
 
     def init(self, problem: Problem, inner: InnerSolver, x: Array, options: Options) -> State:
         """It evaluates nothing, which keeps compiling short. Step 1 fills it in."""
@@ -177,7 +177,9 @@ def _moved_to(problem: Problem, state: State, x: Array) -> State:
 
 def _retreat(evaluation: Evaluation, state: State) -> State:
     x = recovery.retreat(evaluation, state.last_finite, state.stall, state.record)
-    return _moved_to(evaluation.derivatives.problem, state, x)
+    return select(
+        state.record.status == RUNNING, _moved_to(evaluation.derivatives.problem, state, x), state
+    )
 
 
 def _restarted(problem: Problem, state: State, x: Array) -> State:

@@ -62,8 +62,8 @@ class PrimalDual:
         blocked = state.control.short_steps >= SETTINGS.most_warm_short_steps
         restarts, start = recovery.restart(evaluation, inner, findings.check, state, blocked)
         state = when(restarts, lambda: state.restarted(problem, inner, start()), state)
-        unmoved = before._replace(stall=stall, record=record)
-        state = when(~evaluation.usable, lambda: _retreat(evaluation, unmoved), state)
+        unmoved = recovery.unmoved(before, stall, record)
+        state = when(~moving, lambda: _retreat(evaluation, unmoved), state)
         return state, findings.point
 
     def parameter(self, state: State) -> Array:
@@ -158,4 +158,6 @@ def _take_step(
 
 def _retreat(evaluation: Evaluation, state: State) -> State:
     x = recovery.retreat(evaluation, state.last_finite, state.stall, state.record)
-    return state.moved_to(evaluation.derivatives.problem, x)
+    return select(
+        state.record.status == RUNNING, state.moved_to(evaluation.derivatives.problem, x), state
+    )

@@ -4,7 +4,7 @@ A *row* is one scalar constraint, and so one row of the Jacobian: the entries of
 those of `eq`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,8 +20,8 @@ class Problem(NamedTuple):
 
     objective: Function
     rows: Function
-    row_counts: tuple[int, int]
-    """Of inequalities and of equalities."""
+    equalities: np.ndarray
+    """For each row, whether it is one."""
     box: Box
     machine_eps: float
     """The machine epsilon of the coarsest type among x and the functions' values."""
@@ -30,11 +30,11 @@ class Problem(NamedTuple):
 
     @property
     def is_equality(self) -> Array:
-        return jnp.asarray(np.repeat([False, True], self.row_counts))
+        return jnp.asarray(self.equalities)
 
     @property
     def has_equalities(self) -> bool:
-        return self.row_counts[1] > 0
+        return bool(self.equalities.any())
 
     def violations(self, rows: Array) -> Array:
         return jnp.where(self.is_equality, jnp.abs(rows), jnp.maximum(rows, 0))
@@ -59,12 +59,35 @@ class WarmStart(NamedTuple):
     """What an earlier solve hands on, flattened."""
 
     success: Array
+    """Or whether it only ran out of steps or time."""
     multipliers: Array
     bound_multipliers: Array
 
     def is_usable(self) -> Array:
         size = inf_norm(self.multipliers) + inf_norm(self.bound_multipliers)
         return self.success & jnp.isfinite(size)
+
+
+class TimeLimit(NamedTuple):
+    seconds: Any
+    began: Array | None = None
+    """The clock's reading from which they count, if that is not the solve's own start."""
+
+
+class Resume(NamedTuple):
+    saved: tuple[Array, Array]
+    """An earlier solve's checkpoint."""
+    paused: Any
+    """Whether that solve was an earlier slice of the same call."""
+
+
+class Pause(NamedTuple):
+    """When to return to a caller that runs the solve in slices."""
+
+    iterations: Any
+    at_levels: Any
+    history: Any
+    """So far."""
 
 
 class Options(NamedTuple):
@@ -78,3 +101,6 @@ class Options(NamedTuple):
     """κ. None is zero, and lets the compiler drop what only a positive one needs."""
     constants: tuple[Array, ...] = ()
     """The parameters of the paper's algorithms."""
+    time_limit: TimeLimit | None = None
+    resume: Resume | None = None
+    pause: Pause | None = None

@@ -47,7 +47,7 @@ class Level(NamedTuple):
 
 
 def blank(problem: Problem, like: Array) -> Level:
-    one, sizes = jnp.ones((), like.dtype), jnp.zeros(1 + sum(problem.row_counts), like.dtype)
+    one, sizes = jnp.ones((), like.dtype), jnp.zeros(1 + problem.equalities.size, like.dtype)
     return Level(
         number=jnp.int32(0),
         generations=jnp.int32(1),

@@ -37,7 +37,7 @@ class Task(NamedTuple):
     solve: Callable[[Any, Array, Options], Solution]
     """A local solve, from `data`, a start and options."""
     spread: Callable[..., Any]
-    """`spread(work, shared, own)` gives `work(shared, own)` with the rows of `own` on all devices."""
+    """`spread(work, shared, own)` is `work(shared, own)`, with the rows of `own` on all devices."""
     start: Array
     options: Options
     key: Array
@@ -68,7 +68,7 @@ def initial_state(task: Task) -> State:
         generation=jnp.int32(0),
         population=Member(
             position=jnp.zeros((count, x.size), x.dtype),
-            slopes=jnp.full((count, sum(problem.row_counts)), 1 / 2, x.dtype),
+            slopes=jnp.full((count, problem.equalities.size), 1 / 2, x.dtype),
             value=jnp.full(count, jnp.inf, x.dtype),
         ),
         level=level.blank(problem, x),
@@ -141,7 +141,9 @@ def _descended(task: Task, current: Level, children: Member, eps: Array) -> Memb
         problem = task.bind(data)
         G, space = current.penalty(problem), Space.around(problem.box, start)
         least_sigma = current.sigma / PENALTY.weight_change
-        return map_rows(lambda each: descend(G, space, *each, least_sigma), own, problem.vectorises)
+        return map_rows(
+            lambda each: descend(G, space, each[0], each[1], least_sigma), own, problem.vectorises
+        )
 
     return task.spread(work, (task.data, task.start, current), (children, eps))
 
@@ -155,7 +157,7 @@ def _finished(
     """
     problem, size = task.bind(task.data), task.start.size
     space = Space.around(problem.box, task.start)
-    affordable = SETTINGS.local_work / (size**2 * (size + sum(problem.row_counts)))
+    affordable = SETTINGS.local_work / (size**2 * (size + problem.equalities.size))
     half = int(np.clip(affordable, SETTINGS.least_solves, SETTINGS.members)) // 2
 
     gains = children.value < state.population.value - _resolution(children.value, current)

@@ -1,18 +1,21 @@
 """The `lax.while_loop` that runs a solve to its status."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.base.precision import full_precision
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem.problem import Options, Problem, Scales
-from objpen_jax._src.solve import history
+from objpen_jax._src.solve import checkpoint, clock, history, resume
 from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.checkpoint import Marks
 from objpen_jax._src.solve.history import History
 from objpen_jax._src.solve.protocol import Method
-from objpen_jax._src.solve.status import RUNNING
+from objpen_jax._src.solve.status import RUNNING, Status
 
 
 class Solution(NamedTuple):
@@ -27,6 +30,28 @@ class Solution(NamedTuple):
     steps: Array
     history: History | None
     culprits: Array
+    checkpoint: tuple[Array, Array] | None = None
+    extra: Any = None
+    """Whatever else the caller is to get. It has no derivative."""
+
+
+class Reports(NamedTuple):
+    """What a solve tells besides its answer. What is off is not compiled in."""
+
+    history: bool = False
+    verbose: bool = False
+    callback: Callable[[Array, History, Array], Array] | None = None
+    """Given a level's number, its row, and whether it has just ended; returns whether to stop."""
+    checkpoint: tuple[int, int] | None = None
+    """The sizes of its vectors."""
+
+
+class _Carry(NamedTuple):
+    state: Any
+    history: History | None
+    stop: Any
+    """None if nothing can ask for it."""
+    pause: Any
 
 
 # The user's functions are already traced, so a strict setting has done its work by now. Their
@@ -39,36 +64,64 @@ def run(
     inner: InnerSolver,
     x: Array,
     options: Options,
-    keep_history: bool,
-    verbose: bool,
+    reports: Reports,
+    marks: Marks | None = None,
 ) -> Solution:
-    def body(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
-        state, kept = carry
-        following, point = method.iterate(problem, inner, options, state)
-        if keep_history or verbose:
-            record, bracket = state.record, state.bracket
-            over = (following.record.levels > record.levels) | (following.record.status != RUNNING)
-            # Under `vmap` the body also runs for members that have finished.
-            closed = over & (record.levels > 0) & (record.status == RUNNING)
-            row = History(
-                M=bracket.target,
-                a=bracket.lower,
-                b=bracket.upper,
-                eps=method.parameter(state),
-                f=point.value,
-                violation=point.feasibility,
-                steps=record.level_steps,
-                x=point.x,
-            )
-            if kept is not None:
-                kept = history.record(kept, record.levels, row, closed)
-            if verbose:
-                history.show(method.parameter_name, record.levels, row, closed)
-        return following, kept
+    """A solve that is stopped, or paused for its caller, ends as `STOPPED`."""
+    limit, pause = options.time_limit, options.pause
+    began = None if limit is None else clock.now(x, marks) if limit.began is None else limit.began
 
-    first = method.init(problem, inner, x, options), history.blank(x) if keep_history else None
-    last = lax.while_loop(lambda carry: carry[0].record.status == RUNNING, body, first)
-    return finish(method, options, *last)
+    def body(carry: _Carry) -> _Carry:
+        state, record = carry.state, carry.state.record
+        following, point = method.iterate(problem, inner, options, state)
+        over = (following.record.levels > record.levels) | (following.record.status != RUNNING)
+        # Under `vmap` the body also runs for members that have finished.
+        closed = over & (record.levels > 0) & _goes_on(carry)
+        row = History(
+            M=state.bracket.target,
+            a=state.bracket.lower,
+            b=state.bracket.upper,
+            eps=method.parameter(state),
+            f=point.value,
+            violation=point.feasibility,
+            steps=record.level_steps,
+            x=point.x,
+        )
+        kept, stop, paused = carry.history, carry.stop, None
+        if kept is not None:
+            kept = history.record(kept, record.levels, row, closed)
+        if reports.verbose:
+            history.show(method.parameter_name, record.levels, row, closed)
+        if reports.callback is not None:
+            stop |= reports.callback(record.levels, row, closed)
+        if limit is not None and began is not None:
+            stop |= clock.has_passed(limit.seconds, began, following.record.steps, point.value)
+        if pause is not None:
+            paused = carry.pause[0] - 1, jnp.where(closed, record.levels, 0), row
+            stop |= (paused[0] <= 0) | (closed & pause.at_levels)
+        return _Carry(following, kept, stop, paused)
+
+    state, marks = resume.first_state(problem, method, inner, x, options, marks)
+    kept, paused = history.blank(x) if reports.history else None, None
+    if pause is not None:
+        blank_row = jax.tree.map(lambda column: jnp.zeros_like(column[0]), history.blank(x))
+        kept, paused = pause.history, (pause.iterations, jnp.int32(0), blank_row)
+    stoppable = any(each is not None for each in (limit, pause, reports.callback))
+    first = _Carry(state, kept, jnp.asarray(False) if stoppable else None, paused)
+    last = lax.while_loop(_goes_on, body, first)
+
+    solution = finish(method, options, last.state, last.history)
+    status = jnp.where(solution.status == RUNNING, jnp.int32(Status.STOPPED), solution.status)
+    saved = None
+    if reports.checkpoint is not None and marks is not None:
+        unfinished = (status == Status.MAX_STEPS) | (status == Status.STOPPED)
+        saved = checkpoint.save(last.state, marks, reports.checkpoint, unfinished)
+    return solution._replace(status=status, checkpoint=saved, extra=last.pause and last.pause[1:])
+
+
+def _goes_on(carry: _Carry) -> Array:
+    running = carry.state.record.status == RUNNING
+    return running if carry.stop is None else running & ~carry.stop
 
 
 def finish(method: Method, options: Options, state: Any, kept: History | None) -> Solution:
@@ -79,7 +132,7 @@ def finish(method: Method, options: Options, state: Any, kept: History | None) -
         status=record.status,
         bracket=method.final_bracket(options, state),
         levels=record.levels,
-        steps=record.steps,
+        steps=record.steps - record.first_step,
         history=kept,
         culprits=record.culprits,
     )

@@ -1,7 +1,7 @@
 """The record of each level, kept for `history=True` and printed for `verbose=True`."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +27,12 @@ class History(NamedTuple):
     x: Array
 
 
-def blank(x: Array) -> History:
-    column = jnp.full(CAPACITY, jnp.nan, x.dtype)
-    steps, points = jnp.zeros(CAPACITY, jnp.int32), jnp.full((CAPACITY, x.size), jnp.nan, x.dtype)
+def blank(x: Any, numpy: Any = jnp) -> History:
+    column = numpy.full(CAPACITY, jnp.nan, x.dtype)
+    steps, points = (
+        numpy.zeros(CAPACITY, jnp.int32),
+        numpy.full((CAPACITY, x.size), jnp.nan, x.dtype),
+    )
     numbers = dict.fromkeys(("M", "a", "b", "eps", "f", "violation"), column)
     return History(**numbers, steps=steps, x=points)
 

@@ -26,6 +26,8 @@ class Record(NamedTuple):
     status: Array
     culprits: Array
     steps: Array
+    first_step: Array
+    """The steps that earlier calls took, before this one resumed."""
     levels: Array
     level_steps: Array
     trials: Array
@@ -36,6 +38,8 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
     zero, count, (lower, upper) = jnp.zeros((), x.dtype), jnp.int32(0), options.bracket
     valid = problem.box.is_valid() & jnp.isfinite(inf_norm(x)) & (lower < upper)
     valid &= (options.tolerance > 0) & (options.max_steps >= 0)
+    if options.time_limit is not None:
+        valid &= options.time_limit.seconds >= 0
     if options.relaxation is not None:
         valid &= (options.relaxation >= 0) & (options.relaxation < jnp.inf)
     rows, unknown = jnp.zeros(problem.is_equality.shape, x.dtype), zero + jnp.nan
@@ -55,6 +59,7 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
         status=jnp.where(valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT)),
         culprits=count,
         steps=count,
+        first_step=count,
         levels=count,
         level_steps=count,
         trials=count,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import probes
+from objpen_jax._src.base.arrays import probes, select
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.box import Box
@@ -17,6 +17,7 @@ from objpen_jax._src.solve.infeasibility import another_start
 from objpen_jax._src.solve.record import Record
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.stall import StallCounters
+from objpen_jax._src.solve.status import RUNNING
 
 
 class Start(NamedTuple):
@@ -71,6 +72,15 @@ def moved_distance(problem: Problem, x: Array, updated: Array) -> Array:
     measured = problem.box.distance(x)
     resolved = measured > SHARED.resolved_distance * problem.machine_eps * jnp.abs(x)[None]
     return jnp.where(resolved, measured, updated)
+
+
+def unmoved(before: Any, stall: StallCounters, record: Record) -> Any:
+    """A method's state after an iteration that took no step.
+
+    If that ended the solve, it has left no trace, so that a resumed solve can repeat it exactly.
+    """
+    ended = before.stall._replace(polishing=stall.polishing)
+    return before._replace(stall=select(record.status == RUNNING, stall, ended), record=record)
 
 
 def retreat(

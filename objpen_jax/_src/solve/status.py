@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     STALLED = 4
     NONFINITE = 5
     INVALID_INPUT = 6
+    STOPPED = 7
 
 
 RUNNING = -1
@@ -50,7 +51,7 @@ _MESSAGES = {
     ),
     Status.MAX_STEPS: (
         "The steps ran out before the KKT conditions held; x is the best point seen. "
-        "Raise max_steps, or solve again from x."
+        "Raise max_steps, or go on by passing this result as warm_start, and its x as x0."
     ),
     Status.STALLED: (
         "No more progress was possible, but the KKT conditions do not hold; x is the best point "
@@ -63,7 +64,11 @@ _MESSAGES = {
     Status.INVALID_INPUT: (
         "An input was invalid, and nothing was solved. Make sure that x0 is finite, that bounds "
         "have lo <= hi and no NaN, that bracket has a < b, that tol > 0, and that "
-        "max_steps and relaxation are at least zero."
+        "max_steps, relaxation and time_limit are at least zero."
+    ),
+    Status.STOPPED: (
+        "The time ran out, or the callback asked to stop; x is the best point seen. "
+        "To go on, pass this result as warm_start, and its x as x0."
     ),
 }
 

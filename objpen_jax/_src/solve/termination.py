@@ -110,7 +110,7 @@ def decide(
         was_infeasible=(record.least_violation < jnp.inf) & ~nearly_feasible,
         diverged=feasible & certificate.has_diverged(derivatives, scales),
         stalled=stall.idle_steps > patience,
-        out_of_steps=record.steps >= options.max_steps,
+        out_of_steps=record.steps - record.first_step >= options.max_steps,
     )
     record = record._replace(status=status.decide(evidence), scales=scales)
     record = note_point(

@@ -22,10 +22,10 @@ _LARGEST_ARRAY = 100
 
 
 def low_effort_pays(jaxprs: Iterable[Any], variables: int) -> bool:
-    """Whether the solve is light, on a CPU, and not part of a larger program."""
+    """Whether the solve is light, and on a CPU."""
     if variables > _MOST_VARIABLES:
         return False
-    if jax.default_backend() != "cpu" or is_traced(_probe()):
+    if jax.default_backend() != "cpu":
         return False
     return all(
         equation.primitive.name not in ("scan", "while")
@@ -35,7 +35,11 @@ def low_effort_pays(jaxprs: Iterable[Any], variables: int) -> bool:
     )
 
 
+def is_staged() -> bool:
+    """Whether this is inside `jit`, `scan` or the like, which refuse compiler options."""
+    return is_traced(_probe())
+
+
 @jax.jit
 def _probe() -> int:
-    """Gives a tracer inside `jit`, `scan` and the like, which refuse compiler options."""
     return 0

@@ -59,7 +59,7 @@ class HostFunctions:
         return Problem(
             _OnHost(number, "objective", ()),
             _OnHost(number, "rows", (sum(self.row_counts),)),
-            self.row_counts,
+            np.repeat([False, True], self.row_counts),
             Box(limits),
             self.machine_eps,
         )

@@ -1,0 +1,105 @@
+"""Two-sided constraints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from objpen_jax._src.base.arrays import flatten, gather, is_traced
+from objpen_jax._src.capture import inputs
+from objpen_jax._src.capture.inputs import Layout
+
+
+@dataclass(frozen=True)
+class Sides:
+    """Which entries of a function's value have a row. The rows lie in this order."""
+
+    layout: Layout
+    lower: tuple[int, ...]
+    upper: tuple[int, ...]
+    equal: tuple[int, ...]
+
+    @property
+    def entries(self) -> np.ndarray:
+        return np.array([*self.lower, *self.upper, *self.equal], int)
+
+    @property
+    def signs(self) -> np.ndarray:
+        """Of the function's value, in each row."""
+        return np.where(np.arange(self.entries.size) < len(self.lower), -1, 1).astype(np.int8)
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        return np.arange(self.entries.size) >= len(self.lower) + len(self.upper)
+
+
+@jax.tree_util.register_dataclass
+@dataclass
+class TwoSided:
+    """A number for each row of one `between`."""
+
+    rows: Any
+    sides: Sides = field(metadata={"static": True})
+
+    def signed(self) -> Any:
+        """From the rows' multipliers, one for each entry: above zero at hi, and below at lo."""
+        sides, rows = self.sides, jnp.append(self.sides.signs * self.rows, 0)
+        places = np.full((2, sides.layout.size), sides.entries.size)
+        places[(sides.signs > 0).astype(int), sides.entries] = np.arange(sides.entries.size)
+        both = gather(rows, places[0]) + gather(rows, places[1])
+        return jax.tree.map(lambda leaf: leaf.astype(self.rows.dtype), sides.layout.restore(both))
+
+    def unsigned(self, signed: Any, dtype: np.dtype) -> Array:
+        """The reverse."""
+        rows = self.sides.signs * gather(flatten(signed, dtype), self.sides.entries)
+        return jnp.where(self.sides.is_equality, rows, jnp.maximum(rows, 0))
+
+
+def is_two_sided(node: Any) -> bool:
+    return isinstance(node, TwoSided)
+
+
+def between(lo: Any, fn: Callable[..., Any], hi: Any) -> Callable[..., Any]:
+    """The constraints lo <= fn(x, *args) <= hi, to pass as `ineq` or as one of its list.
+
+    `fn` is evaluated once. Its multipliers have the structure of its value: above zero where `hi`
+    holds it back, and below zero where `lo` does.
+
+    Args:
+        lo: A scalar, or an array or a PyTree like the value of `fn`. None or -inf is no limit.
+        fn: A function that returns a scalar, an array or a PyTree.
+        hi: The same. An entry with `lo == hi` is an equality. If either is traced that cannot be
+            seen, and the entry is two inequalities, which take more steps.
+
+    >>> import objpen_jax as op
+    >>> result = op.minimize(lambda x: x @ x, [3.0, 0.0], ineq=op.between(2, sum, 5))
+    >>> [round(float(entry), 3) for entry in (*result.x, result.multipliers.ineq)]
+    [1.0, 1.0, -2.0]
+    """
+    if not callable(fn):
+        raise TypeError(f"between(lo, fn, hi) needs a function in the middle, not {fn!r}.")
+
+    def rows(*arguments: Any) -> TwoSided:
+        value = inputs.read_start(fn(*arguments), "the value of between's fn")
+        layout = Layout.of(value)
+        lower = inputs.read_side(lo, layout, -np.inf, "between's lo", "the value of fn")
+        upper = inputs.read_side(hi, layout, np.inf, "between's hi", "the value of fn")
+        equal = np.zeros(layout.size, bool)
+        if not is_traced((lower, upper)):
+            if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+                raise ValueError("between needs lo <= hi, with no NaN. Pass None for no limit.")
+            equal = lower == upper
+        present = (~equal & (is_traced(side) or np.isfinite(side)) for side in (lower, upper))
+        chosen = (tuple(np.flatnonzero(flags).tolist()) for flags in (*present, equal))
+        sides, flat = Sides(layout, *chosen), flatten(value, layout.dtype)
+        low, high = (jnp.asarray(side, flat.dtype)[sides.entries] for side in (lower, upper))
+        limits = jnp.where(sides.signs < 0, low, high)
+        excess = sides.signs * (gather(flat, sides.entries) - limits)
+        # A traced limit may turn out to be infinite.
+        return TwoSided(jnp.where(sides.signs * limits == jnp.inf, -1, excess), sides)
+
+    return rows

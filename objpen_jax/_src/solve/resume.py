@@ -1,0 +1,53 @@
+"""Opening a solve from the checkpoint of one that did not finish."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.base.arrays import select
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.solve import checkpoint
+from objpen_jax._src.solve.protocol import Method
+from objpen_jax._src.solve.status import RUNNING
+from objpen_jax._src.xla.kernels import any_of, inf_norm
+
+# Two compilations of one function agree to this many roundings.
+_ROUNDINGS = 1e3
+
+
+def first_state(
+    problem: Problem, method: Method, inner: InnerSolver, x: Array, options: Options, marks: Any
+) -> tuple[Any, Any]:
+    """The saved state, if x is that solve's start or answer and the problem is still the same.
+
+    If the problem has changed, as a controller's does at every tick, the old state would hold false
+    claims. It is then a warm start, from the last iterate.
+    """
+    state = method.init(problem, inner, x, options)
+    if options.resume is None:
+        return state, marks
+    fits, saved_marks, saved = checkpoint.load(options.resume.saved, state)
+    valid, paused = state.record.status == RUNNING, options.resume.paused
+    record = saved.record._replace(status=state.record.status)
+    if options.warm_start is None:
+        return select(fits & paused, saved._replace(record=record), state), marks
+
+    at_answer = fits & ~any_of(x != record.best.x)
+    same = fits & valid & (at_answer | (marks.start == saved_marks.start))
+    same &= marks.problem == saved_marks.problem
+    # A number that a function closes over is in no checksum, but shows in the function's value.
+    point = problem.box.clip(jnp.where(same, record.best.x, state.iterate.x))
+    noise = _ROUNDINGS * problem.machine_eps
+    changes = problem.objective(point) - record.best.value
+    same &= jnp.abs(changes) <= noise * (jnp.abs(record.best.value) + record.scales.objective)
+    changes = inf_norm(problem.violations(problem.rows(point))) - record.best.feasibility
+    same &= jnp.abs(changes) <= noise * inf_norm(record.scales.rows)
+
+    # The counts of a result are those of its own call.
+    anew = record._replace(first_step=record.steps, levels=jnp.minimum(record.levels, 1))
+    resumed = saved._replace(record=select(paused, record, anew))
+    warm = method.init(problem, inner, jnp.where(at_answer & valid, saved.iterate.x, x), options)
+    goes_on = same | (fits & paused)
+    return select(goes_on, resumed, warm), select(goes_on, saved_marks, marks)
