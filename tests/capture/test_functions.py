@@ -74,7 +74,8 @@ def test_as_a_constraint_and_as_f_with_derivatives(sine):
     close(x, [np.pi / 6, np.pi / 3])
     close(pullback(jnp.array([1.0, 0.0]))[0], 1 / np.cos(np.pi / 6), 1e-5)
     close(pullback(jnp.array([0.0, 1.0]))[0], -np.pi / 6 / 0.5**2, 1e-5)
-    assert SEEN and all(0 <= point <= 1.5 for point in SEEN)
+    assert bool(SEEN) == (sine in (by_reverse_callback, by_forward_callback))
+    assert all(0 <= point <= 1.5 for point in SEEN)
 
 
 @pytest.mark.parametrize("inner", INNERS)

@@ -135,5 +135,5 @@ def test_dense_rows_and_columns_keep_the_colours_few(stages):
     if stages < 100:
         pullback = jax.vjp(rows, x)[1]
         forward = jax.linearize(rows, x)[1]
-        entries = colour(found.jacobian).entries(forward, lambda w: pullback(w)[0], x, True)
+        entries, _ = colour(found.jacobian).entries(forward, lambda w: pullback(w)[0], x, True)
         close(entries, jax.jacobian(rows)(x)[found.jacobian.toarray()], 1e-12)

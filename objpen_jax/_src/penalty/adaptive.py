@@ -137,7 +137,11 @@ class Adaptive:
         # A level that was cut short may only have been slow to reach its rows.
         least = level.weight / jnp.where(outcome.minimised, change, 2)
         most = jnp.minimum(jnp.where(gave_way, 1, change) * level.weight, SETTINGS.most_weight)
-        weight = jnp.where(hopeless, level.weight / change**fruitless, jnp.clip(aimed, least, most))
+        weight = jnp.where(
+            hopeless,
+            level.weight / change ** fruitless.astype(sigma.dtype),
+            jnp.clip(aimed, least, most),
+        )
 
         hopeless |= level.is_without_f(problem.machine_eps)
         sharpen = outcome.minimised & (hopeless | ~(gave_way | reached))

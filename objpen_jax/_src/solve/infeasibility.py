@@ -41,12 +41,15 @@ def is_stationary(
     derivatives, length = evaluation.derivatives, evaluation.scales.variables
     problem, z = derivatives.problem, jnp.maximum(bound_multipliers, 0)
     multipliers = jnp.clip(multipliers, jnp.where(problem.is_equality, -weights, 0), weights)
+    accuracy = problem.machine_eps**SHARED.infeasibility_power
+    # What a barrier leaves on inactive constraints would be a slope that nothing cancels.
+    multipliers = jnp.where(jnp.abs(multipliers) > accuracy * weights, multipliers, 0)
+    z = jnp.where(z * length[None] ** 2 > accuracy * distance, z, 0)
     residual = jnp.abs(derivatives.certain_backward(multipliers) - problem.box.transposed(z))
     summed = violation(derivatives, weights)
     # By duality, this is how far the linearised violation could still fall.
     gap = summed - dot(multipliers, derivatives.rows) + dot(z, distance)
     terms = derivatives.column_sizes(multipliers) * length
-    accuracy = problem.machine_eps**SHARED.infeasibility_power
     # A slope may be faint beside a huge violation, and yet lead out of it. So it must be made of
     # terms that cancel, or curvature must turn it back before it has gained anything.
     slope = residual * length

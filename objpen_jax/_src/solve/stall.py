@@ -62,7 +62,7 @@ class StallCounters(NamedTuple):
         # At a tip no gradient vanishes. Where one does, Newton's own curvature is faster.
         smooth = (check.stationarity > 0) & (check.stationarity * tolerance < SHARED.noticeable)
         return self._replace(
-            majorant=jnp.where(smooth, 0, self.majorant),
+            majorant=jnp.where(smooth, 0, jnp.where(check.error > self.error, 1, self.majorant)),
             retreats=jnp.where(usable, 0, self.retreats + 1),
             passes=jnp.where(check.error < SHARED.nearly_passing, passes, 0),
             idle_steps=jnp.where(closer | lower, 0, self.idle_steps + 1),

@@ -28,15 +28,15 @@ _LARGEST_NUDGE = 0.25
 class Known:
     """It is computed only if an index needs it."""
 
-    def __init__(self, compute: Callable[[], Any]) -> None:
-        self.get = functools.cache(compute)
+    def __init__(self, compute: Callable[[], Any], nudged: bool = False) -> None:
+        self.get, self.nudged = functools.cache(compute), nudged
 
     @classmethod
     def of(cls, value: Any) -> "Known":
         return cls(lambda: value)
 
     def part(self, index: int) -> "Known":
-        return Known(lambda: self.get()[index])
+        return Known(lambda: self.get()[index], self.nudged)
 
 
 @dataclass
@@ -45,8 +45,22 @@ class Evaluator:
     """Of the nudge: -1, 0 or 1."""
     met_a_jump: bool = False
 
-    def __call__(self, equation: Any, operands: Sequence[Known]) -> list[Any]:
-        values = self._nudged(equation, [operand.get() for operand in operands])
+    def outputs(self, equation: Any, operands: Sequence[Known]) -> list[Known]:
+        """Only the first jump is nudged, or a cast after a `floor` would go one too far."""
+        floats = [at for at, atom in enumerate(equation.invars) if _is_float(atom)]
+        jumps = equation.primitive.name in _JUMPING or not all(map(_is_float, equation.outvars))
+        earlier = any(operands[at].nudged for at in floats)
+        # Only the first float moves, or the two sides of a comparison would move together.
+        moved = floats[0] if floats and jumps and not earlier else None
+        every = Known(
+            lambda: self._evaluate(equation, operands, moved), earlier or moved is not None
+        )
+        return list(map(every.part, range(len(equation.outvars))))
+
+    def _evaluate(self, equation: Any, operands: Sequence[Known], moved: int | None) -> list[Any]:
+        values = [operand.get() for operand in operands]
+        if moved is not None:
+            values[moved] = self._nudged(np.asarray(values[moved]))
         plain = all(isinstance(atom.aval.dtype, np.dtype) for atom in equation.invars)
         if plain and equation.primitive.name in numpy_rules.RULES:
             pairs = zip(numpy_rules.evaluate(equation, values), equation.outvars, strict=True)
@@ -55,17 +69,11 @@ class Evaluator:
             outputs = bind(equation, values)
         return [np.asarray(each) if isinstance(each.dtype, np.dtype) else each for each in outputs]
 
-    def _nudged(self, equation: Any, values: list[Any]) -> list[Any]:
-        """Only the first float moves, or the two sides of a comparison would move together."""
-        floats = [at for at, atom in enumerate(equation.invars) if _is_float(atom)]
-        jumps = equation.primitive.name in _JUMPING or not all(map(_is_float, equation.outvars))
-        if floats and jumps:
-            self.met_a_jump = True
-            value = np.asarray(values[floats[0]])
-            size = np.abs(value[np.isfinite(value)]).max(initial=0)
-            nudge = min(float(jnp.finfo(value.dtype).eps) ** _NUDGE_POWER * size, _LARGEST_NUDGE)
-            values[floats[0]] = np.asarray(value + self.direction * nudge, value.dtype)
-        return values
+    def _nudged(self, value: np.ndarray) -> np.ndarray:
+        self.met_a_jump = True
+        size = np.abs(value[np.isfinite(value)]).max(initial=0)
+        nudge = min(float(jnp.finfo(value.dtype).eps) ** _NUDGE_POWER * size, _LARGEST_NUDGE)
+        return np.asarray(value + self.direction * nudge, value.dtype)
 
 
 def _is_float(atom: Any) -> bool:

@@ -116,8 +116,7 @@ class _Reader:
         if name in _CALLS:
             return self.run(equation.params[_CALLS[name]], operands)
         if all(isinstance(operand, Known) for operand in operands) and not equation.effects:
-            every = Known(lambda: self.evaluator(equation, operands))
-            return list(map(every.part, range(len(equation.outvars))))
+            return self.evaluator.outputs(equation, operands)
         reaches = list(map(_reach, operands))
         linear = any(reach is not None for reach in reaches)
         # A loop or a branch may compute indices for a later one, so it is followed either way.
