@@ -3,10 +3,14 @@
 The state is (along, across, heading, speed), and the controls are (steering, acceleration).
 """
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from examples.common import run, shooting_gaps
+import objpen_jax as op
+from examples.common import run, runge_kutta, shooting_gaps
 
 HORIZON, WHEELBASE, CRUISE = 3.0, 2.5, 8.0
 DISC, RADIUS = (12.0, -1.0), 2.0
@@ -46,6 +50,43 @@ def problem(stages, start=START):
         "bounds": tuple({"states": None, "controls": sign * CONTROL_LIMITS} for sign in (-1, 1)),
         "args": (start,),
     }
+
+
+def shifted(result):
+    """One tick later, the old plan is one stage further on. Its `x` is the next guess."""
+
+    def shift(values):
+        return jnp.concatenate([values[1:], values[-1:]])
+
+    ineq, (_, gaps), lower, upper = result.multipliers
+    ineq, lower, upper, plan = jax.tree.map(shift, (ineq, lower, upper, result.x))
+    last = drive(plan["states"][-1], plan["controls"][-1], len(gaps))
+    plan["states"] = plan["states"].at[-1].set(last)
+    moved = type(result.multipliers)(ineq, (gaps[0], shift(gaps)), lower, upper)
+    return dataclasses.replace(result, x=plan, multipliers=moved)
+
+
+def drive(state, control, stages):
+    return runge_kutta(rate, state, control, HORIZON / stages)
+
+
+def closed_loop(first, ticks, gusts=0.0, **options):
+    """The results of each tick, and the cost of the road that was really driven."""
+    stages = len(first.x["controls"])
+
+    def tick(carry, gust):
+        state, earlier = carry
+        control, guess = earlier.x["controls"][0], shifted(earlier)
+        cost = state[1] ** 2 + (state[3] - CRUISE) ** 2 + 10 * control[0] ** 2 + control[1] ** 2
+        state = drive(state, control, stages) + gust
+        result = op.minimize(
+            **problem(stages, state) | {"x0": guess.x}, warm_start=guess, **options
+        )
+        return (state, result), (result, cost * HORIZON / stages)
+
+    start = first.x["states"][0], first
+    results, costs = jax.lax.scan(tick, start, gusts + jnp.zeros((ticks, 4)))[1]
+    return results, costs.sum()
 
 
 if __name__ == "__main__":

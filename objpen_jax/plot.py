@@ -16,7 +16,6 @@ from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
 from objpen_jax._src.penalty.method import PenaltyMethod
 from objpen_jax._src.primal_dual.method import PrimalDual
-from objpen_jax._src.search.settings import SETTINGS as SEARCH
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -167,7 +166,7 @@ def basins(result: MultistartResult, *, ax: "Axes | None" = None) -> "Figure":
 
 
 def search(result: GlobalResult, *, ax: "Axes | None" = None) -> "Figure":
-    """The best value of an `op.minimize_global` against its effort.
+    """The best value of an `op.minimize_global` after each level.
 
     If the curve still falls near its right end, more effort is likely to pay.
     """
@@ -176,10 +175,9 @@ def search(result: GlobalResult, *, ax: "Axes | None" = None) -> "Figure":
             f"result must come from op.minimize_global, but is a {type(result).__name__}."
         )
     rows = _levels(result)
-    effort = rows.steps / SEARCH.generations
     ax = ax or _pyplot().figure(layout="constrained").subplots()
-    ax.plot(effort, rows.f, "o-", ms=4, drawstyle="steps-post")
-    ax.set(xlabel="effort", ylabel="best certified f")
+    ax.plot(rows.steps, rows.f, "o-", ms=4, drawstyle="steps-post")
+    ax.set(xlabel="generations", ylabel="best certified f")
     return cast("Figure", ax.get_figure(root=True))
 
 

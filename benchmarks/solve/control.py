@@ -1,24 +1,22 @@
 """The car of examples/car.py at 20 stages: alone, in a batch and in closed loop."""
 
-import dataclasses
 import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import objpen_jax as op
 from benchmarks.problems import car_in_casadi
 from benchmarks.problems.car_in_casadi import STAGES
 from benchmarks.support import processes, results
-from benchmarks.support.timing import compiled, median_seconds
+from benchmarks.support.timing import compiled, median_seconds, seconds
 from examples import car
-from examples.common import runge_kutta
 
 jax.config.update("jax_enable_x64", True)
 
 MEMBERS, TICKS = 256, 30
 STARTS = car.START + np.random.default_rng(0).uniform(-1, 1, (MEMBERS, 4)) * [1, 0.5, 0.1, 1]
+GUSTS = np.random.default_rng(0).normal(size=(TICKS, 4)) * [0, 0, 0.004, 0.02]
 GUESS = car_in_casadi.as_vector(car.problem(STAGES)["x0"])
 # Fatrop's closed loop runs with whichever is fastest.
 WARM_SETTINGS = [{}] + [
@@ -28,10 +26,6 @@ WARM_SETTINGS = [{}] + [
 
 def plan(start, **options):
     return op.minimize(**car.problem(STAGES, start) | options)
-
-
-def drive(state, control):
-    return runge_kutta(car.rate, state, control, car.HORIZON / STAGES)
 
 
 def row(ours, peer_name, peer, count, first_call, steps, peer_steps, **timing):
@@ -73,40 +67,16 @@ def batch():
     )
 
 
-def shifted(values):
-    """One tick later, the old plan is one stage further on."""
-    return jnp.concatenate([values[1:], values[-1:]])
-
-
-def our_loop(first):
-    def tick(earlier, _):
-        ineq, (_, gaps), lower, upper = earlier.multipliers
-        ineq, lower, upper = jax.tree.map(shifted, (ineq, lower, upper))
-        moved = earlier.multipliers._replace(
-            ineq=ineq, eq=(gaps[0], shifted(gaps)), lower=lower, upper=upper
-        )
-        guess = jax.tree.map(shifted, earlier.x)
-        guess["states"] = (
-            guess["states"].at[-1].set(drive(guess["states"][-1], guess["controls"][-1]))
-        )
-        state = drive(earlier.x["states"][0], earlier.x["controls"][0])
-        result = plan(state, x0=guess, warm_start=dataclasses.replace(earlier, multipliers=moved))
-        return result, (result.x, result.fun, result.success, result.steps)
-
-    return jax.lax.scan(tick, first, length=TICKS)[1]
-
-
-def closed_loop():
-    first_call, ours = compiled(our_loop, jax.jit(plan)(car.START))
-    plans, values, success, our_steps = jax.device_get(ours())
-    if not success.all():
-        raise RuntimeError(f"Ticks {np.flatnonzero(~success)} failed.")
+def closed_loop(max_steps=None):
+    first = jax.jit(plan)(car.START)
+    first_call, ours = compiled(lambda first: car.closed_loop(first, TICKS, GUSTS), first)
+    ticks, full_cost = ours()
+    if not ticks.success.all():
+        raise RuntimeError(ticks.message)
     # Fatrop gets the same states and the same shifted guesses, made beforehand.
-    states, guesses = plans["states"][1:, 0], []
-    for index in range(TICKS - 1):
-        guess = {name: np.array(shifted(part[index])) for name, part in plans.items()}
-        guess["states"][-1] = drive(guess["states"][-1], guess["controls"][-1])
-        guesses.append(car_in_casadi.as_vector(guess))
+    earlier = [first, *(jax.tree.map(lambda leaf, k=k: leaf[k], ticks) for k in range(TICKS - 1))]
+    states, values = np.asarray(ticks.x["states"][:, 0]), np.asarray(ticks.fun)
+    guesses = [car_in_casadi.as_vector(car.shifted(each).x) for each in earlier]
 
     def run(solve):
         return [
@@ -116,7 +86,7 @@ def closed_loop():
 
     def cost(solve):
         began = time.perf_counter()
-        agrees = np.allclose(np.array(run(solve))[:, 0], values[1:], 1e-5, 1e-6)
+        agrees = np.allclose(np.array(run(solve))[:, 0], values, 1e-5, 1e-6)
         return time.perf_counter() - began if agrees else np.inf
 
     solve = min((car_in_casadi.solver("fatrop", **each) for each in WARM_SETTINGS), key=cost)
@@ -124,15 +94,36 @@ def closed_loop():
     def peer():
         return [solve(*pair) for pair in zip(states, guesses, strict=True)]
 
-    steps = our_steps.mean(), np.array(run(solve))[:, 1].mean()
-    record = row(ours, "Fatrop", peer, 1, first_call, *steps, repeats=15)
-    return record | {"seconds": [record["seconds"][0] / TICKS, record["seconds"][1] / (TICKS - 1)]}
+    if max_steps is None:
+        steps = ticks.steps.mean(), np.array(run(solve))[:, 1].mean()
+        return row(ours, "Fatrop", peer, TICKS, first_call, *steps, repeats=15)
+
+    # Each tick is called on its own, so ours pays for entering XLA every time.
+    @jax.jit
+    def tick(state, guess):
+        return plan(state, x0=guess.x, warm_start=guess, max_steps=max_steps)
+
+    cheap = jax.jit(lambda first: car.closed_loop(first, TICKS, GUSTS, max_steps=max_steps))(first)
+    inputs = jax.device_put(list(zip(states, map(car.shifted, earlier), strict=True)))
+    first_call, _ = seconds(lambda: tick(*inputs[0]))
+    times = [
+        median_seconds([lambda own=own: tick(*own), lambda pair=pair: solve(*pair)], 15)
+        for own, pair in zip(inputs, zip(states, guesses, strict=True), strict=True)
+    ]
+    return {
+        "peer": "Fatrop",
+        "seconds": np.max(times, axis=0).tolist(),
+        "steps": [max_steps, np.array(run(solve))[:, 1].max()],
+        "first_call": first_call,
+        "cost": float(cheap[1] / full_cost),
+    }
 
 
 CASES = {
     "one solve": alone,
     "per member of a batch of 256": batch,
     "per tick in closed loop": closed_loop,
+    "the worst tick, with `max_steps=1`": lambda: closed_loop(1),
 }
 
 

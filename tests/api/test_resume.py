@@ -14,7 +14,6 @@ from support import F11, INNERS, X11, close, f11, g11
 
 import objpen_jax as op
 from examples import car
-from examples.common import runge_kutta
 
 START = np.full(4, 15.0)
 
@@ -68,27 +67,15 @@ def test_results_of_every_method_and_solver_have_one_structure():
 
 
 def test_one_step_a_tick_drives_the_car_as_well_as_whole_solves(method):
-    stages = 10
-    step = car.HORIZON / stages
-
-    def plan(state, **options):
-        return op.minimize(**car.problem(stages, state) | options, method=method)
+    gusts = np.random.default_rng(0).normal(size=(30, 4)) * [0, 0, 0.004, 0.02]
 
     @jax.jit
     def drive(first, steps):
-        def tick(carry, _):
-            state, earlier = carry
-            result = plan(state, x0=earlier.x, warm_start=earlier, max_steps=steps)
-            control = result.x["controls"][0]
-            cost = state[1] ** 2 + (state[3] - car.CRUISE) ** 2 + control**2 @ np.array([10, 1])
-            return (runge_kutta(car.rate, state, control, step / 3), result), (cost, result.steps)
+        return car.closed_loop(first, 30, gusts, max_steps=steps, method=method)
 
-        costs, counts = jax.lax.scan(tick, (jnp.asarray(car.START), first), length=45)[1]
-        return costs.sum(), counts.max()
-
-    first = plan(car.START)
-    (cheap, most), (full, _) = drive(first, 1), drive(first, 200)
-    assert most == 1
+    first = op.minimize(**car.problem(20), method=method)
+    (ticks, cheap), (wholes, full) = drive(first, 1), drive(first, 200)
+    assert ticks.steps.max() == 1 and wholes.success.all()
     close(cheap / full, 1, 0.01)
 
 

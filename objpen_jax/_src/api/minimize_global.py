@@ -28,7 +28,6 @@ from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.derivative import sensitivity
 from objpen_jax._src.search import method as search
 from objpen_jax._src.search.method import State, Task
-from objpen_jax._src.search.settings import SETTINGS
 from objpen_jax._src.solve import clock, driver
 from objpen_jax._src.solve.driver import Reports, Solution
 from objpen_jax._src.solve.status import Status
@@ -244,7 +243,7 @@ def _settled(state: State, placement: Placement) -> State:
 
 def _shown(state: State, effort: Array) -> tuple[Array, Array]:
     best = state.history.f[jnp.minimum(state.level.number, len(state.history.f)) - 1]
-    return state.generation / (SETTINGS.generations * effort), best.astype(jnp.float32)
+    return search.share_done(state, effort), best.astype(jnp.float32)
 
 
 def _draw(done: Any, share: Any, best: Any) -> None:

@@ -61,7 +61,7 @@ class PenaltyMethod:
         # The end of Step 4: stop at a feasible minimiser, once it passes the KKT test.
         findings = step.examine(options)
         stall, record = termination.decide(
-            evaluation, findings, options, step.patience(inner), state.stall, state.record
+            evaluation, findings, options, step.patience(inner), state
         )
         moving = evaluation.usable & (record.status == RUNNING)
         move = step.take(moving, findings.point.multipliers)

@@ -49,9 +49,7 @@ class PrimalDual:
         state, direction = _search_direction(evaluation, inner, options, state)
         # 4. Test for convergence, with the multipliers that the direction predicts.
         findings, negative = convergence.examine(evaluation, options, direction, state)
-        stall, record = termination.decide(
-            evaluation, findings, options, inner.patience, state.stall, state.record
-        )
+        stall, record = termination.decide(evaluation, findings, options, inner.patience, state)
         state = state._replace(stall=stall, record=record)
         # 5. Update the merit function's weights, so that the direction is one of descent.
         state = _update_merit(evaluation, direction, findings.check, state)

@@ -44,14 +44,20 @@ class _Turn(NamedTuple):
     length: Array
 
 
-def descend(G: Penalty, space: Space, member: Member, eps: Array, least_sigma: Array) -> Member:
-    """From a first `eps` down to the final one. G is the level's, but for ε and the shifts."""
+def descend(
+    G: Penalty, space: Space, member: Member, eps: Array, first_free: Array, least_sigma: Array
+) -> Member:
+    """From a first `eps` down to the final one. G is the level's, but for ε and the shifts.
+
+    The first stage moves only the variables in `first_free`. One of them can then make up for
+    another in a constraint, without disturbing the rest.
+    """
     problem, (lower, upper) = G.problem, space.limits()
     eta = (SETTINGS.final_eps / eps) ** (1 / (SETTINGS.stages - 1))
 
-    def turn(G: Penalty, last: _Turn) -> _Turn:
+    def turn(G: Penalty, free: Array, last: _Turn) -> _Turn:
         old = last.point
-        held = jnp.where(old.gradient > 0, old.position <= lower, old.position >= upper)
+        held = ~free | jnp.where(old.gradient > 0, old.position <= lower, old.position >= upper)
         direction, pairs = with_pair(last.pairs, *last.pair, jnp.where(held, 0, old.gradient))
         direction = finite_or(jnp.where(held, 0, -direction), 0)
         length = jnp.minimum(last.length, SETTINGS.longest_move / jnp.max(jnp.abs(direction)))
@@ -87,7 +93,8 @@ def descend(G: Penalty, space: Space, member: Member, eps: Array, least_sigma: A
         # G has changed, so the first turn stays where it is and evaluates it.
         point = last.point._replace(G=jnp.inf * eps, gradient=jnp.zeros_like(lower))
         last = last._replace(point=point, length=jnp.ones_like(eps))
-        last = lax.fori_loop(0, SETTINGS.turns, lambda _, last: turn(shifted, last), last)
+        free, turns = first_free | (number > 0), SETTINGS.turns(lower.size)
+        last = lax.fori_loop(0, turns, lambda _, last: turn(shifted, free, last), last)
         return last, shifted.row_slopes(last.point.rows)
 
     ones = jnp.ones_like(lower)

@@ -78,14 +78,19 @@ def initial_state(task: Task) -> State:
         success=jnp.ones(len(MOVES), x.dtype),
         record=jnp.full((), jnp.inf, x.dtype),
         stale=jnp.int32(0),
-        confirmations=jnp.int32(0),
+        confirmations=jnp.zeros((), x.dtype),
     )
+
+
+def share_done(state: State, effort: Array) -> Array:
+    sizes = state.population.position.shape[1], state.population.slopes.shape[1]
+    return state.generation / (SETTINGS.generations(*sizes) * effort)
 
 
 def is_running(state: State, effort: Array) -> Array:
     """Effort decides only when to stop, so a longer search begins with the whole shorter one."""
     status = state.archive.status[0]
-    more = state.generation < SETTINGS.generations * effort
+    more = share_done(state, effort) < 1
     more &= state.confirmations <= SETTINGS.confirmations * effort
     more &= (status != Status.UNBOUNDED) & (status != Status.INVALID_INPUT)
     return more | (state.generation == 0)
@@ -113,7 +118,9 @@ def generation(task: Task, state: State) -> State:
     )
     # Step 2: every child descends G, and some are solved to the end.
     eps = moves.log_uniform(draws.numbers[:, 1], SETTINGS.final_eps, SETTINGS.widest_eps)
-    children = _descended(task, current, parents._replace(position=starts), eps)
+    helper = jnp.arange(task.start.size)[None] == jnp.floor(draws.numbers[:, 2:3] * task.start.size)
+    free = (starts != parents.position) | helper | (draws.numbers[:, 3:4] > SETTINGS.confined_share)
+    children = _descended(task, current, parents._replace(position=starts), eps, free)
     children, solutions = _finished(task, current, state, starts, children)
 
     state = state._replace(
@@ -135,17 +142,19 @@ def _resolution(value: Array, level: Level) -> Array:
     return SETTINGS.same_value * size
 
 
-def _descended(task: Task, current: Level, children: Member, eps: Array) -> Member:
+def _descended(task: Task, current: Level, children: Member, eps: Array, free: Array) -> Member:
     def work(shared: Any, own: Any) -> Member:
         data, start, current = shared
         problem = task.bind(data)
         G, space = current.penalty(problem), Space.around(problem.box, start)
         least_sigma = current.sigma / PENALTY.weight_change
         return map_rows(
-            lambda each: descend(G, space, each[0], each[1], least_sigma), own, problem.vectorises
+            lambda each: descend(G, space, each[0], each[1], each[2], least_sigma),
+            own,
+            problem.vectorises,
         )
 
-    return task.spread(work, (task.data, task.start, current), (children, eps))
+    return task.spread(work, (task.data, task.start, current), (children, eps, free))
 
 
 def _finished(
@@ -216,7 +225,11 @@ def _selected(state: State, children: Member, chosen: Array) -> State:
     known = _first(state.archive)
     agrees = (known.status == Status.SUCCESS) & (best <= known.point.value + resolution)
     improved = known.point.value < jnp.nanmin(state.history.f, initial=jnp.inf) - resolution
-    confirmations = jnp.where(improved, 0, state.confirmations) + (spent & agrees)
+    found = jnp.abs(children.value - known.point.value) <= resolution
+    easy = jnp.all(jnp.isinf(parents.value)) & agrees & (jnp.mean(found) >= SETTINGS.easy_share)
+    confirmations = jnp.where(improved, 0, state.confirmations)
+    confirmations += jnp.where(easy, SETTINGS.easy_share, spent & agrees).astype(best.dtype)
+    spent |= easy
     return state._replace(
         population=kept._replace(value=jnp.where(spent, jnp.inf, kept.value)),
         success=success,

@@ -15,7 +15,7 @@ from objpen_jax._src.search.settings import SETTINGS
 
 MOVES = ("shake", "nudge", "redraw", "relocate", "swap", "cross", "splice", "difference")
 # Random numbers that a move needs for itself, besides those for each variable.
-_NUMBERS = 8
+_NUMBERS = 10
 
 
 class Draws(NamedTuple):
@@ -49,9 +49,9 @@ def choose(share: Array, success: Array) -> Array:
 
 
 def vary(member: Array, population: Array, move: Array, draws: Draws) -> Array:
-    """`draws` is one row. Its first two numbers are the caller's."""
+    """`draws` is one row. Its first four numbers are the caller's."""
     size, index = member.size, jnp.arange(member.size)
-    strength, length, first, second, one, other = draws.numbers[2:]
+    strength, length, first, second, one, other = draws.numbers[4:]
 
     def whole(share: Array, count: Array | int) -> Array:
         return (share * count).astype(index.dtype)

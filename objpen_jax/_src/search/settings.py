@@ -10,22 +10,28 @@ class Settings:
     # The population.
     members: int = 32
     """Enough to fill a CPU's vectors, and few enough that each gets many generations."""
-    generations: int = 160
-    """At an effort of 1."""
+    work: float = 1.6e6
+    """At an effort of 1: generations, times turns in a stage, times the numbers in a turn."""
+    overhead: int = 40
+    """A turn costs as much as this many more variables or rows."""
+    least_generations: int = 40
+    """At an effort of 1, however large the problem is."""
     window: float = 2.0
     """A variable without a bound is drawn within this many times max(1, |x0|) of x0."""
     margin: float = 1e-7
     """Members keep this far from the bounds, on which a gradient may be infinite."""
     same_value: float = 1e-5
     """Values that agree to this share of their size count as one."""
-    replaced: int = 2
+    replaced: int = 4
     """In each generation, this many of the worst members become copies of better ones."""
     least_patience: int = 4
     """The population starts afresh after this many generations without a gain, or more."""
-    patience_per_variable: float = 0.5
+    patience_per_variable: float = 3.0
     """More variables need more moves before all have been tried."""
     confirmations: float = 2.0
     """At an effort of 1, the search ends once this many fresh populations have agreed with it."""
+    easy_share: float = 0.25
+    """If this share of fresh members find the best value at once, that is this share of one such."""
 
     # The moves.
     least_shake: float = 0.02
@@ -42,8 +48,12 @@ class Settings:
     # Descending G.
     stages: int = 4
     """Values of ε in one descent. The shifts are renewed between them."""
-    turns: int = 30
-    """Evaluations of G at each."""
+    least_turns: int = 12
+    """Evaluations of G at each: half the number of variables, but at least this."""
+    most_turns: int = 30
+    """And at most this, after which a rough ranking gains little."""
+    confined_share: float = 0.5
+    """In this share of descents, the first stage moves only what was varied and one more variable."""
     widest_eps: float = 0.2
     """Each descent starts at an ε of its own up to this, where bodies pass through each other."""
     final_eps: float = 2e-3
@@ -82,6 +92,14 @@ class Settings:
     """How many are kept."""
     separation: float = 1e-3
     """Optima are distinct if some variable differs by this much."""
+
+    def turns(self, variables: int) -> int:
+        return min(max(variables // 2, self.least_turns), self.most_turns)
+
+    def generations(self, variables: int, rows: int) -> float:
+        """At an effort of 1. A cheap problem gets more."""
+        cost = self.turns(variables) * (variables + rows + self.overhead)
+        return max(self.work / cost, self.least_generations)
 
 
 SETTINGS = Settings()

@@ -5,7 +5,7 @@ level edge, so a solve goes on from a certified point until its next step is neg
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -79,10 +79,14 @@ def decide(
     findings: Findings,
     options: Options,
     patience: int,
-    stall: StallCounters,
-    record: Record,
+    state: Any,
 ) -> tuple[StallCounters, Record]:
-    """`patience` is the number of idle steps after which a solve has stalled."""
+    """`patience` is the number of idle steps after which a method's `state` has stalled."""
+    stall, record = state.stall, state.record
+    # A warm start's own point is the caller's guess, and no answer. A controller that takes one
+    # step a tick would otherwise never leave a plan that is feasible.
+    forgotten = state.warm & (record.steps == 1) & evaluation.usable
+    record = record._replace(rank=(jnp.where(forgotten, jnp.inf, record.rank[0]), record.rank[1]))
     (derivatives, scales, culprits, usable), tolerance = evaluation, options.tolerance
     point, check, saddle = findings.point, findings.check, findings.saddle
     negligible = tolerance * scales.objective
