@@ -269,8 +269,6 @@ def _solve(program: Program, arrays: Arrays) -> tuple[Result, History | None, An
             options = options._replace(resume=Resume(earlier.checkpoint, jnp.asarray(False)))
     start, frozen = lax.stop_gradient((flatten(arrays.start, dtype), options))
     options = frozen._replace(relaxation=options.relaxation)
-    data = lax.stop_gradient((arrays.parameters, arrays.limits, options.relaxation))
-    marks = Marks(checkpoint.checksum(data, dtype), checkpoint.checksum(start, dtype))
     reports = Reports(
         history=program.history,
         verbose=program.verbose,
@@ -278,8 +276,10 @@ def _solve(program: Program, arrays: Arrays) -> tuple[Result, History | None, An
         checkpoint=tuple(part.size for part in program.blank_checkpoint()),
     )
 
-    def run(flat: tuple[Parameters, Array, tuple[Array, Marks], Options]) -> Solution:
-        parameters, limits, (start, marks), options = flat
+    def run(flat: tuple[Parameters, Array, Array, Options]) -> Solution:
+        parameters, limits, start, options = flat
+        data = parameters, limits, options.relaxation
+        marks = Marks(checkpoint.checksum(data, dtype), checkpoint.checksum(start, dtype))
         problem = functions.bind(parameters, limits, exact=False)
         return driver.run(problem, program.method, program.inner, start, options, reports, marks)
 
@@ -291,7 +291,7 @@ def _solve(program: Program, arrays: Arrays) -> tuple[Result, History | None, An
         program.inner,
         program.failure_derivative,
     )
-    solution = differentiable(arrays.parameters, arrays.limits, (start, marks), options)
+    solution = differentiable(arrays.parameters, arrays.limits, start, options)
     if program.avoids_nan:
         filled = jax.tree.map(lambda rows: jnp.where(jnp.isnan(rows), 0, rows), solution.history)
         solution = solution._replace(history=filled)

@@ -53,7 +53,7 @@ class Settings:
     most_turns: int = 30
     """And at most this, after which a rough ranking gains little."""
     confined_share: float = 0.5
-    """In this share of descents, the first stage moves only what was varied and one more variable."""
+    """In this share of descents, the first stage moves only what was varied, and one more."""
     widest_eps: float = 0.2
     """Each descent starts at an ε of its own up to this, where bodies pass through each other."""
     final_eps: float = 2e-3

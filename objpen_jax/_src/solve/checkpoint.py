@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import flatten, select
+from objpen_jax._src.xla.kernels import total
 
 # Enough for either method's state.
 _PER_VARIABLE, _PER_ROW, _NUMBERS = 13, 7, 64
@@ -43,18 +44,17 @@ def blank(
 
 def checksum(arrays: Any, dtype: np.dtype) -> Array:
     """It is exact, so every compiled program finds the same."""
-    word, summed = word_type(dtype), jnp.zeros((), word_type(dtype))
-    for leaf in map(jnp.asarray, jax.tree.leaves(arrays)):
+
+    def real(leaf: Array) -> Array:
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
-            leaf = jnp.stack([leaf.real, leaf.imag])
-        bits = lax.bitcast_convert_type(leaf.astype(dtype).ravel(), word)
-        # The fold brings the exponent down, where the odd weights carry it into every bit.
-        bits ^= bits >> (4 * word.itemsize)
-        weights = 2 * jnp.arange(bits.size, dtype=word) + 1
-        summed = 31 * summed + jnp.sum(bits * weights, dtype=word)
-    return summed
+            return jax.random.key_data(leaf)
+        return jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf
+
+    word = word_type(dtype)
+    bits = lax.bitcast_convert_type(flatten(jax.tree.map(real, arrays), dtype), word)
+    # The fold brings the exponent down, where the odd weights carry it into every bit.
+    bits ^= bits >> (4 * word.itemsize)
+    return total(bits * (2 * jnp.arange(bits.size, dtype=word) + 1))
 
 
 def save(state: Any, marks: Marks, sizes: tuple[int, int], wanted: Array) -> tuple[Array, Array]:

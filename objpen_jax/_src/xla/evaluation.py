@@ -2,6 +2,8 @@
 
 A small matrix product becomes a multiplication and a sum. XLA fuses those, and a solve stays in
 one kernel. Without it a batch of small QPs takes 9.6 times as long. See also `trigonometry`.
+
+`x.at[i:j].set(...)` and the like become slice updates, since a scatter would lose that kernel too.
 """
 
 import math
@@ -9,13 +11,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import primitives
 
 from objpen_jax._src.base.jaxprs import Apply, bind, interpret
 from objpen_jax._src.xla import trigonometry
 from objpen_jax._src.xla.kernels import SMALL_MATRIX
 
+_COMBINATIONS = {
+    "scatter": None,
+    "scatter-add": lax.add,
+    "scatter-sub": lax.sub,
+    "scatter-mul": lax.mul,
+}
 _REAL = ("float32", "float64")
 
 
@@ -31,6 +39,8 @@ def rules(size: int) -> Apply:
         if primitive is primitives.dot_general_p and _is_small_product(equation, size):
             left, right = map(jnp.asarray, operands)
             return [_multiply_and_sum(left, right, parameters["dimension_numbers"])]
+        if _is_window_update(equation):
+            return [_update_window(equation, *map(jnp.asarray, operands))]
         if _is_trigonometry(equation):
             return [trigonometry.FUNCTIONS[primitive.name](*operands)]
         if primitive is primitives.jit_p and _gains(parameters["jaxpr"].jaxpr, size):
@@ -46,6 +56,7 @@ def _gains(jaxpr: Any, size: int) -> bool:
     return any(
         (equation.primitive is primitives.dot_general_p and _is_small_product(equation, size))
         or _is_trigonometry(equation)
+        or _is_window_update(equation)
         or (equation.primitive is primitives.jit_p and _gains(equation.params["jaxpr"].jaxpr, size))
         for equation in jaxpr.eqns
     )
@@ -57,6 +68,31 @@ def _is_trigonometry(equation: Any) -> bool:
         return False
     angles = equation.invars[0].aval
     return angles.size > 1 and angles.dtype.name in _REAL
+
+
+def _is_window_update(equation: Any) -> bool:
+    """Whether it is a scatter of a single block."""
+    if equation.primitive.name not in _COMBINATIONS:
+        return False
+    numbers = equation.params["dimension_numbers"]
+    # `x.at[i].apply` is a "scatter" with a function of its own.
+    plain = equation.primitive.name != "scatter" or equation.params["update_jaxpr"] is None
+    return plain and equation.invars[1].aval.ndim == 1 and not numbers.operand_batching_dims
+
+
+def _update_window(equation: Any, operand: Array, index: Array, block: Array) -> Array:
+    numbers, combine = equation.params["dimension_numbers"], _COMBINATIONS[equation.primitive.name]
+    block = jnp.expand_dims(block, numbers.inserted_window_dims)
+    starts, inside = [jnp.zeros((), index.dtype)] * operand.ndim, jnp.asarray(True)
+    for place, axis in enumerate(numbers.scatter_dims_to_operand_dims):
+        starts[axis] = index[place]
+        inside &= (index[place] >= 0) & (index[place] <= operand.shape[axis] - block.shape[axis])
+    old = lax.dynamic_slice(operand, starts, block.shape, allow_negative_indices=False)
+    new = block if combine is None else combine(old, block)
+    # A slice update always clips, where a scatter by default drops what is out of bounds.
+    if equation.params["mode"] != lax.GatherScatterMode.CLIP:
+        new = jnp.where(inside, new, old)
+    return lax.dynamic_update_slice(operand, new, starts, allow_negative_indices=False)
 
 
 def _is_small_product(equation: Any, size: int) -> bool:

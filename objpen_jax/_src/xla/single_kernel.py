@@ -30,7 +30,9 @@ _LARGEST_REDUCTION = 4000
 _LARGEST_ARRAY = 50_000
 # Entering a marked kernel costs as much as several steps, so members of a batch share it.
 _MEMBERS_PER_CALL = 32
-_DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
+_DTYPES = frozenset(
+    map(np.dtype, ["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"])
+)
 ARITHMETIC = frozenset(
     """
     abs acos acosh add add_any and argmax asin asinh atan atan2 atanh bitcast_convert_type
@@ -39,7 +41,8 @@ ARITHMETIC = frozenset(
     ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min mul ne neg not
     optimization_barrier or pad
     platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
-    reshape rev rsqrt scan select_n shift_left sign sin sinh slice split sqrt square squeeze stack
+    reshape rev rsqrt scan select_n shift_left shift_right_logical
+    sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
