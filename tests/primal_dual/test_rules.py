@@ -185,8 +185,7 @@ def test_a_warm_start_gives_a_blocking_row_a_multiplier():
 def test_a_warm_start_that_is_still_far_off_turns_cold():
     problem = flat_problem(jnp.sum, 1)
     state = initial_state(problem, op.Newton(), jnp.ones(1), OPTIONS)._replace(warm=YES)
-    here = evaluate(problem, op.Newton(), jnp.ones(1), state)
     for steps, error, warm in [(3, 1e9, True), (10, 1e2, True), (10, 1e9, False)]:
         later = state._replace(record=state.record._replace(steps=jnp.int32(steps)))
         check = Check(*jnp.full(3, error))
-        assert recovery.restart(here, op.Newton(), check, later, NO)[0] != warm
+        assert recovery.must_restart(op.Newton(), check, later, NO) != warm

@@ -100,7 +100,7 @@ class System(abc.ABC):
             image = self.apply(diagonal, delta_c, pair)
             residual = right[0] - image[0], right[1] - image[1]
             # No refinement gets below the rounding of a large solution.
-            noise = _NOISE * machine_eps * (inf_norm(pair[0]) + inf_norm(pair[1]))
+            noise = _NOISE * machine_eps * inf_norm(*pair)
             size = residual_size(factor, residual)
             accurate = (size <= wanted + noise) | last.accurate
             pair, least = select(size >= last.size, (last.pair, last.size), (pair, size))
@@ -127,8 +127,8 @@ class System(abc.ABC):
 
         start = jnp.where(free, probes(1, corrected.diagonal)[0], 0)
         vector = finite_or(lax.fori_loop(0, _INVERSE_ITERATIONS, iterate, start), 0)
-        own = dot(vector, self.curvature(vector) + (corrected.diagonal - delta_w) * vector)
-        return NegativeCurvature(vector, own + total(self.forward(vector) ** 2 / corrected.delta_c))
+        own = vector * (self.curvature(vector) + (corrected.diagonal - delta_w) * vector)
+        return NegativeCurvature(vector, total(own, self.forward(vector) ** 2 / corrected.delta_c))
 
 
 class _Refinement(NamedTuple):
@@ -143,7 +143,7 @@ class _Refinement(NamedTuple):
 def residual_size(factor: Factor, residual: Pair) -> Array:
     """An equation with a huge diagonal entry tolerates a residual as huge."""
     top, bottom = residual[0] / (1 + factor.diagonal), residual[1] / (1 + factor.delta_c)
-    return jnp.maximum(inf_norm(top), inf_norm(bottom))
+    return inf_norm(top, bottom)
 
 
 def rounding_floor(diagonal: Array) -> Array:

@@ -58,7 +58,7 @@ def corrected_step(
         )
 
     # A right side that is not finite would fail every attempt, and hold up a whole batch.
-    hopeless = ~jnp.isfinite(inf_norm(right[0]) + inf_norm(right[1]))
+    hopeless = ~jnp.isfinite(inf_norm(*right))
     first = Attempt(
         number=jnp.int32(0),
         accepted=hopeless,

@@ -68,14 +68,9 @@ class PenaltyMethod:
 
         state = state._replace(stall=stall, record=record)
         state = _moved(evaluation, findings, move, moving, ended, state)
-        restarts, start = recovery.restart(
-            evaluation, inner, findings.check, state, jnp.asarray(False)
-        )
-        state = when(restarts, lambda: _restarted(problem, state, start()), state)
-        unmoved = recovery.unmoved(before, stall, record)._replace(
-            feasible_value=state.feasible_value
-        )
-        return when(~moving, lambda: _retreat(evaluation, unmoved), state), findings.point
+        restarts = recovery.must_restart(inner, findings.check, state, blocked=jnp.asarray(False))
+        before = before._replace(feasible_value=state.feasible_value)
+        return recovery.finish_iteration(evaluation, before, state, restarts, _cold), findings.point
 
     def init(self, problem: Problem, inner: InnerSolver, x: Array, options: Options) -> State:
         """It evaluates nothing, which keeps compiling short. Step 1 fills it in."""
@@ -170,23 +165,11 @@ def _moved(
     )
 
 
-def _moved_to(problem: Problem, state: State, x: Array) -> State:
-    distance = recovery.positive_distance(problem.box, x, state.iterate.distance)
-    return state._replace(iterate=state.iterate._replace(x=x, distance=distance))
-
-
-def _retreat(evaluation: Evaluation, state: State) -> State:
-    x = recovery.retreat(evaluation, state.last_finite, state.stall, state.record)
-    return select(
-        state.record.status == RUNNING, _moved_to(evaluation.derivatives.problem, state, x), state
-    )
-
-
-def _restarted(problem: Problem, state: State, x: Array) -> State:
-    """For a cold start from x."""
-    return _moved_to(problem, state, x)._replace(
+def _cold(state: State) -> State:
+    """For a fresh start."""
+    return state._replace(
         outcome=state.outcome._replace(ended=jnp.asarray(True)),
-        stall=StallCounters.zero(x.dtype),
+        stall=StallCounters.zero(state.iterate.x.dtype),
         opening=jnp.asarray(True),
         warm=jnp.asarray(False),
     )

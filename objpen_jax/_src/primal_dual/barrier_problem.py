@@ -20,7 +20,7 @@ from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
 from objpen_jax._src.solve.proximal import proximal_term
-from objpen_jax._src.xla.kernels import dot, inf_norm, total
+from objpen_jax._src.xla.kernels import inf_norm, total
 
 
 class Iterate(NamedTuple):
@@ -123,7 +123,7 @@ class BarrierProblem:
 
     def slope(self, step: Iterate) -> Array:
         """Of the barrier objective, along a step."""
-        return dot(self.gradient, step.x) - self.mu * total(self.over_slack(step.slack))
+        return total(self.gradient * step.x, -self.mu * self.over_slack(step.slack))
 
     def over_slack(self, change: Array) -> Array:
         return jnp.where(self.problem.is_equality, 0, change / self.iterate.slack)

@@ -20,7 +20,7 @@ from objpen_jax._src.solve.certificate import (
 )
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.xla.kernels import dot, inf_norm, total
+from objpen_jax._src.xla.kernels import inf_norm, total
 
 
 def update_barrier(
@@ -110,24 +110,24 @@ def _next_mu(
     )
     problem, scales = derivatives.problem, restoration.scales(evaluation.scales)
     box, unit, z = problem.box, scales.objective, iterate.bound_multipliers
-    pairs = total(box.present.astype(unit.dtype)) + total((~problem.is_equality).astype(unit.dtype))
+    pairs = total(box.present.astype(unit.dtype)) + int((~problem.equalities).sum())
     count = jnp.maximum(pairs, 1)
-    mean = (dot(z, iterate.distance) + dot(iterate.multipliers, iterate.slack)) / count
+    mean = total(z * iterate.distance, iterate.multipliers * iterate.slack) / count
 
     # A variable that is pressed toward a bound can gain no more than its distance allows.
     slope = restoration.objective_weight * derivatives.gradient
     slope += derivatives.backward(iterate.multipliers)
     pressed = box.present & (box.inward * slope[None] > 0)
     room = jnp.where(box.total(pressed), box.total(pressed * iterate.distance), jnp.inf)
-    dual = inf_norm((slope - box.transposed(z)) * jnp.minimum(room, scales.variables))
+    dual = (slope - box.transposed(z)) * jnp.minimum(room, scales.variables)
     residual = jnp.abs(parameters.residual(derivatives.rows, iterate.slack))
     residual = restoration.objective_weight * residual
     residual = jnp.maximum(residual - SHARED.noise * problem.machine_eps * scales.rows, 0)
     owed = jnp.abs(iterate.multipliers) * residual
-    primal = inf_norm(jnp.maximum(owed / unit, residual / scales.rows))
+    primal = jnp.maximum(owed / unit, residual / scales.rows)
     # On a mesh the multipliers grow with the stages, and the error in their balance with them.
     largest_multiplier = parameters.penalty_parameter / SETTINGS.penalty_margin
-    error = jnp.maximum(dual / unit / largest_multiplier, primal)
+    error = inf_norm(dual / unit / largest_multiplier, primal)
     mu = adaptive_mu(
         mu=parameters.mu,
         mean=mean,

@@ -78,9 +78,9 @@ def fraction_to_boundary(fall: Array, mu: Array, machine_eps: float) -> Array:
 
 def _longest_share(barrier: BarrierProblem, *pairs: tuple[Array, Array]) -> Array:
     """Of the changes in two arrays of positive values."""
-    falls = [inf_norm(jnp.where(change < 0, change / values, 0)) for values, change in pairs]
+    falls = [jnp.where(change < 0, change / values, 0) for values, change in pairs]
     mu = barrier.mu / barrier.scales.objective
-    return fraction_to_boundary(jnp.maximum(*falls), mu, barrier.problem.machine_eps)
+    return fraction_to_boundary(inf_norm(*falls), mu, barrier.problem.machine_eps)
 
 
 def next_multipliers(old: Array, new: Array, central: Array, closing: Array) -> Array:

@@ -21,7 +21,7 @@ from objpen_jax._src.primal_dual.direction import Direction
 from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.problem.problem import Scales
 from objpen_jax._src.solve.bracket import Bracket
-from objpen_jax._src.xla.kernels import dot, inf_norm, once, total
+from objpen_jax._src.xla.kernels import once, total
 
 
 class Merit(NamedTuple):
@@ -48,10 +48,12 @@ class Merit(NamedTuple):
         own = restoration.of_objective(rise * (1 + rise / self.gap / 2))
         aim = restoration.of_objective(barrier.residual + direction.residual_change)
         misses = barrier.magnitude(rows + slack - aim) - barrier.magnitude(barrier.residual - aim)
-        logarithms = total(jnp.log1p(length * step.distance / iterate.distance))
-        logarithms += total(jnp.log1p(barrier.over_slack(slack - iterate.slack)))
-        summed = own + dot(self.weights, misses) - barrier.mu * logarithms
-        return jnp.where(jnp.isfinite(value + inf_norm(rows)), summed, jnp.nan), slack
+        of_rows = self.weights * misses - barrier.mu * jnp.log1p(
+            barrier.over_slack(slack - iterate.slack)
+        )
+        of_bounds = -barrier.mu * jnp.log1p(length * step.distance / iterate.distance)
+        summed = own + total(jnp.where(jnp.isfinite(rows), of_rows, jnp.nan), of_bounds)
+        return jnp.where(jnp.isfinite(value), summed, jnp.nan), slack
 
 
 def next_row_weights(old: Array, multipliers: Array, scales: Scales) -> Array:

@@ -58,10 +58,10 @@ class PrimalDual:
         state = _take_step(inner, direction, negative, moving, new_level, state)
 
         blocked = state.control.short_steps >= SETTINGS.most_warm_short_steps
-        restarts, start = recovery.restart(evaluation, inner, findings.check, state, blocked)
-        state = when(restarts, lambda: state.restarted(problem, inner, start()), state)
-        unmoved = recovery.unmoved(before, stall, record)
-        state = when(~moving, lambda: _retreat(evaluation, unmoved), state)
+        restarts = recovery.must_restart(inner, findings.check, state, blocked)
+        state = recovery.finish_iteration(
+            evaluation, before, state, restarts, lambda state: state.cold(inner)
+        )
         return state, findings.point
 
     def parameter(self, state: State) -> Array:
@@ -151,11 +151,4 @@ def _take_step(
         record=note_step(state.record, moving, new_level, found.trials),
         least_scale=least,
         last_finite=state.iterate.x,
-    )
-
-
-def _retreat(evaluation: Evaluation, state: State) -> State:
-    x = recovery.retreat(evaluation, state.last_finite, state.stall, state.record)
-    return select(
-        state.record.status == RUNNING, state.moved_to(evaluation.derivatives.problem, x), state
     )

@@ -31,13 +31,10 @@ class State(NamedTuple):
     """Whether μ, the slacks and the multipliers are still to be set."""
     warm: Array
 
-    def moved_to(self, problem: Problem, x: Array) -> "State":
-        distance = recovery.positive_distance(problem.box, x, self.iterate.distance)
-        return self._replace(iterate=self.iterate._replace(x=x, distance=distance))
-
-    def restarted(self, problem: Problem, inner: InnerSolver, x: Array) -> "State":
-        """For a cold start from x, in the phase that is on."""
-        return self.moved_to(problem, x)._replace(
+    def cold(self, inner: InnerSolver) -> "State":
+        """For a fresh start, in the phase that is on."""
+        x = self.iterate.x
+        return self._replace(
             memory=inner.first_memory(x),
             stall=StallCounters.zero(x.dtype),
             opening=jnp.asarray(True),

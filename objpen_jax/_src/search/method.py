@@ -213,7 +213,7 @@ def _selected(state: State, children: Member, chosen: Array) -> State:
 
     order = jnp.argsort(kept.value)
     rank = jnp.arange(SETTINGS.members)
-    copied = (state.generation * SETTINGS.replaced + rank) % (SETTINGS.members // 4)
+    copied = (state.generation * SETTINGS.replaced + rank) % SETTINGS.leaders
     order = order[jnp.where(rank < SETTINGS.members - SETTINGS.replaced, rank, copied)]
     kept = jax.tree.map(lambda leaf: leaf[order], kept)
 

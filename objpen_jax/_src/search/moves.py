@@ -57,9 +57,7 @@ def vary(member: Array, population: Array, move: Array, draws: Draws) -> Array:
         return (share * count).astype(index.dtype)
 
     shake = log_uniform(strength, SETTINGS.least_shake, SETTINGS.most_shake) * draws.normal
-    few = (
-        (draws.chances < 1 / size) | (index == whole(first, size)) | (index == whole(second, size))
-    )
+    few = (draws.chances < SETTINGS.further_variables * one / size) | (index == whole(first, size))
     length = 1 + whole(length, min(SETTINGS.longest_block, size))
     here, there = (length * whole(share, size // length) for share in (first, second))
     in_here, in_there = ((index >= start) & (index < start + length) for start in (here, there))

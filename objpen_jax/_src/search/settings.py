@@ -24,20 +24,24 @@ class Settings:
     """Values that agree to this share of their size count as one."""
     replaced: int = 4
     """In each generation, this many of the worst members become copies of better ones."""
+    leaders: int = 8
+    """Those are among this many of the best."""
     least_patience: int = 4
     """The population starts afresh after this many generations without a gain, or more."""
     patience_per_variable: float = 3.0
     """More variables need more moves before all have been tried."""
     confirmations: float = 2.0
-    """At an effort of 1, the search ends once this many fresh populations have agreed with it."""
+    """At an effort of 1, the search ends once more populations than this have agreed."""
     easy_share: float = 0.25
-    """If this share of fresh members find the best value at once, that is this share of one such."""
+    """A population of which this share finds the best value at once counts for this much."""
 
     # The moves.
     least_shake: float = 0.02
     """Below this a member would only fall back into its own minimum."""
     most_shake: float = 0.25
     """Above this it would be as good as new."""
+    further_variables: float = 2.0
+    """A move of a few variables takes one, and on average up to this many more."""
     longest_block: int = 3
     """Points in the plane and in space are the commonest blocks of variables."""
     least_share: float = 0.3

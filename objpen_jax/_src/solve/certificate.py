@@ -214,9 +214,10 @@ def check_kkt(
             tolerance * (unit + relaxation) + invisible_product(derivatives, scales)
         )
         # Small products may add up, so their sum, which is the duality gap, is bounded too.
-        gap = total(jnp.abs(products)) + total(jnp.abs(row_products(estimate)))
-        noise = SHARED.rounding_errors * problem.machine_eps
-        gap -= noise * dot(jnp.abs(estimate.multipliers), scales.rows)
+
+        terms = jnp.abs(estimate.multipliers) * scales.rows
+        noise = SHARED.rounding_errors * problem.machine_eps * terms
+        gap = total(jnp.abs(products), jnp.abs(row_products(estimate)) - noise)
         gap /= (
             allowed_gap(derivatives, scales, tolerance)
             + SHARED.relative_gap * tolerance * relaxation
@@ -237,9 +238,9 @@ def check_kkt(
     estimate, check = when(
         thorough | ~(rough.error > SHARED.nearly_passing), check_all, (given, rough)
     )
-    products = jnp.maximum(
-        inf_norm(jnp.where(problem.is_equality, 0, estimate.multipliers * rows + relaxation)),
-        inf_norm(
+    products = inf_norm(
+        jnp.where(problem.is_equality, 0, estimate.multipliers * rows + relaxation),
+        (
             jnp.where(
                 box.present,
                 estimate.bound_multipliers * box.distance(derivatives.x) - relaxation,

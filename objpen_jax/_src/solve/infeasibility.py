@@ -48,7 +48,7 @@ def is_stationary(
     residual = jnp.abs(derivatives.certain_backward(multipliers) - problem.box.transposed(z))
     summed = violation(derivatives, weights)
     # By duality, this is how far the linearised violation could still fall.
-    gap = summed - dot(multipliers, derivatives.rows) + dot(z, distance)
+    gap = summed - total(multipliers * derivatives.rows, -z * distance)
     terms = derivatives.column_sizes(multipliers) * length
     # A slope may be faint beside a huge violation, and yet lead out of it. So it must be made of
     # terms that cancel, or curvature must turn it back before it has gained anything.

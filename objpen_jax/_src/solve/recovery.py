@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import probes, select
+from objpen_jax._src.base.arrays import probes, select, when
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.box import Box
@@ -37,23 +37,45 @@ def start(problem: Problem, x: Array, options: Options) -> Start:
     return Start(x=inside, distance=distance, least_scale=least, warm=warm)
 
 
-def restart(
-    evaluation: Evaluation, inner: InnerSolver, check: Check, state: Any, blocked: Array
-) -> tuple[Array, Callable[[], Array]]:
-    """Whether a method's `state` must start afresh, and how to find the point for that.
+def must_restart(inner: InnerSolver, check: Check, state: Any, blocked: Array) -> Array:
+    """Whether a method's `state` must start afresh.
 
     A warm start must if it does worse than a cold one would, so that it never stalls without
     trying one. Any solve does once, before it calls the problem infeasible.
     """
-    stall, box = state.stall, evaluation.derivatives.problem.box
+    stall = state.stall
     slow = (state.record.steps >= SHARED.most_warm_steps) & (check.error > SHARED.nearly_passing)
     idle = (stall.idle_steps > inner.patience // 2) & (stall.polishing == 0)
+    return stall.retrying | (state.warm & (slow | idle | blocked))
 
-    def point() -> Array:
-        x = jnp.where(stall.retrying, another_start(evaluation), state.iterate.x)
-        return pushed_inside(box, x, state.least_scale, SHARED.bound_push)
 
-    return stall.retrying | (state.warm & (slow | idle | blocked)), point
+def finish_iteration(
+    evaluation: Evaluation,
+    before: Any,
+    after: Any,
+    restarts: Array,
+    restarted: Callable[[Any], Any],
+) -> Any:
+    """A method's next state: `after` its step, unless that was not taken or it `restarts`.
+
+    An iteration that ends the solve leaves no trace, so that a resumed solve can repeat it exactly.
+    """
+    box, record = evaluation.derivatives.problem.box, after.record
+    running = record.status == RUNNING
+    stall = select(running, after.stall, before.stall._replace(polishing=after.stall.polishing))
+
+    def exceptional() -> Any:
+        stepped = running & evaluation.usable
+        state = select(stepped, restarted(after), before._replace(stall=stall, record=record))
+        x = jnp.where(stall.retrying, another_start(evaluation), after.iterate.x)
+        x = pushed_inside(box, x, after.least_scale, SHARED.bound_push)
+        x = jnp.where(stepped, x, _retreat(evaluation, before.last_finite, stall, record))
+        moved = state.iterate._replace(
+            x=x, distance=positive_distance(box, x, state.iterate.distance)
+        )
+        return state._replace(iterate=select(running, moved, state.iterate))
+
+    return when(restarts | ~running | ~evaluation.usable, exceptional, after)
 
 
 def pushed_inside(box: Box, x: Array, least_scale: Array, share: Array | float) -> Array:
@@ -74,16 +96,7 @@ def moved_distance(problem: Problem, x: Array, updated: Array) -> Array:
     return jnp.where(resolved, measured, updated)
 
 
-def unmoved(before: Any, stall: StallCounters, record: Record) -> Any:
-    """A method's state after an iteration that took no step.
-
-    If that ended the solve, it has left no trace, so that a resumed solve can repeat it exactly.
-    """
-    ended = before.stall._replace(polishing=stall.polishing)
-    return before._replace(stall=select(record.status == RUNNING, stall, ended), record=record)
-
-
-def retreat(
+def _retreat(
     evaluation: Evaluation, last_finite: Array, stall: StallCounters, record: Record
 ) -> Array:
     """Leave a point that gave NaN: back toward the last good one, or aside from the start."""

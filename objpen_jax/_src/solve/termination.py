@@ -20,7 +20,7 @@ from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.record import Record, note_point
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.stall import StallCounters, relative_size
-from objpen_jax._src.xla.kernels import any_of, dot
+from objpen_jax._src.xla.kernels import any_of, dot, inf_norm
 
 
 class Polish(NamedTuple):
@@ -66,8 +66,8 @@ def polish(
     undecided &= z_change * scales.variables[None] > unit * SHARED.least_bound_change
     # A warm start's first step has wider scales than these, which must not loosen the test.
     own = variable_scale(problem.box, derivatives.x, least_scale)
-    sharp = relative_size(step, scales._replace(variables=own)) <= negligible
-    sharp &= ~any_of(inactive & (moved > SHARED.inactive_move * negligible))
+    moves = step / jnp.where(own > 0, own, 1), jnp.where(inactive, moved / SHARED.inactive_move, 0)
+    sharp = inf_norm(*moves) <= negligible
     noise = SHARED.noise * problem.machine_eps * (jnp.abs(derivatives.value) + unit)
     sliding = relative_size(step, scales) > SHARED.noticeable
     sliding &= dot(derivatives.gradient, step) < -noise

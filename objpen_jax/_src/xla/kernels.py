@@ -58,8 +58,13 @@ def _reduce(operation: Any, values: Array) -> Array:
     return lax.platform_dependent(values.ravel(), cpu=in_a_loop, default=at_once)
 
 
-def total(values: Array) -> Array:
-    return _reduce(jnp.add, values)
+def _joined(arrays: tuple[Array, ...]) -> Array:
+    """Each reduction is a kernel to compile and to launch, so several arrays share one."""
+    return arrays[0] if len(arrays) == 1 else jnp.concatenate([each.ravel() for each in arrays])
+
+
+def total(*arrays: Array) -> Array:
+    return _reduce(jnp.add, _joined(arrays))
 
 
 def dot(first: Array, second: Array) -> Array:
@@ -72,10 +77,11 @@ def any_of(bits: Array) -> Array:
 
 
 @jax.jit
-def inf_norm(values: Array) -> Array:
-    """The infinity norm, which is zero for an empty array. It has no derivative."""
+def inf_norm(*arrays: Array) -> Array:
+    """The infinity norm of them all, which is zero if they are empty. It has no derivative."""
     # On a CPU, `jnp.max` loses a NaN among thousands of entries, which would pass the KKT test.
     # Magnitudes are ordered as their bits are, with NaN on top.
+    values = _joined(arrays)
     bits = lax.bitcast_convert_type(jnp.abs(values), np.dtype(f"int{8 * values.dtype.itemsize}"))
     return lax.bitcast_convert_type(_reduce(jnp.maximum, bits), values.dtype)
 
