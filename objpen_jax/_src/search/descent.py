@@ -16,6 +16,7 @@ from objpen_jax._src.penalty.costs import Smoothed
 from objpen_jax._src.penalty.function import Penalty
 from objpen_jax._src.penalty.settings import SETTINGS as PENALTY
 from objpen_jax._src.problem.linearisation import Linearisation
+from objpen_jax._src.problem.problem import WarmStart
 from objpen_jax._src.search.settings import SETTINGS
 from objpen_jax._src.search.space import Space
 
@@ -46,11 +47,12 @@ class _Turn(NamedTuple):
 
 def descend(
     G: Penalty, space: Space, member: Member, eps: Array, first_free: Array, least_sigma: Array
-) -> Member:
+) -> tuple[Member, WarmStart]:
     """From a first `eps` down to the final one. G is the level's, but for ε and the shifts.
 
     The first stage moves only the variables in `first_free`. One of them can then make up for
-    another in a constraint, without disturbing the rest.
+    another in a constraint, without disturbing the rest. The multipliers that it finds let a local
+    solve stay in its basin, which a cold start's barrier would not.
     """
     problem, (lower, upper) = G.problem, space.limits()
     eta = (SETTINGS.final_eps / eps) ** (1 / (SETTINGS.stages - 1))
@@ -110,6 +112,14 @@ def descend(
     # The Lagrangian's value is right to second order, though x itself is still rough.
     point = last.point
     sigma = jnp.maximum(G.sigma(point.value), least_sigma)
-    products = G.signed(slopes) * G.scaling.rows * point.rows / sigma
+    multipliers = G.signed(slopes) * G.scaling.rows / sigma
+    products = multipliers * point.rows
     value = point.value + jnp.sum(products + SETTINGS.pessimism * jnp.abs(products))
-    return Member(point.position, finite_or(slopes, 1 / 2), finite_or(value, jnp.inf))
+    on_bound = jnp.stack([point.position <= lower, point.position >= upper])[
+        : len(space.box.limits)
+    ]
+    inward = space.box.inward * finite_or(point.gradient / space.width / sigma, 0)[None]
+    warm = WarmStart(
+        jnp.isfinite(value), multipliers, jnp.where(on_bound, jnp.maximum(inward, 0), 0)
+    )
+    return Member(point.position, finite_or(slopes, 1 / 2), finite_or(value, jnp.inf)), warm

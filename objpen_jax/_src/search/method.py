@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from objpen_jax._src.base.arrays import finite_or, map_rows, select, when
 from objpen_jax._src.penalty.settings import SETTINGS as PENALTY
-from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.problem import Options, Problem, WarmStart
 from objpen_jax._src.search import archive, level, moves
 from objpen_jax._src.search.descent import Member, descend
 from objpen_jax._src.search.level import Level
@@ -63,7 +63,10 @@ class State(NamedTuple):
 
 def initial_state(task: Task) -> State:
     problem, x, count = task.bind(task.data), task.start, SETTINGS.members
-    one = jax.eval_shape(task.solve, task.data, x, task.options)
+    rows, sides = jnp.zeros(problem.equalities.size, x.dtype), jnp.zeros_like(problem.box.limits)
+    # With the options of the real solves, so that they are traced only once.
+    options = task.options._replace(warm_start=WarmStart(jnp.asarray(False), rows, sides))
+    one = jax.eval_shape(task.solve, task.data, x, options)
     return State(
         generation=jnp.int32(0),
         population=Member(
@@ -120,8 +123,8 @@ def generation(task: Task, state: State) -> State:
     eps = moves.log_uniform(draws.numbers[:, 1], SETTINGS.final_eps, SETTINGS.widest_eps)
     helper = jnp.arange(task.start.size)[None] == jnp.floor(draws.numbers[:, 2:3] * task.start.size)
     free = (starts != parents.position) | helper | (draws.numbers[:, 3:4] > SETTINGS.confined_share)
-    children = _descended(task, current, parents._replace(position=starts), eps, free)
-    children, solutions = _finished(task, current, state, starts, children)
+    children, warm = _descended(task, current, parents._replace(position=starts), eps, free)
+    children, solutions = _finished(task, current, state, starts, children, warm)
 
     state = state._replace(
         generation=state.generation + 1,
@@ -142,8 +145,8 @@ def _resolution(value: Array, level: Level) -> Array:
     return SETTINGS.same_value * size
 
 
-def _descended(task: Task, current: Level, children: Member, eps: Array, free: Array) -> Member:
-    def work(shared: Any, own: Any) -> Member:
+def _descended(task: Task, current: Level, children: Member, eps: Array, free: Array) -> Any:
+    def work(shared: Any, own: Any) -> Any:
         data, start, current = shared
         problem = task.bind(data)
         G, space = current.penalty(problem), Space.around(problem.box, start)
@@ -158,7 +161,7 @@ def _descended(task: Task, current: Level, children: Member, eps: Array, free: A
 
 
 def _finished(
-    task: Task, current: Level, state: State, starts: Array, children: Member
+    task: Task, current: Level, state: State, starts: Array, children: Member, warm: WarmStart
 ) -> tuple[Member, Solution]:
     """Half of the local solves finish the best new children, and half start from others as varied.
 
@@ -179,12 +182,18 @@ def _finished(
     points = jnp.where(own[:, None], task.start[None], jax.vmap(space.point)(positions))
     most = task.options.max_steps
     most = jnp.where(own, most, jnp.minimum(most, SETTINGS.local_steps))
+    warm = jax.tree.map(lambda leaf: leaf[chosen], warm)
+    warm = warm._replace(success=warm.success & (jnp.arange(2 * half) < half))
 
     def work(shared: Any, own: Any) -> Solution:
         data, options = shared
-        return jax.vmap(lambda x, most: task.solve(data, x, options._replace(max_steps=most)))(*own)
 
-    solutions = task.spread(work, (task.data, task.options), (points, most))
+        def solve(x: Array, most: Array, warm: WarmStart) -> Solution:
+            return task.solve(data, x, options._replace(max_steps=most, warm_start=warm))
+
+        return jax.vmap(solve)(*own)
+
+    solutions = task.spread(work, (task.data, task.options), (points, most, warm))
     point, rough = solutions.point, jax.tree.map(lambda leaf: leaf[chosen], children)
     signed = current.sigma * point.multipliers * current.sizes[None, 1:]
     exact = Member(
@@ -200,10 +209,15 @@ def _finished(
 
 
 def _selected(state: State, children: Member, chosen: Array) -> State:
-    """A child replaces its own parent, which keeps the members apart."""
+    """A child replaces its own parent if it is better, or if that is the double of another."""
     parents, size = state.population, children.position.shape[1]
     gains = children.value < parents.value - _resolution(children.value, state.level)
-    kept = jax.vmap(select)(children.value < parents.value, children, parents)
+    apart = jnp.abs(parents.value[:, None] - parents.value[None])
+    double = jnp.any(
+        jnp.tril(apart <= _resolution(parents.value, state.level)[:, None], -1), axis=1
+    )
+    replaces = (children.value < parents.value) | (double & jnp.isfinite(children.value))
+    kept = jax.vmap(select)(replaces, children, parents)
     credited = (gains & jnp.isfinite(parents.value))[:, None] & (
         chosen[:, None] == jnp.arange(len(MOVES))[None]
     )
