@@ -22,7 +22,8 @@ notebooks: $(VENV)/.with-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(SAVE) notebooks/*.ipynb
 
 bench: $(VENV)/.with-bench
-	for script in solve.cutest solve.applications solve.control api.batch api.calls \
+	for script in solve.cutest solve.applications solve.graphs solve.methods \
+		solve.ablation solve.control search.rates search.record api.batch api.calls api.fits \
 		sparsity.scaling sparsity.large derivative.accuracy xla.workarounds paper.tables report; do \
 		$(BIN)/python -m benchmarks.$$script || exit 1; \
 	done

@@ -37,7 +37,11 @@ def measure(name):
 
     batch = compiled(lambda starts: op.minimize_batch(problem.f, starts, **keywords).x, starts)
     plain = compiled(jax.vmap(lambda x0: op.minimize(problem.f, x0, **keywords).x), starts)
+    penalty = compiled(
+        lambda starts: op.minimize_batch(problem.f, starts, **keywords, method="penalty").x, starts
+    )
     runs = {
+        "penalty": penalty[1],
         "minimize_batch": batch[1],
         "vmap": plain[1],
         "SLSQP": slsqp(name, starts[:SAMPLE]),

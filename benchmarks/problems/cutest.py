@@ -40,7 +40,7 @@ class Case(NamedTuple):
     units: Units
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
     """Minimise objective subject to ineq <= 0, eq == 0 and the bounds."""
 
@@ -107,7 +107,7 @@ def table(name="cutest"):
 
 def load(name):
     row = (table() | table("cutest_large"))[name]
-    source = getattr(_import_alone(row["module"]), name)()
+    source = getattr(import_alone(row["module"]), name)()
     start = np.asarray(source.y0, float)
     bounds = source.bounds or (-np.inf, np.inf)
     lower, upper = (np.broadcast_to(np.asarray(side, float), start.shape) for side in bounds)
@@ -127,7 +127,7 @@ def load(name):
     )
 
 
-def _import_alone(module):
+def import_alone(module):
     """Import one module of sif2jax without its packages' __init__ files, which take a minute."""
     if "sif2jax" in sys.modules:
         root = Path(sys.modules["sif2jax"].__path__[0]).parent

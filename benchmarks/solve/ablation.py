@@ -1,4 +1,4 @@
-"""What each of our own rules is worth: the CUTEst cases of `cutest.py`, with one rule turned off.
+"""What each of our own rules is worth: CUTEst cases and applications, with one rule turned off.
 
 A rule is turned off through its constants, which are traced here so that one compilation serves.
 """
@@ -11,16 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.problems import cutest
+from benchmarks.problems import applications, cutest
 from benchmarks.support import processes, results
+from benchmarks.support.timing import QUICK_COMPILE
 from objpen_jax._src.api import program
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout
+from objpen_jax._src.penalty import settings as penalty
 from objpen_jax._src.primal_dual import settings as primal_dual
 from objpen_jax._src.solve import driver
+from objpen_jax._src.solve.settings import SHARED
 
 jax.config.update("jax_enable_x64", True)
 
+MOST_VARIABLES = 2100
 RULES = {
     "primal-dual": {
         "nothing": {},
@@ -35,29 +39,44 @@ RULES = {
         "room for cancellation in the merit": {"cancellation_noise": 10},
         "restoration": {"runaway_multiplier": np.inf, "most_short_steps": np.inf},
     },
+    "penalty": {
+        "nothing": {},
+        "the shifts": {"shifts": 0},
+        "the secants": {"secants": 0},
+        "the second-order correction": {"correction": 0},
+        "an aimed M": {"least_depth": np.inf},
+        "the proximal term": {"proximal_weight": 0},
+    },
 }
-SETTINGS = {"primal-dual": primal_dual.SETTINGS}
+SETTINGS = {"primal-dual": primal_dual.SETTINGS, "penalty": penalty.SETTINGS}
+
+
+def owner(settings, name):
+    return vars(settings if hasattr(settings, name) else SHARED)
 
 
 @contextlib.contextmanager
 def patched(settings, values):
-    before = {name: getattr(settings, name) for name in values}
-    vars(settings).update(values)
+    before = {name: owner(settings, name)[name] for name in values}
     try:
+        for name, value in values.items():
+            owner(settings, name)[name] = value
         yield
     finally:
-        vars(settings).update(before)
+        for name, value in before.items():
+            owner(settings, name)[name] = value
 
 
 def run_problem(name, method):
-    problem, settings, rules = cutest.load(name), SETTINGS[method], RULES[method]
-    usual = {field: getattr(settings, field) for rule in rules.values() for field in rule}
+    problem = applications.flattened(name) if ":" in name else cutest.load(name)
+    settings, rules = SETTINGS[method], RULES[method]
+    usual = {field: owner(settings, field)[field] for rule in rules.values() for field in rule}
 
-    @jax.jit(compiler_options={"xla_backend_optimization_level": 0})
+    @jax.jit(compiler_options=QUICK_COMPILE)
     def solve(constants, start, lower, upper, units):
         functions, parameters, _ = read_functions(*problem.in_units(), Layout.of(start), (units,))
         bounds = (lower, upper) if problem.bounded else None
-        static, arrays = program.prepare(functions, parameters, start, bounds=bounds)
+        static, arrays = program.prepare(functions, parameters, start, bounds=bounds, method=method)
         flat = functions.bind(parameters, jnp.asarray(arrays.limits))
         with patched(settings, constants):
             found = driver.run(
@@ -71,18 +90,29 @@ def run_problem(name, method):
         for case in problem.cases():
             x, success, steps = solve(constants, *case[1:])
             solved = problem.is_solved(success, *problem.measure(x * case.units.variables))
-            records.append({"rule": rule, "solved": solved, "steps": int(steps)})
+            records.append(
+                {"rule": rule, "large": ":" in name, "solved": solved, "steps": int(steps)}
+            )
     return records
 
 
 def summary(records):
     rows = []
     for rule in dict.fromkeys(record["rule"] for record in records):
-        chosen = [record for record in records if record["rule"] == rule]
-        steps = [record["steps"] for record in chosen]
-        solved = f"{sum(record['solved'] for record in chosen)} of {len(chosen)}"
-        rows.append((rule, solved, f"{np.median(steps):.0f} / {np.mean(steps):.1f}"))
-    return results.table(("without", "solved", "steps, median / mean"), rows)
+        cells = []
+        for large in sorted({record["large"] for record in records}):
+            chosen = [each for each in records if (each["rule"], each["large"]) == (rule, large)]
+            steps = [each["steps"] for each in chosen if each["solved"]]
+            cells += [f"{len(steps)} of {len(chosen)}", f"{np.mean(steps):.1f}"]
+        rows.append((rule, *cells))
+    header = (
+        "without",
+        "CUTEst cases solved",
+        "their mean steps",
+        "applications",
+        "their mean steps",
+    )
+    return results.table(header[: len(rows[0])], rows)
 
 
 if __name__ == "__main__":
@@ -91,8 +121,14 @@ if __name__ == "__main__":
     parser.add_argument("--methods", nargs="+", choices=RULES, default=list(RULES))
     options = parser.parse_args()
     names = [name for name in cutest.table() if re.search(options.filter, name)]
+    large = [
+        name
+        for name, row in cutest.table("applications").items()
+        if int(row["variables"]) <= MOST_VARIABLES
+    ]
     for method in options.methods:
-        batches = processes.each(run_problem, [(name, method) for name in names])
+        chosen = names + (large if method == "primal-dual" and not options.filter else [])
+        batches = processes.each(run_problem, [(name, method) for name in chosen])
         records = [record for batch in batches for record in batch]
         print(summary(records))
         if not options.filter:

@@ -1,4 +1,4 @@
-"""Solve rates on the CUTEst problems of cutest.csv, beside IPOPT and SLSQP.
+"""Solve rates on the CUTEst problems of cutest.csv, beside IPOPT, Uno, POUNCE and SLSQP.
 
 Solved means: the solver reports success, the violation is at most 1e-6, and
 f <= best + 1e-5·max(1, |best|). In float32 both figures are 1e-3.
@@ -14,29 +14,29 @@ import numpy as np
 import objpen_jax as op
 from benchmarks.problems import cutest as cutest_problems
 from benchmarks.support import peers, processes, results
+from benchmarks.support.timing import QUICK_COMPILE
 
 jax.config.update("jax_enable_x64", True)
 
 MULTISTARTS = 64
 
 
-def ours(problem, inner=None):
+def ours(problem, **options):
     objective, ineq, eq = problem.in_units()
 
-    # Nothing is timed here, so LLVM's slow optimisations are left out.
-    @jax.jit(compiler_options={"xla_backend_optimization_level": 0})
+    @jax.jit(compiler_options=QUICK_COMPILE)
     def compiled(start, lower, upper, units):
         bounds = (lower, upper) if problem.bounded else None
         result = op.minimize(
-            objective, start, ineq=ineq, eq=eq, bounds=bounds, args=(units,), inner=inner
+            objective, start, ineq=ineq, eq=eq, bounds=bounds, args=(units,), **options
         )
         return result.x, result.success, result.steps
 
     return lambda case: jax.device_get(compiled(*case[1:]))
 
 
-def ours_in_float32(problem):
-    solve = ours(problem)
+def ours_in_float32(problem, **options):
+    solve = ours(problem, **options)
 
     def run(case):
         # Some problems ask for float64 arrays, and JAX warns as it narrows them.
@@ -47,20 +47,26 @@ def ours_in_float32(problem):
 
 
 SOLVERS = {
-    "objpen_jax": ours,
+    "primal-dual": ours,
+    "penalty": lambda problem: ours(problem, method="penalty"),
     "IPOPT": peers.ipopt,
+    "POUNCE": peers.pounce_solver,
+    "Uno, ipopt": lambda problem: peers.uno(problem, "ipopt"),
+    "Uno, filtersqp": lambda problem: peers.uno(problem, "filtersqp"),
     "SLSQP": peers.slsqp,
-    "LBFGS": lambda problem: ours(problem, op.LBFGS()),
-    "float32": ours_in_float32,
+    "primal-dual, LBFGS": lambda problem: ours(problem, inner=op.LBFGS()),
+    "penalty, LBFGS": lambda problem: ours(problem, method="penalty", inner=op.LBFGS(), tol=1e-6),
+    "primal-dual, float32": ours_in_float32,
+    "penalty, float32": lambda problem: ours_in_float32(problem, method="penalty"),
 }
-HS_ONLY = ("LBFGS", "float32")
+HS_ONLY = [name for name in SOLVERS if name.endswith(("LBFGS", "float32"))]
 
 
 def run_case(problem, solver, solve, case):
     x, success, steps = solve(case)
     x = np.asarray(x, float) * case.units.variables
     value, violation = problem.measure(x)
-    accuracy = (1e-3, 1e-3) if solver == "float32" else (1e-6, 1e-5)
+    accuracy = (1e-3, 1e-3) if "float32" in solver else (1e-6, 1e-5)
     return {
         "problem": problem.name,
         "solver": solver,
@@ -87,7 +93,7 @@ def run_multistart(problem):
         ).best
         return best.x, best.success, best.steps
 
-    return run_case(problem, "objpen_jax", solve, problem.cases()[0]._replace(kind="multistart"))
+    return run_case(problem, "primal-dual", solve, problem.cases()[0]._replace(kind="multistart"))
 
 
 def run_problem(name, solvers, variants):
@@ -98,7 +104,7 @@ def run_problem(name, solvers, variants):
         solve = SOLVERS[solver](problem)
         cases = problem.cases(variants and solver not in HS_ONLY)
         found = [run_case(problem, solver, solve, case) for case in cases]
-        if variants and solver == "objpen_jax" and found[0]["success"] and not found[0]["solved"]:
+        if variants and solver == "primal-dual" and found[0]["success"] and not found[0]["solved"]:
             found.append(run_multistart(problem))
         records += found
     return records

@@ -1,9 +1,10 @@
 """The other solvers, each as its own users run it.
 
-For a CUTEst problem, `ipopt` and `slsqp` have jitted exact derivatives, and return
-`solve(case) -> (x, success, steps)`.
+For a CUTEst problem, `ipopt`, `pounce_solver`, `uno` and `slsqp` have jitted exact derivatives, and
+return `solve(case) -> (x, success, steps)`.
 """
 
+import functools
 import warnings
 from types import SimpleNamespace
 
@@ -12,8 +13,10 @@ import cyipopt
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pounce
 import scipy.optimize
 import scipy.sparse
+import unopy
 
 import objpen_jax as op
 from benchmarks.problems.small import PROBLEMS, numpy_functions
@@ -34,8 +37,12 @@ def _on_host(function):
     return lambda *inputs: np.asarray(compiled(*inputs))
 
 
-def ipopt(problem, sparse=False):
-    """With `sparse`, it gets the patterns and the coloured derivatives that we use ourselves."""
+@functools.cache
+def _derivatives(problem, sparse):
+    """A function from a case to its callbacks, in the form that cyipopt takes.
+
+    With `sparse`, it gets the patterns and the coloured derivatives that we use ourselves.
+    """
     objective, ineq, eq = problem.in_units()
 
     def rows(x, units):
@@ -61,20 +68,20 @@ def ipopt(problem, sparse=False):
     def jacobian(x, units):
         forward = jax.linearize(lambda x: rows(x, units), x)[1]
         backward = jax.linear_transpose(forward, x)
-        return by_rows.entries(forward, lambda weights: backward(weights)[0], x, True)
+        return by_rows.entries(forward, lambda weights: backward(weights)[0], x, True)[0]
 
     @_on_host
     def hessian(x, *rest):
         product = jax.linearize(lambda x: jax.grad(lagrangian)(x, *rest), x)[1]
-        return by_curvature.entries(product, product, x, True)[lower]
+        return by_curvature.entries(product, product, x, True)[0][lower]
 
     value, gradient, constraints = map(_on_host, (objective, jax.grad(objective), rows))
 
-    def solve(case):
-        units = jax.device_put(case.units)
-        iterations = [0]
-        callbacks = SimpleNamespace(
-            objective=lambda x: value(x, units),
+    def of_case(case):
+        units, iterations = jax.device_put(case.units), [0]
+        row_lower = np.r_[np.full(units.ineq.size, -np.inf), np.zeros(units.eq.size)]
+        return SimpleNamespace(
+            objective=lambda x: float(value(x, units)),
             gradient=lambda x: gradient(x, units),
             constraints=lambda x: constraints(x, units),
             jacobian=lambda x: jacobian(x, units),
@@ -82,22 +89,79 @@ def ipopt(problem, sparse=False):
             hessian=lambda x, multipliers, weight: hessian(x, multipliers, weight, units),
             hessianstructure=lambda: (bends.row[lower], bends.col[lower]),
             intermediate=lambda mode, iteration, *rest: iterations.append(iteration),
+            iterations=iterations,
+            limits=(case.lower, case.upper, row_lower, np.zeros(row_lower.size)),
         )
-        row_lower = np.r_[np.full(units.ineq.size, -np.inf), np.zeros(units.eq.size)]
-        solver = cyipopt.Problem(
-            case.start.size,
-            row_lower.size,
-            callbacks,
-            case.lower,
-            case.upper,
-            row_lower,
-            np.zeros(row_lower.size),
-        )
+
+    return of_case
+
+
+def ipopt(problem, sparse=False):
+    of_case = _derivatives(problem, sparse)
+
+    def solve(case):
+        callbacks = of_case(case)
+        limits = callbacks.limits
+        solver = cyipopt.Problem(case.start.size, limits[2].size, callbacks, *limits)
         solver.add_option("print_level", 0)
         solver.add_option("sb", "yes")
         x, report = solver.solve(case.start)
         # Status 1 is "solved to acceptable level", which IPOPT's users take as success.
-        return x, report["status"] in (0, 1), iterations[-1]
+        return x, report["status"] in (0, 1), callbacks.iterations[-1]
+
+    return solve
+
+
+def pounce_solver(problem):
+    of_case = _derivatives(problem, False)
+
+    def solve(case):
+        callbacks = of_case(case)
+        del callbacks.intermediate
+        limits = map(np.array, callbacks.limits)
+        solver = pounce.Problem(case.start.size, callbacks.limits[2].size, callbacks, *limits)
+        solver.add_option("print_level", 0)
+        x, report = solver.solve(case.start)
+        return x, report["status"] in (0, 1), report["iter_count"]
+
+    return solve
+
+
+def uno(problem, preset):
+    of_case = _derivatives(problem, False)
+
+    def filling(function):
+        """Uno passes the array to fill last."""
+
+        def fill(*inputs):
+            inputs[-1][:] = function(*inputs[:-1])
+
+        return fill
+
+    def solve(case):
+        given = of_case(case)
+        lower, upper, row_lower, row_upper = (side.tolist() for side in given.limits)
+        model = unopy.Model(
+            unopy.PROBLEM_NONLINEAR, len(lower), lower, upper, unopy.ZERO_BASED_INDEXING
+        )
+        model.set_objective(unopy.MINIMIZE, given.objective, filling(given.gradient))
+        rows, columns = (part.tolist() for part in given.jacobianstructure())
+        if row_lower:
+            limits = filling(given.constraints), row_lower, row_upper
+            model.set_constraints(
+                len(row_lower), *limits, len(rows), rows, columns, filling(given.jacobian)
+            )
+        rows, columns = (part.tolist() for part in given.hessianstructure())
+        hessian = filling(lambda x, weight, multipliers: given.hessian(x, multipliers, weight))
+        model.set_lagrangian_hessian(len(rows), unopy.LOWER_TRIANGLE, rows, columns, hessian)
+        model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
+        model.set_initial_primal_iterate(case.start.tolist())
+        solver = unopy.UnoSolver()
+        solver.set_preset(preset)
+        solver.set_option("logger", "SILENT")
+        result = solver.optimize(model)
+        success = int(result.solution_status) == int(unopy.FEASIBLE_KKT_POINT)
+        return np.array(result.primal_solution)[: len(lower)], success, result.number_iterations
 
     return solve
 

@@ -3,6 +3,11 @@ import time
 import jax
 import numpy as np
 
+# Where nothing is timed, the compiler's slow optimisations are left out.
+QUICK_COMPILE = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILE["xla_cpu_use_fusion_emitters"] = False
+
 
 def seconds(work):
     """How long `work()` takes, and what it returns."""

@@ -91,7 +91,7 @@ WORKAROUNDS = {
     "small elimination": ("HS113", [(cholesky, "SMALL", 0)]),
     "serial updates": (
         "the car",
-        [(serial, "on_cpu", lambda tasks, term, otherwise, *inputs: otherwise(*inputs))],
+        [(serial, "on_cpu", lambda tasks, run_task, otherwise, *inputs: otherwise(*inputs))],
     ),
     "unrolled updates": ("the car", [(serial, "_UNROLL", 1)]),
     "reductions as loops": ("compiling the car", [(kernels, "_WINDOW", np.inf)]),

@@ -39,16 +39,32 @@ class Attempt(NamedTuple):
 
 
 def corrected_step(
-    system: System, diagonal: Array, delta_c: Array, right: Pair, least: Array, last_delta_w: Array
+    system: System,
+    diagonal: Array,
+    delta_c: Array,
+    right: Pair,
+    least: Array,
+    last_delta_w: Array,
+    radius: Array | None = None,
 ) -> Attempt:
-    """Try the `least` δw, and then more and more, from near the last that was needed."""
+    """Try the `least` δw, and then more and more, from near the last that was needed.
+
+    With a `radius`, δw also rises until the step is within it, as in the method of Levenberg and
+    Marquardt. It stops at 1, since a step that the rows demand would not shrink.
+    """
+
+    # The δw that a radius needs may fall by orders of magnitude from step to step.
+    decay = _DECAY if radius is None else _GROWTH**2
 
     def retry(last: Attempt) -> Attempt:
         factor = system.factor(diagonal + last.delta_w, delta_c)
         answer = system.solve(factor, right)
-        accepted = jnp.isfinite(inf_norm(answer.step))
+        size = inf_norm(answer.step)
+        accepted = jnp.isfinite(size)
+        if radius is not None:
+            accepted &= (size <= radius) | (last.delta_w >= 1)
         growth = jnp.where(last.number > _GENTLE_ATTEMPTS, _GROWTH**2, _GROWTH)
-        raised = jnp.maximum(growth * last.delta_w, last_delta_w / _DECAY)
+        raised = jnp.maximum(growth * last.delta_w, last_delta_w / decay)
         return Attempt(
             number=last.number + 1,
             accepted=accepted,

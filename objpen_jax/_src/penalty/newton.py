@@ -115,6 +115,7 @@ class NewtonStep:
             (-self.gradient * scale / unit, no_rows),
             state.memory.least_delta_w,
             state.memory.last_delta_w,
+            state.stall.radius_for(problem),
         )
 
         # The term of rank one, by the Sherman-Morrison formula.

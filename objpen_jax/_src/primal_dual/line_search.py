@@ -42,10 +42,12 @@ def backtrack(direction: Direction, merit: Merit, wanted: Array) -> Search:
     tiny = direction.size < SHARED.noise * problem.machine_eps**0.5
     noise *= jnp.where(tiny, SHARED.cancellation_noise, SHARED.noise)
 
+    armijo = SHARED.gauss_newton_armijo if problem.objective.is_gauss_newton else SETTINGS.armijo
+
     def attempt(last: Search) -> Search:
         change, slack = merit.change(direction, last.length)
         promised = last.length * (jnp.minimum(merit.slope, 0) + last.length * merit.curvature / 2)
-        accepted = change <= SETTINGS.armijo * promised + noise
+        accepted = change <= armijo * promised + noise
         cut = jnp.where(last.trials < SETTINGS.halvings, 1 / 2, 1 / 4)
         length = last.length * jnp.where(accepted, 1, cut)
         return last._replace(trials=last.trials + 1, accepted=accepted, length=length, slack=slack)

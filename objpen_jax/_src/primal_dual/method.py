@@ -83,10 +83,16 @@ def _search_direction(
     barrier = BarrierProblem(derivatives, evaluation.scales, state.parameters, state.iterate)
     weights = barrier.restoration.objective_weight, state.iterate.multipliers
     system, memory = inner.system(derivatives, *weights, barrier.scales, state.memory)
-    least = jnp.maximum(control.least_delta_w, barrier.restoration.proximal_weight(barrier.mu))
+    radius = state.stall.radius_for(barrier.problem)
+    least = jnp.maximum(
+        control.least_delta_w if radius is None else 0,
+        barrier.restoration.proximal_weight(barrier.mu),
+    )
     diagonal, delta_c, right = barrier.equations()
     diagonal += barrier.proximal_term(options.relaxation)
-    attempt = inertia.corrected_step(system, diagonal, delta_c, right, least, control.last_delta_w)
+    attempt = inertia.corrected_step(
+        system, diagonal, delta_c, right, least, control.last_delta_w, radius
+    )
     return state._replace(memory=memory), Direction.of(barrier, system, attempt)
 
 

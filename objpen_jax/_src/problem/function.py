@@ -52,6 +52,8 @@ class Function(abc.ABC):
     """What the solver asks of f, which returns a scalar, and of the rows, which are a vector."""
 
     vectorises: bool
+    is_gauss_newton: bool = False
+    """Whether `curvature` leaves out the residuals' own."""
 
     @abc.abstractmethod
     def __call__(self, x: Array) -> Array: ...

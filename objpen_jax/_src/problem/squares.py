@@ -11,6 +11,8 @@ from objpen_jax._src.xla.entrywise import matrix_of
 class SumOfSquares(Function):
     """It asks its `residuals` for first derivatives alone."""
 
+    is_gauss_newton = True
+
     def __init__(self, residuals: Function, dense: bool) -> None:
         self.residuals, self.dense, self.vectorises = residuals, dense, residuals.vectorises
         self._latest: tuple[Array, Linear] | None = None

@@ -69,6 +69,8 @@ class Settings:
     """A change of this share is a real one, and not the tail of a convergence."""
     polishing_steps: int = 4
     """A point that has passed the KKT test this often without settling is as good as it gets."""
+    gauss_newton_polishing: int = 10
+    """It converges only linearly, so it polishes this many times longer, and as much finer."""
     least_bound_change: float = 1e-3
     """A bound's multiplier that changes by less than this cannot change what is active."""
     inactive_move: float = 10.0
@@ -95,6 +97,12 @@ class Settings:
     # Line searches.
     most_move: float = 4.0
     """No model is trusted beyond this many times a variable's scale."""
+    first_radius: float = 0.5
+    """Of Gauss-Newton's trust region. A longer first step could change a parameter's sign."""
+    gauss_newton_armijo: float = 0.1
+    """With large residuals it overshoots, and would zigzag if any decrease were enough."""
+    most_radius_cut: float = 10.0
+    """In one step, so that a line search that fails does not close the region."""
     cancellation_noise: float = 1e4
     """Roundings of the merit that a very short step may cost, as f may cancel inside."""
     resolved_distance: float = 1e3

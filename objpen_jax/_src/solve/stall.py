@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from objpen_jax._src.problem.problem import Scales
+from objpen_jax._src.problem.problem import Problem, Scales
 from objpen_jax._src.solve.certificate import Check
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.xla.kernels import inf_norm
@@ -28,6 +28,8 @@ class StallCounters(NamedTuple):
     """The least f since then."""
     travel: Array
     """Since the last step that made progress."""
+    radius: Array
+    """Of the region in which Gauss-Newton curvature is trusted, as a share of each scale."""
     majorant: Array
     """The share of a norm's curvature that is its majorant's, which frees steps at its tip."""
 
@@ -43,13 +45,20 @@ class StallCounters(NamedTuple):
             error=endless,
             value=endless,
             travel=jnp.zeros((), dtype),
+            radius=jnp.full((), SHARED.first_radius, dtype),
             majorant=jnp.zeros((), dtype),
         )
 
     def moved(self, travel: Array, backtracked: Array) -> "StallCounters":
         """The majorant comes in after a step that was cut or idle."""
         majorant = jnp.where(backtracked | (self.idle_steps > 0), 1, self.majorant)
-        return self._replace(travel=self.travel + travel, majorant=majorant)
+        cut = jnp.maximum(travel, self.radius / SHARED.most_radius_cut)
+        radius = jnp.where(backtracked, cut, jnp.minimum(2 * self.radius, 1))
+        return self._replace(travel=self.travel + travel, radius=radius, majorant=majorant)
+
+    def radius_for(self, problem: Problem) -> Array | None:
+        """Exact curvature needs no radius, only a line search."""
+        return self.radius if problem.objective.is_gauss_newton else None
 
     def after(
         self, check: Check, usable: Array, value: Array, tolerance: Array, scales: Scales
@@ -57,7 +66,9 @@ class StallCounters(NamedTuple):
         """Count a step as idle unless the KKT error, x or f has moved by more than noise."""
         moved = usable & (self.travel > SHARED.noticeable)
         closer = moved | (usable & (check.error < self.error / 2) & (self.error > 1))
-        lower = moved | (usable & (value < self.value - tolerance * scales.objective))
+        # At the end of a narrow valley, f is far below its own scale.
+        size = jnp.clip(jnp.abs(value), tolerance * scales.objective, scales.objective)
+        lower = moved | (usable & (value < self.value - tolerance * size))
         passes = self.passes + (usable & (check.error <= 1))
         # At a tip no gradient vanishes. Where one does, Newton's own curvature is faster.
         smooth = (check.stationarity > 0) & (check.stationarity * tolerance < SHARED.noticeable)

@@ -12,7 +12,7 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import when
 from objpen_jax._src.linalg.system import NegativeCurvature
-from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.problem.problem import Options, Problem
 from objpen_jax._src.problem.scaling import variable_scale
 from objpen_jax._src.solve import certificate, status
 from objpen_jax._src.solve.certificate import Candidate, Check
@@ -47,6 +47,10 @@ def is_saddle(direction: NegativeCurvature, tolerance: Array) -> Array:
     return direction.curvature < -jnp.sqrt(tolerance) / SHARED.decisive
 
 
+def _care(problem: Problem) -> int:
+    return SHARED.gauss_newton_polishing if problem.objective.is_gauss_newton else 1
+
+
 def polish(
     evaluation: Evaluation,
     step: Array,
@@ -60,6 +64,7 @@ def polish(
     derivatives, scales = evaluation.derivatives, evaluation.scales
     problem, unit, z_change = derivatives.problem, scales.objective, jnp.abs(z_change)
     negligible = certificate.negligible_step(options.tolerance, problem.machine_eps)
+    negligible /= _care(problem)
     moved = jnp.abs(problem.box.along(step)) / distance
     inactive = 2 * moved * z < z_change
     undecided = (moved > SHARED.noticeable) & (z_change > SHARED.noticeable * z)
@@ -109,7 +114,8 @@ def decide(
     evidence = status.Evidence(
         nonfinite=stall.retreats > SHARED.most_retreats,
         certified=kept,
-        settled=(certified & ahead.sharp & ~ahead.changing) | (polishing > SHARED.polishing_steps),
+        settled=(certified & ahead.sharp & ~ahead.changing)
+        | (polishing > SHARED.polishing_steps * _care(derivatives.problem)),
         least_violation=least_violation & (record.least_violation < jnp.inf),
         was_infeasible=(record.least_violation < jnp.inf) & ~nearly_feasible,
         diverged=feasible & certificate.has_diverged(derivatives, scales),

@@ -1,0 +1,112 @@
+"""The heat mesh and a power grid of `examples` as CasADi's graphs, with IPOPT to solve them."""
+
+import casadi
+import numpy as np
+
+from benchmarks.problems import car_in_casadi
+from examples import car, heat, power
+
+
+def _ipopt(x, cost, ineq, eq, x0, lower, upper):
+    nlp = {"x": x, "f": cost, "g": casadi.vertcat(ineq, eq)}
+    function = casadi.nlpsol(
+        "graph", "ipopt", nlp, {"print_time": False, "ipopt": car_in_casadi.QUIET["ipopt"]}
+    )
+    floor = np.repeat([-np.inf, 0], [ineq.numel(), eq.numel()])
+    given = {"x0": x0, "lbx": lower, "ubx": upper, "lbg": floor, "ubg": 0}
+    given = {name: casadi.DM(value) for name, value in given.items()}
+    return lambda: (float(function(**given)["f"]), function.stats()["iter_count"])
+
+
+def heat_graph(side):
+    spacing, count = 1 / (side + 1), side**2
+    inside, heating = (casadi.SX.sym(name, side, side) for name in ("temperature", "heating"))
+    place = spacing * np.arange(1, side + 1)
+    dip = 2 * place * (place - 1)
+    cost = casadi.sumsqr(inside - 1 - np.add.outer(dip, dip)) + 0.001 * casadi.sumsqr(heating)
+    framed = casadi.SX(side + 2, side + 2)
+    framed[1:-1, 1:-1] = inside
+    around = framed[2:, 1:-1] + framed[:-2, 1:-1] + framed[1:-1, 2:] + framed[1:-1, :-2]
+    balance = 4 * inside - around + spacing**2 * (inside**3 - inside - heating)
+    given = heat.problem(side)
+    x0, lower, upper = (
+        np.repeat(
+            [
+                np.ravel(-np.inf if part[name] is None else part[name])[0]
+                for name in ("temperature", "heating")
+            ],
+            count,
+        )
+        for part in (given["x0"], *given["bounds"])
+    )
+    x = casadi.vertcat(casadi.vec(inside), casadi.vec(heating))
+    return _ipopt(x, spacing**2 / 2 * cost, casadi.SX(0, 1), casadi.vec(balance), x0, lower, upper)
+
+
+def power_graph(case):
+    (base, buses, generators, costs, lines), given = power.read(case), power.problem(case)
+    names = "volts", "angles", "real", "reactive"
+    volts, angles, real, reactive = parts = [
+        casadi.SX.sym(name, given["x0"][name].size) for name in names
+    ]
+    place = {number: index for index, number in enumerate(buses.number)}
+    sites, starts, ends = (
+        [place[number] for number in each] for each in (generators.bus, lines.start, lines.end)
+    )
+    admittance = 1 / (lines.resistance + 1j * lines.reactance)
+
+    def leaving(near, far, angle):
+        drop, across = near**2 - near * far * casadi.cos(angle), near * far * casadi.sin(angle)
+        charging = lines.charging / 2 * near**2
+        return (
+            admittance.real * drop - admittance.imag * across,
+            -admittance.imag * drop - admittance.real * across - charging,
+        )
+
+    def summed(values, at):
+        ones = casadi.DM.triplet(at, list(range(len(at))), [1.0] * len(at), len(buses), len(at))
+        return ones @ values
+
+    first, second = volts[starts] / np.where(lines.ratio == 0, 1, lines.ratio), volts[ends]
+    angle = angles[starts] - angles[ends]
+    shifted = angle - np.radians(lines.shift)
+    flows = leaving(first, second, shifted), leaving(second, first, -shifted)
+    shunts = buses.conductance, -buses.susceptance
+    balance = [
+        demand
+        + shunt * volts**2 / base
+        + summed(near, starts)
+        + summed(far, ends)
+        - summed(made, sites)
+        for demand, shunt, near, far, made in zip(
+            given["args"], shunts, *flows, (real, reactive), strict=True
+        )
+    ]
+    reference = angles[np.flatnonzero(buses.kind == power.REFERENCE_BUS).tolist()]
+    limits = [p**2 + q**2 - (lines.rating / base) ** 2 for p, q in flows]
+    limits += [angle - np.radians(lines.most), np.radians(lines.least) - angle]
+    cost = casadi.sum1(
+        costs.square * (base * real) ** 2 + costs.linear * base * real + costs.constant
+    )
+    x0, lower, upper = (
+        np.concatenate(
+            [np.full(len(buses), missing) if part[name] is None else part[name] for name in names]
+        )
+        for part, missing in zip((given["x0"], *given["bounds"]), (0, -np.inf, np.inf), strict=True)
+    )
+    rows = casadi.vertcat(*limits), casadi.vertcat(*balance, reference)
+    return _ipopt(casadi.vertcat(*parts), cost, *rows, x0, lower, upper)
+
+
+def car_graph(stages):
+    solve, guess = car_in_casadi.solver("ipopt"), car_in_casadi.as_vector(car.problem(stages)["x0"])
+    return lambda: (float(solve(car.START, guess)["f"]), solve.stats()["iter_count"])
+
+
+GRAPHS = {
+    "car:20": lambda: car_graph(20),
+    "heat:30": lambda: heat_graph(30),
+    "heat:100": lambda: heat_graph(100),
+    "power:case118_ieee": lambda: power_graph("case118_ieee"),
+    "power:case1354_pegase": lambda: power_graph("case1354_pegase"),
+}
