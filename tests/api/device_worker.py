@@ -52,6 +52,11 @@ else:
     pinned = solve(jax.device_put(targets, jax.devices()[1]))
     assert pinned.x.devices() == {jax.devices()[1]} and pinned.success.all()
     solve_on_meshes()
+    searched = op.minimize_global(
+        lambda x: (x**2 - 1) ** 2 + x / 2, 1.0, bounds=(-2, 2), effort=0.01
+    )
+    assert searched.x < -1 and len(searched.optima.fun) == 2
+    assert len(searched.x.sharding.device_set) == 2
     gradient = jax.jit(jax.grad(lambda targets: solve(targets).x.sum()))(targets)
     np.testing.assert_allclose(gradient, np.abs(targets) < 1, atol=1e-6)
 np.testing.assert_allclose(np.asarray(result.x), np.clip(targets, -1, 1), atol=1e-6)

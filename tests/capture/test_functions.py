@@ -9,6 +9,8 @@ from jax.experimental.ode import odeint
 from support import INNERS, close
 
 import objpen_jax as op
+from objpen_jax._src.capture.functions import read_functions
+from objpen_jax._src.capture.inputs import Layout
 
 
 @jax.custom_vjp
@@ -128,3 +130,16 @@ def test_a_function_without_a_derivative_is_named():
         op.minimize(lambda x: x**2, 1.0, eq=lambda x: on_host(np.sin, x))
     with pytest.raises(TypeError, match="f has no derivative.*while_loop.*lax.scan"):
         op.minimize(lambda x: by_series(by_reverse_rule(x)), 1.0)
+
+
+def test_a_long_python_loop_warns_once_before_anything_compiles():
+    def chain(x):
+        return sum((x[stage + 1] - jnp.sin(x[stage])) ** 2 for stage in range(399))
+
+    def trace():
+        return read_functions(chain, None, None, Layout.of(np.zeros(400)), ())
+
+    with pytest.warns(UserWarning, match="f has [0-9,]+ operations.*jax.vmap or lax.scan"):
+        trace()
+    # The suite turns a second warning into an error.
+    assert trace()[0].row_counts == (0, 0)

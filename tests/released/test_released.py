@@ -61,6 +61,12 @@ def test_a_stored_result_opens_whole(stored):
     assert type(result) is op.Result and stored["status"] is op.Status.STALLED
     assert set(vars(result)) == {field.name for field in dataclasses.fields(op.Result)}
     assert "status=SUCCESS" in repr(result) and "KKT" in result.message
+    today = jax.eval_shape(
+        lambda x0: op.minimize(f11, x0, ineq=g11, bounds=(-20, 20), history=True), result.x
+    )
+    assert jax.tree.map(np.shape, jax.tree.leaves(result)) == [
+        leaf.shape for leaf in jax.tree.leaves(today)
+    ]
     close(result.x, X11)
     close(result.history.f[result.levels - 1], F11)
     close(stored["minimax"].weights, [0.5, 0.5])

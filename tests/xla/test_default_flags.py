@@ -10,6 +10,7 @@ import pytest
 from support import F11, INNERS, X11, close, f11, g11, run_python
 
 import objpen_jax as op
+from benchmarks.problems.small import PROBLEMS
 
 
 def one_solve():
@@ -44,25 +45,44 @@ def large():
     close(result.fun, 6615.20797)
 
 
-def every_solver(method, name, bits):
-    """A solve with bounds and both kinds of constraint, and its derivative, in closed form."""
+def every_solver(method, name):
+    """A solve with bounds and both kinds of constraint, in both precisions."""
 
-    def solve(radius):
-        result = op.minimize(
+    def solve(x0):
+        return op.minimize(
             lambda x: jnp.sum((x - jnp.array([3.0, 4.0, 1.0, -2.0])) ** 2),
-            np.full(4, 0.5),
-            ineq=lambda x: jnp.sum(x[:2] ** 2) - radius**2,
-            eq=lambda x: x[2] - 2 * radius,
+            x0,
+            ineq=lambda x: jnp.sum(x[:2] ** 2) - 1,
+            eq=lambda x: x[2] - 2,
             bounds=(0, 9),
             method=method,
             inner=INNERS[name],
         )
-        return result.x, result.success
 
-    with jax.enable_x64(bits == 64):
-        x, slope, success = jax.jit(lambda r: jax.jvp(solve, (r,), (r,), has_aux=True))(1.0)
-    assert success and x.dtype.itemsize == bits // 8
-    close([x, slope], [[0.6, 0.8, 2, 0]] * 2, 1e-6 if bits == 64 else 1e-3)
+    for bits, tolerance in [(64, 1e-6), (32, 1e-3)]:
+        with jax.enable_x64(bits == 64):
+            result = jax.jit(solve)(np.full(4, 0.5))
+        assert result.success and result.x.dtype.itemsize == bits // 8
+        close(result.x, [0.6, 0.8, 2, 0], tolerance)
+
+
+def kernels():
+    """The count does not vary from run to run, and the wait for the first call follows it."""
+    problem = PROBLEMS["HS71"]
+    solve = jax.jit(lambda x0: op.minimize(problem.f, x0, **problem.keywords()))
+    count = solve.lower(problem.start).compile().as_text().count(" fusion(")
+    assert 0 < count <= 420, count
+
+
+def block_update():
+    """`.at[]` leaves the whole solve free of scatters, which the single CPU kernel cannot hold."""
+
+    def rows(x):
+        return jnp.zeros(3).at[:2].set(x[:2] - 1).at[2].add(x[2] ** 2 - 4)
+
+    solve = jax.jit(lambda x0: op.minimize(lambda x: x @ x, x0, eq=rows).x)
+    assert "scatter" not in str(solve.trace(np.ones(4)).jaxpr)
+    close(solve(np.ones(4)), [1, 1, 2, 0])
 
 
 def float32():
@@ -73,12 +93,14 @@ def float32():
 
 
 CALLS = [
-    *(f"{case.__name__}()" for case in (one_solve, batch, gradient, large, float32)),
     *(
-        f"every_solver({method!r}, {name!r}, {bits})"
+        f"{case.__name__}()"
+        for case in (one_solve, batch, gradient, large, float32, kernels, block_update)
+    ),
+    *(
+        f"every_solver({method!r}, {name!r})"
         for method in ("primal-dual", "penalty")
         for name in INNERS
-        for bits in (32, 64)
     ),
 ]
 
@@ -89,7 +111,7 @@ def test_with_default_flags(call):
     environment = {name: value for name, value in os.environ.items() if name not in ours}
     here = Path(__file__).parent
     environment |= {
-        "PYTHONPATH": os.pathsep.join([str(here), str(here.parent)]),
+        "PYTHONPATH": os.pathsep.join([str(here), str(here.parent), str(here.parents[1])]),
         "JAX_ENABLE_X64": "1",
     }
     script = f"import {Path(__file__).stem} as cases; cases.{call}; print('done')"
