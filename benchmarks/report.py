@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.derivative.accuracy import COUNT
-from benchmarks.solve import cutest
+from benchmarks.solve import ablation, cutest
 from benchmarks.support import results
 from benchmarks.support.results import table
 
@@ -33,7 +33,6 @@ def applications(records):
             f"{record['variables']:,}",
             steps,
             times,
-            f"{record['first_call']:.0f}",
         )
 
     def summary(name, chosen):
@@ -81,7 +80,6 @@ def applications(records):
         "variables",
         "steps, ours / IPOPT",
         "warm ms, ours / IPOPT",
-        "first call s",
     )
     return {
         "summary": table(header, [summary(*pair) for pair in sets.items()]),
@@ -97,14 +95,13 @@ def control(records):
             "{:.1f} / {:.1f}".format(*record["steps"]),
             "{:.2f} / {:.2f}".format(*(1e3 * each for each in record["seconds"])),
             f"{record['seconds'][1] / record['seconds'][0]:.1f}",
-            f"{record['first_call']:.0f}",
         )
         for name, record in records.items()
     ]
+    (cost,) = (record["cost"] for record in records.values() if "cost" in record)
     return {
-        "control": table(
-            ("work", "peer", "steps, ours / peer", "ms, ours / peer", "gain", "first call s"), rows
-        )
+        "control": table(("work", "peer", "steps, ours / peer", "ms, ours / peer", "gain"), rows)
+        + f"\n\nOne step a tick costs {cost:.4f} times what whole solves do."
     }
 
 
@@ -115,7 +112,6 @@ def scaling(records):
             record["steps"],
             f"{1e3 * record['seconds'] / record['steps']:.2f}",
             f"{record['bytes'] / 1e6:.2f}",
-            f"{record['first_call']:.0f}",
             f"{record['finding']:.1f}",
             f"{record['gradient']:.2f}",
         )
@@ -126,18 +122,17 @@ def scaling(records):
         "steps",
         "ms per step",
         "working MB",
-        "first call s",
-        "of which the structure",
+        "finding the structure, s",
     )
     return {"scaling": table((*header, "`value_and_grad` / solve"), rows)}
 
 
 def batches(records):
-    solvers, rows = ("minimize_batch", "vmap", "SLSQP", "CasADi"), []
+    solvers, rows = ("minimize_batch", "penalty", "vmap", "SLSQP", "CasADi"), []
     for name, record in records.items():
         times = [record[solver]["seconds"] for solver in solvers]
         cells = [f"{1e6 * record[s]['seconds']:,.0f} ({record[s]['share']:.0%})" for s in solvers]
-        ratios = [f"{time / times[0]:.1f}" for time in times[2:]]
+        ratios = [f"{time / times[0]:.1f}" for time in times[3:]]
         rows.append((name, *cells, *ratios, "{:.1f} / {:.1f}".format(*record["compile"])))
     header = "problem", *solvers, "gain on SLSQP", "gain on CasADi", "first call s, batch / vmap"
     return {"batch": table(header, rows)}
@@ -235,7 +230,132 @@ def derivatives(records):
     return {"derivatives": table(header, rows)}
 
 
+def graphs(records):
+    rows = [
+        (
+            record["name"],
+            "{} / {}".format(*record["steps"]),
+            "{:,.1f} / {:,.1f}".format(*(1e3 * each for each in record["seconds"])),
+            f"{record['seconds'][1] / record['seconds'][0]:.1f}",
+        )
+        for record in records
+    ]
+    return {
+        "graphs": table(("problem", "steps, ours / IPOPT", "warm ms, ours / IPOPT", "gain"), rows)
+    }
+
+
+def search(records):
+    def reached(record, values):
+        allowed = 1e-4 if record["name"].startswith("cec") else 1e-3
+        return sum(value <= record["best"] + allowed * abs(record["best"]) for value in values)
+
+    def counts(chosen, field):
+        hits = sum(reached(each, each[field]) for each in chosen)
+        return f"{hits} of {sum(len(each[field]) for each in chosen)}"
+
+    def times(chosen):
+        return (
+            f"{np.median([each[field] for each in chosen]):.1f}"
+            for field in ("seconds", "first_call")
+        )
+
+    easy, hard = (
+        [each for each in records if each["name"].startswith("cec") == flag]
+        for flag in (True, False)
+    )
+    rows = [
+        (
+            each["name"],
+            *(
+                f"{value:.6g}"
+                for value in (
+                    each["best"],
+                    np.median(each["values"]),
+                    np.median(each["multistart"]),
+                )
+            ),
+            counts([each], "values"),
+            *times([each]),
+        )
+        for each in hard
+    ]
+    rows += [
+        (
+            name,
+            "",
+            "",
+            f"reaches {counts(chosen, 'multistart')}",
+            counts(chosen, "values"),
+            *times(chosen),
+        )
+        for name, chosen in (("all ten", hard), ("CEC 2006", easy))
+    ]
+    header = (
+        "problem",
+        "best known",
+        "our median",
+        "multistart's median",
+        "we reach",
+        "warm s",
+        "first call s",
+    )
+    return {"search": table(header, rows)}
+
+
+def evolution(records):
+    rows = [
+        (
+            each["name"],
+            each["keys"],
+            *(
+                f"{value:.6g}".replace("inf", "∞")
+                for value in (each["best"], *each["medians"].values())
+            ),
+        )
+        for each in records
+    ]
+    return {"evolution": table(("problem", "runs", "best known", *records[0]["medians"]), rows)}
+
+
+def record_run(record):
+    return {
+        "record": "The sum of radii is {value:.6f}, and the record {record:.6f}. That was found by "
+        "generation {found} of {generations}, which took {seconds:.0f} s with compiling.".format(
+            **record
+        )
+    }
+
+
+def fits(record):
+    counts, (ours, peer), (fitting, plain) = record["nist"], record["batch"], record["first_call"]
+    rows = [
+        (
+            f"NIST runs right to six digits, of {counts['runs']}",
+            f"{counts['ours']}, and {counts['ours, with success']} with success",
+            f"SciPy: {counts['trf']} by `trf`, {counts['lm']} by `lm`",
+        ),
+        (
+            "µs for each fit of a batch",
+            f"{1e6 * ours:.0f}",
+            f"SciPy: {1e6 * peer:.0f}, or {peer / ours:.0f} times ours",
+        ),
+        ("first call through an ODE, s", f"{fitting:.1f}", f"`op.minimize`: {plain:.1f}"),
+    ]
+    return {"fits": table(("work", "ours", "compared with"), rows)}
+
+
 RENDERERS = {
+    "ablation-primal-dual": lambda records: {"ablation-primal-dual": ablation.summary(records)},
+    "ablation-penalty": lambda records: {"ablation-penalty": ablation.summary(records)},
+    "methods": lambda rows: {
+        "methods": table(("problem", "variables", "primal-dual", "penalty"), rows)
+    },
+    "graphs": graphs,
+    "search": search,
+    "evolution": evolution,
+    "record": record_run,
+    "fits": fits,
     "cutest": solve_rates,
     "applications": applications,
     "control": control,
@@ -253,7 +373,7 @@ def main():
     for name, render in RENDERERS.items():
         if record := results.load(name):
             blocks |= {**render(record["measurements"]), "machine": record["machine"] + "."}
-    for page in (DOCS / "benchmarks.md", DOCS / "paper.md"):
+    for page in DOCS.glob("*.md"):
         text = page.read_text()
         for name, block in blocks.items():
             opening, closing = f"<!-- {name} -->\n", "<!-- end -->"

@@ -1,4 +1,4 @@
-"""The paper's Tables 1 to 6, rerun beside `op.minimize` and two classical penalties."""
+"""The paper's Tables 1 to 6, rerun beside the penalty method and two classical penalties."""
 
 import functools
 
@@ -42,7 +42,7 @@ def published_rows():
                 example.f, example.g, start, a=example.a, b=example.b, history=True, **options
             )
             targets = len(np.unique(rerun.history.M[: rerun.levels]))
-            ours = op.minimize(example.f, start, ineq=example.g)
+            ours = op.minimize(example.f, start, ineq=example.g, method="penalty")
             yield (
                 table,
                 algorithm,
@@ -96,7 +96,7 @@ if __name__ == "__main__":
         "rerun f",
         "values of M",
         "steps",
-        "`op.minimize` f",
+        '`method="penalty"` f',
         "steps",
     )
     baseline = (

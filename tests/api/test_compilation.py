@@ -116,7 +116,7 @@ def test_importing_changes_no_setting_and_needs_no_extra():
 
 def test_the_demo_runs_from_any_folder(tmp_path):
     output = run_python("-m", "objpen_jax", cwd=tmp_path)
-    assert "f = -44.233837" in output and "1000 succeeded" in output
+    assert "and -44.233837" in output and "1000 succeeded" in output
 
 
 @pytest.mark.parametrize("how", ["vmap", "minimize_batch"])

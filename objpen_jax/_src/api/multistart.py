@@ -178,6 +178,16 @@ def _rank(results: Result, starts: Any, separation: Array) -> tuple[Result, Arra
 
 @jax.jit
 def _with_nan_derivatives(result: Result) -> Result:
-    fields = {"x": result.x, "fun": result.fun, "multipliers": result.multipliers}
-    marked = jax.tree.map(lambda leaf: nan_derivative_unless(result.success, leaf), fields)
+    fields = {
+        "x": result.x,
+        "fun": result.fun,
+        "multipliers": result.multipliers,
+        "aux": result.aux,
+    }
+
+    def mark(leaf: Array) -> Array:
+        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return nan_derivative_unless(result.success, leaf) if inexact else leaf
+
+    marked = jax.tree.map(mark, fields)
     return dataclasses.replace(result, **marked)

@@ -33,7 +33,7 @@ class Placement:
     def is_own_choice(self) -> bool:
         """Whether no mesh or device of the user's decides where the results lie."""
         alone = self.mesh is None and jax.device_count() == 1
-        return jax.process_count() == 1 and (alone or self.axes == (_AXIS,))
+        return alone or self.axes == (_AXIS,)
 
     def tracing(self) -> contextlib.AbstractContextManager[Any]:
         """The context in which to trace a function that each device will run on its own."""

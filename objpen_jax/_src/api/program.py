@@ -194,8 +194,11 @@ def _ineq_template(functions: Functions) -> Any:
 
 
 def is_eager(arrays: Any) -> bool:
-    """Whether the call is from plain Python, with no transformation around it."""
-    return not is_traced(arrays) and not effort.is_staged()
+    """Whether the call is from plain Python, with no transformation around it.
+
+    Several processes do not count, for each would cut the work into slices of its own.
+    """
+    return not is_traced(arrays) and not effort.is_staged() and jax.process_count() == 1
 
 
 def solve(program: Program, arrays: Arrays) -> Result:

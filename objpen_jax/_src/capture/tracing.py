@@ -25,7 +25,7 @@ from objpen_jax._src.base.jaxprs import CUSTOM_RULES, bind, equations, interpret
 from objpen_jax._src.capture.arguments import snapshot
 from objpen_jax._src.capture.cache import warn_once
 
-# Compiling takes more than linear time in a function's length, and about a minute at this one.
+# Compiling takes more than linear time in a function's length. Array code stays far below this.
 MOST_OPERATIONS = 2500
 
 
@@ -76,12 +76,22 @@ def _without_dead_code(jaxpr: Any) -> Any:
     return jaxpr.replace(eqns=kept[::-1])
 
 
+def _unrolled_length(jaxpr: Any) -> int:
+    """The operations outside any loop or branch, or in the longest body of one."""
+    own, bodies = 0, [0]
+    for equation in jaxpr.eqns:
+        nested = list(map(_unrolled_length, jaxprs_in_params(equation.params)))
+        own += sum(nested) if equation.primitive.name == "jit" else 1
+        bodies += nested
+    return max(own, *bodies)
+
+
 def _warn_if_long(name: str, jaxpr: Any) -> None:
-    count = sum(1 for _ in equations(jaxpr))
+    count = _unrolled_length(jaxpr)
     if count > MOST_OPERATIONS:
         warn_once(
             (name, count),
-            f"{name} has {count:,} operations, so compiling will take minutes or more. JAX unrolls "
+            f"{name} has {count:,} operations, so compiling may take minutes. JAX unrolls "
             "a Python loop: write it with slices, jax.vmap or lax.scan.",
         )
 

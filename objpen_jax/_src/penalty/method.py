@@ -120,16 +120,13 @@ class PenaltyMethod:
         """A certified point is evidence for both ends, by duality, to within the tolerance."""
         record, (lower, upper, _) = state.record, state.bracket
         upper = jnp.minimum(upper, state.feasible_value)
-        size = (
-            record.scales.objective
-            + jnp.abs(record.best.value) * self._rounding(state) / options.tolerance
+        value = record.best.value
+        doubt = options.tolerance * record.scales.objective + jnp.finfo(value.dtype).eps * jnp.abs(
+            value
         )
-        certain = record.best.value - SHARED.decisive * options.tolerance * size
+        certain = value - SHARED.decisive * doubt
         lower = jnp.where(lower <= upper, lower, -jnp.inf)
         return jnp.where(record.status == Status.SUCCESS, jnp.maximum(lower, certain), lower), upper
-
-    def _rounding(self, state: State) -> float:
-        return float(jnp.finfo(state.iterate.x.dtype).eps)
 
 
 def _step_type(inner: InnerSolver) -> Any:
