@@ -87,7 +87,8 @@ def test_working_memory_does_not_grow_with_the_batch():
         jax.jit(lambda starts: op.minimize_batch(f11, starts, ineq=g11)).lower(starts).compile()
     )
     memory = compiled.memory_analysis()
-    assert memory.temp_size_in_bytes < 1.5 * memory.output_size_in_bytes < 400e6
+    # Each result holds 137 numbers for resuming, and about 25 others.
+    assert memory.temp_size_in_bytes < 1.5 * memory.output_size_in_bytes < 1.5 * 8e6 * (137 + 33)
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,8 @@ def test_no_matrix_is_formed_in_the_solve_or_its_derivative(inner):
 
     found = equations(jax.make_jaxpr(jax.grad(total))(2.0).jaxpr)
     sizes = [math.prod(output.aval.shape) for equation in found for output in equation.outvars]
-    assert SIZE <= max(sizes) <= 20 * SIZE
+    # The largest is the checkpoint: thirteen numbers for each variable and seven for each row.
+    assert SIZE <= max(sizes) <= 21 * SIZE
 
 
 def test_few_variables_under_100000_constraints():

@@ -81,7 +81,7 @@ def test_a_small_solve_holds_no_matrix_product():
 )
 def test_an_update_of_one_block_keeps_its_value_in_and_out_of_bounds(update):
     x = jnp.arange(12.0).reshape(4, 3)
-    traced = jax.make_jaxpr(update)(x, 0)
     for index in (0, 2, -1, 9):
-        (found,) = evaluation.run(traced.jaxpr, [*traced.consts, x, jnp.asarray(index)], 12)
-        np.testing.assert_array_equal(found, update(x, jnp.asarray(index)))
+        traced = jax.make_jaxpr(lambda x, index=index: update(x, index))(x)
+        (found,) = evaluation.run(traced.jaxpr, [*traced.consts, x], 12)
+        np.testing.assert_array_equal(found, update(x, index))

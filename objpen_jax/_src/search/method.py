@@ -235,7 +235,7 @@ def _selected(state: State, children: Member, chosen: Array) -> State:
     best = kept.value[0]
     resolution = _resolution(best, state.level)
     stale = jnp.where(best < state.record - resolution, 0, state.stale + 1)
-    spent = stale >= jnp.maximum(SETTINGS.least_patience, SETTINGS.patience_per_variable * size)
+    spent = stale >= SETTINGS.patience(size)
     known = _first(state.archive)
     agrees = (known.status == Status.SUCCESS) & (best <= known.point.value + resolution)
     improved = known.point.value < jnp.nanmin(state.history.f, initial=jnp.inf) - resolution

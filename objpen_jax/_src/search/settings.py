@@ -30,6 +30,8 @@ class Settings:
     """The population starts afresh after this many generations without a gain, or more."""
     patience_per_variable: float = 3.0
     """More variables need more moves before all have been tried."""
+    most_pair_patience: int = 80
+    """With a constraint, a gain may need the right pair to move: n² generations, up to this."""
     confirmations: float = 2.0
     """At an effort of 1, the search ends once more populations than this have agreed."""
     easy_share: float = 0.25
@@ -99,6 +101,10 @@ class Settings:
 
     def turns(self, variables: int) -> int:
         return min(max(variables // 2, self.least_turns), self.most_turns)
+
+    def patience(self, variables: int) -> float:
+        pairs = min(variables**2, self.most_pair_patience)
+        return max(self.least_patience, self.patience_per_variable * variables, pairs)
 
     def generations(self, variables: int, rows: int) -> float:
         """At an effort of 1. A cheap problem gets more."""

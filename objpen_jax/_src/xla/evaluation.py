@@ -3,18 +3,22 @@
 A small matrix product becomes a multiplication and a sum. XLA fuses those, and a solve stays in
 one kernel. Without it a batch of small QPs takes 9.6 times as long. See also `trigonometry`.
 
-`x.at[i:j].set(...)` and the like become slice updates, since a scatter would lose that kernel too.
+`x.at[i:j].set(...)` at a fixed place becomes a pad and a select, since a scatter would lose that
+kernel too. A slice update would not do: under `vmap`, as in a Jacobian, JAX makes it a scatter.
 """
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import primitives
 
 from objpen_jax._src.base.jaxprs import Apply, bind, interpret
+from objpen_jax._src.base.numpy_rules import MOVEMENTS
 from objpen_jax._src.xla import trigonometry
 from objpen_jax._src.xla.kernels import SMALL_MATRIX
 
@@ -24,6 +28,7 @@ _COMBINATIONS = {
     "scatter-sub": lax.sub,
     "scatter-mul": lax.mul,
 }
+_MOST_AXES = 8
 _REAL = ("float32", "float64")
 
 
@@ -39,8 +44,10 @@ def rules(size: int) -> Apply:
         if primitive is primitives.dot_general_p and _is_small_product(equation, size):
             left, right = map(jnp.asarray, operands)
             return [_multiply_and_sum(left, right, parameters["dimension_numbers"])]
-        if _is_window_update(equation):
-            return [_update_window(equation, *map(jnp.asarray, operands))]
+        if _builds_fixed_index(equation, operands):
+            return [MOVEMENTS[primitive.name](*map(np.asarray, operands), **parameters)]
+        if _is_window_update(equation) and not isinstance(operands[1], jax.core.Tracer):
+            return [_update_window(equation, *operands)]
         if _is_trigonometry(equation):
             return [trigonometry.FUNCTIONS[primitive.name](*operands)]
         if primitive is primitives.jit_p and _gains(parameters["jaxpr"].jaxpr, size):
@@ -80,19 +87,31 @@ def _is_window_update(equation: Any) -> bool:
     return plain and equation.invars[1].aval.ndim == 1 and not numbers.operand_batching_dims
 
 
-def _update_window(equation: Any, operand: Array, index: Array, block: Array) -> Array:
+def _builds_fixed_index(equation: Any, operands: list[Any]) -> bool:
+    """Whether it is how `.at[]` gathers constant integers into the position of a block."""
+    if equation.primitive.name not in ("broadcast_in_dim", "concatenate"):
+        return False
+    index = equation.outvars[0].aval
+    short = (
+        index.ndim == 1 and index.size <= _MOST_AXES and jnp.issubdtype(index.dtype, jnp.integer)
+    )
+    return short and all(isinstance(each, np.ndarray | np.integer) for each in operands)
+
+
+def _update_window(equation: Any, operand: Array, index: Any, block: Array) -> Array:
     numbers, combine = equation.params["dimension_numbers"], _COMBINATIONS[equation.primitive.name]
-    block = jnp.expand_dims(block, numbers.inserted_window_dims)
-    starts, inside = [jnp.zeros((), index.dtype)] * operand.ndim, jnp.asarray(True)
-    for place, axis in enumerate(numbers.scatter_dims_to_operand_dims):
-        starts[axis] = index[place]
-        inside &= (index[place] >= 0) & (index[place] <= operand.shape[axis] - block.shape[axis])
-    old = lax.dynamic_slice(operand, starts, block.shape, allow_negative_indices=False)
-    new = block if combine is None else combine(old, block)
-    # A slice update always clips, where a scatter by default drops what is out of bounds.
-    if equation.params["mode"] != lax.GatherScatterMode.CLIP:
-        new = jnp.where(inside, new, old)
-    return lax.dynamic_update_slice(operand, new, starts, allow_negative_indices=False)
+    operand, block = jnp.asarray(operand), jnp.expand_dims(block, numbers.inserted_window_dims)
+    room, wanted = np.subtract(operand.shape, block.shape), np.zeros(operand.ndim, int)
+    wanted[list(numbers.scatter_dims_to_operand_dims)] = index
+    starts = np.clip(wanted, 0, room)
+    # By default a scatter drops what is out of bounds.
+    if np.any(starts != wanted) and equation.params["mode"] != lax.GatherScatterMode.CLIP:
+        return operand
+    if combine is not None:
+        block = combine(lax.slice(operand, starts.tolist(), (starts + block.shape).tolist()), block)
+    widths = list(zip(starts.tolist(), (room - starts).tolist(), strict=True))
+    inside = jnp.pad(jnp.ones(block.shape, bool), widths)
+    return jnp.where(inside, jnp.pad(block, widths), operand)
 
 
 def _is_small_product(equation: Any, size: int) -> bool:
