@@ -131,7 +131,10 @@ def test_bad_limits_and_callbacks():
 
 
 ENDLESS = """
-import jax, jax.numpy as jnp, objpen_jax as op
+import signal, jax, jax.numpy as jnp, objpen_jax as op
+
+# A shell starts a background job with SIGINT ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def rosenbrock(x):
     return jnp.sum(1e4 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)

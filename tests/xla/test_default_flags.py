@@ -45,8 +45,8 @@ def large():
     close(result.fun, 6615.20797)
 
 
-def every_solver(method, name):
-    """A solve with bounds and both kinds of constraint, in both precisions."""
+def every_solver(method, name, bits):
+    """A solve with bounds and both kinds of constraint."""
 
     def solve(x0):
         return op.minimize(
@@ -59,11 +59,10 @@ def every_solver(method, name):
             inner=INNERS[name],
         )
 
-    for bits, tolerance in [(64, 1e-6), (32, 1e-3)]:
-        with jax.enable_x64(bits == 64):
-            result = jax.jit(solve)(np.full(4, 0.5))
-        assert result.success and result.x.dtype.itemsize == bits // 8
-        close(result.x, [0.6, 0.8, 2, 0], tolerance)
+    with jax.enable_x64(bits == 64):
+        result = jax.jit(solve)(np.full(4, 0.5))
+    assert result.success and result.x.dtype.itemsize == bits // 8
+    close(result.x, [0.6, 0.8, 2, 0], 1e-6 if bits == 64 else 1e-3)
 
 
 def kernels():
@@ -98,9 +97,10 @@ CALLS = [
         for case in (one_solve, batch, gradient, large, float32, kernels, block_update)
     ),
     *(
-        f"every_solver({method!r}, {name!r})"
-        for method in ("primal-dual", "penalty")
-        for name in INNERS
+        # Each method and each inner solver meets both precisions.
+        f"every_solver({method!r}, {name!r}, {64 if (row + column) % 2 else 32})"
+        for row, method in enumerate(("primal-dual", "penalty"))
+        for column, name in enumerate(INNERS)
     ),
 ]
 

@@ -77,10 +77,14 @@ def _without_dead_code(jaxpr: Any) -> Any:
 
 
 def _unrolled_length(jaxpr: Any) -> int:
-    """The operations outside any loop or branch, or in the longest body of one."""
+    """The operations outside any loop or branch, or in the longest body of one.
+
+    What has a custom derivative is a library's, such as an inner solve, and not the user's to mend.
+    """
     own, bodies = 0, [0]
     for equation in jaxpr.eqns:
-        nested = list(map(_unrolled_length, jaxprs_in_params(equation.params)))
+        custom = equation.primitive.name in CUSTOM_RULES
+        nested = [] if custom else list(map(_unrolled_length, jaxprs_in_params(equation.params)))
         own += sum(nested) if equation.primitive.name == "jit" else 1
         bodies += nested
     return max(own, *bodies)

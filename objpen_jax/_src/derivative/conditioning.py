@@ -18,8 +18,9 @@ _PASSES, _KEPT = 6, 1e-5
 # A constraint with more slack than this is no part of a vertex, and one with a larger multiplier
 # surely is. This many halvings tell those between apart, to the rounding of float32.
 _NEAR, _HALVINGS = 1e-2, 20
-# A singular value within this many roundings of zero is zero.
-_DEPENDENT = 8
+# A singular value within this many roundings of zero is zero. The passes can lose a hundred, so
+# float64, which has room, allows more.
+_DEPENDENT, _NEGLIGIBLE = 8, 1e-11
 # With δc at this power of the machine epsilon, the Hessian counts for nothing beside the rows.
 _STIFF_POWER = 1.25
 
@@ -63,4 +64,4 @@ def _is_nearly_singular(system: System, rows: Array, free: Array, like: Array) -
 
     left = lax.fori_loop(0, _PASSES, unexplained, jnp.where(rows, probes(1, like)[0], 0))
     size, image = inf_norm(left), inf_norm(jnp.where(free, system.backward(left), 0))
-    return (size > _KEPT) & (image > _DEPENDENT * machine_eps * size)
+    return (size > _KEPT) & (image > max(_DEPENDENT * machine_eps, _NEGLIGIBLE) * size)
