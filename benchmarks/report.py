@@ -289,7 +289,8 @@ def search(records):
             counts(chosen, "values"),
             *times(chosen),
         )
-        for name, chosen in (("all ten", hard), ("CEC 2006", easy))
+        for name, chosen in (("all of those", hard), ("CEC 2006", easy))
+        if chosen
     ]
     header = (
         "problem",

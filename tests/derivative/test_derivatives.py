@@ -48,7 +48,14 @@ def both_ways(f, constraints, p, **options):
 @pytest.mark.parametrize("name", ROWS)
 def test_known_derivatives_of_solutions(name):
     f, constraints, p, expected = ROWS[name]
-    for derivative in jax.jit(jax.jacrev(lambda p: [r.x for r in both_ways(f, constraints, p)]))(p):
+
+    def solutions(p):
+        # How p is passed has nothing to do with the kind of solution, so one row tries both ways.
+        if name == "active":
+            return [result.x for result in both_ways(f, constraints, p)]
+        return [op.minimize(f, [0.3, 0.2], args=p, **constraints).x]
+
+    for derivative in jax.jit(jax.jacrev(solutions))(p):
         close(derivative, expected)
 
 

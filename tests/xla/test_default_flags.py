@@ -7,14 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import F11, INNERS, X11, close, f11, g11, run_python
+from support import F11, INNERS, close, f11, g11, run_python
 
 import objpen_jax as op
 from benchmarks.problems.small import PROBLEMS
-
-
-def one_solve():
-    close(jax.jit(lambda x0: op.minimize(f11, x0, ineq=g11))(np.full(4, 5.0)).x, X11)
 
 
 def batch():
@@ -84,18 +80,8 @@ def block_update():
     close(solve(np.ones(4)), [1, 1, 2, 0])
 
 
-def float32():
-    with jax.enable_x64(False):
-        result = jax.jit(lambda x0: op.minimize(f11, x0, ineq=g11))(np.full(4, 5.0))
-    assert result.success
-    close(result.x, X11, 1e-5)
-
-
 CALLS = [
-    *(
-        f"{case.__name__}()"
-        for case in (one_solve, batch, gradient, large, float32, kernels, block_update)
-    ),
+    *(f"{case.__name__}()" for case in (batch, gradient, large, kernels, block_update)),
     *(
         # Each method and each inner solver meets both precisions.
         f"every_solver({method!r}, {name!r}, {64 if (row + column) % 2 else 32})"
