@@ -101,7 +101,7 @@ def control(records):
     (cost,) = (record["cost"] for record in records.values() if "cost" in record)
     return {
         "control": table(("work", "peer", "steps, ours / peer", "ms, ours / peer", "gain"), rows)
-        + f"\n\nOne step a tick costs {cost:.4f} times what whole solves do."
+        + f"\n\nOne step a tick costs {cost:.5f} times what whole solves do."
     }
 
 
