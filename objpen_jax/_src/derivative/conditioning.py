@@ -15,9 +15,9 @@ from objpen_jax._src.xla.kernels import inf_norm, total
 # Each pass multiplies a mode by δ/(δ + σ²), where σ is its singular value and δ is about the
 # machine epsilon. After these passes, a mode that keeps this share had σ² below about 6δ.
 _PASSES, _KEPT = 6, 1e-5
-# A constraint with more slack than this is no part of a vertex, and one with a larger multiplier
-# surely is. This many halvings tell those between apart, to the rounding of float32.
-_NEAR, _HALVINGS = 1e-2, 20
+# A constraint with more slack than the first is no part of a vertex, and one with a multiplier
+# above the second surely is. This many halvings tell those between apart, in float32.
+_NEAR, _PRESSED, _HALVINGS = 1e-2, 0.1, 23
 # A singular value within this many roundings of zero is zero. The passes can lose a hundred, so
 # float64, which has room, allows more.
 _DEPENDENT, _NEGLIGIBLE = 8, 1e-11
@@ -42,8 +42,8 @@ def is_nearly_singular_vertex(system: System, rows: Array, bounds: Array) -> Arr
 
     def test() -> Array:
         # A sort would lose the single CPU kernel.
-        near = jnp.asarray(_NEAR, scores.dtype)
-        threshold, _ = lax.fori_loop(0, _HALVINGS, halve, (-near, near))
+        ends = jnp.asarray(-_NEAR, scores.dtype), jnp.asarray(_PRESSED, scores.dtype)
+        threshold, _ = lax.fori_loop(0, _HALVINGS, halve, ends)
         return _is_nearly_singular(system, rows > threshold, bounds <= threshold, rows)
 
     return when((count(0) >= size - 1) & (count(-_NEAR) >= size), test, jnp.asarray(False))
