@@ -174,7 +174,7 @@ def _joined(shared: Arrays, own: Any, mapped: tuple[bool, ...]) -> Arrays:
 
 def _is_slow(program: Program) -> bool:
     """Whether one member's steps take long enough to be worth a look at the clock."""
-    jaxprs = [part.jaxpr for part in program.functions.parts if part.jaxpr is not None]
+    jaxprs = program.functions.jaxprs
     loops = any(
         each.primitive.name in ("scan", "while") for jaxpr in jaxprs for each in equations(jaxpr)
     )

@@ -1,6 +1,5 @@
 """Fitting under constraints."""
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +10,9 @@ from jax import Array, lax
 
 from objpen_jax._src.api import program
 from objpen_jax._src.api.auxiliary import split_aux
-from objpen_jax._src.api.result import Result, serialisable
+from objpen_jax._src.api.result import Result, fields_of, serialisable
 from objpen_jax._src.base.arrays import finite_or, flatten
-from objpen_jax._src.base.precision import full_precision
+from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture import cache
 from objpen_jax._src.capture.functions import Functions, Parameters, read_functions
 from objpen_jax._src.capture.inputs import Layout, read_start
@@ -76,13 +75,12 @@ def least_squares(
     result = program.solve(static, arrays)
     finish = cache.jitted(_statistics, functions, volatile=functions.volatile)
     misses, covariance = finish(parameters, arrays.limits, result)
-    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    fields = fields_of(result)
     fields["aux"] = aux_at(result.x, args)
     return LeastSquaresResult(**fields, fit_residuals=misses, covariance=covariance)
 
 
-@jax.numpy_dtype_promotion("standard")
-@full_precision()
+@solver_arithmetic()
 def _statistics(
     functions: Functions, parameters: Parameters, limits: Array, result: Result
 ) -> tuple[Any, Array | None]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from objpen_jax._src.api.auxiliary import split_aux
 from objpen_jax._src.api.minimize import minimize
-from objpen_jax._src.api.result import Multipliers, Result, serialisable
+from objpen_jax._src.api.result import Multipliers, Result, fields_of, serialisable
 from objpen_jax._src.base.arrays import finite_or, flatten
 from objpen_jax._src.capture import cache
 from objpen_jax._src.capture.checks import read_constraint
@@ -129,7 +129,7 @@ def _without_extra_variable(
     (weights, ineq), eq, lower, upper = result.multipliers
     problem = pieces.bind(*lax.stop_gradient((parameters, limits)))
     worst = jnp.max(problem.rows(lax.stop_gradient(flatten(result.x[0], limits.dtype))))
-    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    fields = fields_of(result)
     fields.update(
         x=result.x[0],
         # The value is the true worst, even after a failure. The derivative is that of t.

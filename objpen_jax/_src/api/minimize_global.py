@@ -19,10 +19,10 @@ from objpen_jax._src.api import slices
 from objpen_jax._src.api.auxiliary import split_aux
 from objpen_jax._src.api.placement import Placement
 from objpen_jax._src.api.program import Arrays, Program
-from objpen_jax._src.api.result import Result, serialisable
+from objpen_jax._src.api.result import Result, fields_of, serialisable
 from objpen_jax._src.base.arrays import flatten, is_traced
 from objpen_jax._src.base.groups import Groups
-from objpen_jax._src.base.precision import full_precision
+from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture import inputs
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.derivative import sensitivity
@@ -169,11 +169,7 @@ def _task(program: Program, placement: Placement, arrays: Arrays, key: Array) ->
     )
 
 
-def _own_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.numpy_dtype_promotion("standard")(full_precision()(function))
-
-
-@_own_settings
+@solver_arithmetic()
 def _whole(
     program: Program, placement: Placement, progress: bool, arrays: Arrays, own: _Search
 ) -> GlobalResult:
@@ -220,12 +216,12 @@ def _in_slices(
     return result
 
 
-@_own_settings
+@solver_arithmetic()
 def _begin(program: Program, placement: Placement, arrays: Arrays, own: _Search) -> State:
     return _settled(search.initial_state(_task(program, placement, arrays, own.key)), placement)
 
 
-@_own_settings
+@solver_arithmetic()
 def _slice(
     program: Program, placement: Placement, arrays: Arrays, own: _Search, state: State, count: Array
 ) -> tuple[Any, ...]:
@@ -272,6 +268,6 @@ def _solution(state: State, effort: Array, tolerance: Array) -> Solution:
 
 def _as_result(program: Program, solution: Solution) -> GlobalResult:
     result = programs.as_result(program, solution)
-    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    fields = fields_of(result)
     candidates = jax.vmap(functools.partial(programs.as_result, program))(solution.extra)
     return GlobalResult(**fields, candidates=candidates)

@@ -205,9 +205,8 @@ def solve(program: Program, arrays: Arrays) -> Result:
     functions = program.functions
     if not is_eager(arrays):
         return compiled(_solve, program)(arrays)[0]
-    jaxprs = [part.jaxpr for part in functions.parts if part.jaxpr is not None]
     quick = isinstance(program.inner, Newton) and effort.low_effort_pays(
-        jaxprs, functions.layout.size
+        functions.jaxprs, functions.layout.size
     )
     options = {"compiler_options": effort.LOW_EFFORT if quick else None}
     watched = program.callback is not None or arrays.options.time_limit is not None

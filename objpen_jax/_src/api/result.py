@@ -124,6 +124,11 @@ class Result:
         return f"{type(self).__name__}(\n    " + "\n    ".join(lines) + "\n)"
 
 
+def fields_of(result: Result) -> dict[str, Any]:
+    """As keywords, to build a subclass from."""
+    return {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+
+
 def method_code(result: Result) -> Any:
     return vars(result)["_method"]
 

@@ -11,3 +11,10 @@ def full_precision() -> Iterator[None]:
     """For every product that is traced inside, unless the user has named a precision."""
     with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
         yield
+
+
+@contextlib.contextmanager
+def solver_arithmetic() -> Iterator[None]:
+    """What the solver's own code is written for: full precision, and JAX's usual promotion."""
+    with jax.numpy_dtype_promotion("standard"), full_precision():
+        yield

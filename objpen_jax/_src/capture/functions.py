@@ -53,6 +53,10 @@ class Functions:
         return self.objective, self.ineq, self.eq
 
     @property
+    def jaxprs(self) -> list[Any]:
+        return [part.jaxpr for part in self.parts if part.jaxpr is not None]
+
+    @property
     def volatile(self) -> bool:
         return any(part.volatile for part in self.parts)
 

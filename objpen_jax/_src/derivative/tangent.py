@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.precision import full_precision
+from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.derivative import active_set
 from objpen_jax._src.derivative.active_set import ActiveSet
@@ -43,8 +43,7 @@ class Change(NamedTuple):
     relaxation: Array | None
 
 
-@jax.numpy_dtype_promotion("standard")
-@full_precision()
+@solver_arithmetic()
 def tangent(
     functions: Functions,
     inner: InnerSolver,

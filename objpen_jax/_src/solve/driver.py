@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.precision import full_precision
+from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem.problem import Options, Problem, Scales
 from objpen_jax._src.solve import checkpoint, clock, history, resume
@@ -56,8 +56,7 @@ class _Carry(NamedTuple):
 
 # The user's functions are already traced, so a strict setting has done its work by now. Their
 # custom derivative rules are not, and so still need the precision.
-@jax.numpy_dtype_promotion("standard")
-@full_precision()
+@solver_arithmetic()
 def run(
     problem: Problem,
     method: Method,
