@@ -1,5 +1,7 @@
 """Answers and derivatives that depend on telling which constraints hold, in any units."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,47 +80,49 @@ def test_long_only_portfolios(inner, double):
     assert inner == "lbfgs" or np.quantile(misses, 0.9) < 2e-6
 
 
-def nearly_singular_vertices(count, least=2e-3, size=6):
-    """Linear programmes whose solution is 0, with two more rows that pass close by."""
+def nearly_singular_vertices(count, least, gap, size=6):
+    """Linear programmes whose solution is 0, with two more rows that pass by at `gap`."""
     random = np.random.default_rng(0)
     for _ in range(count):
         left, right = np.linalg.qr(random.normal(size=(2, size, size)))[0]
         tight = left @ np.diag([1] * (size - 1) + [least]) @ right
         rows = np.vstack([tight, right[-1], -right[-1]])
         rows[size:] += random.normal(0, 0.3, (2, size))
-        limits = np.append(np.zeros(size), random.uniform(1e-3, 3e-3, 2))
+        limits = np.append(np.zeros(size), gap * random.uniform(1, 3, 2))
         cost = -(10 ** random.uniform(-2, 0, size)) @ tight
         yield cost, rows, limits, np.hstack([np.linalg.inv(tight), np.zeros((size, 2))])
 
 
-@pytest.mark.parametrize("inner", ["newton", "sparse"])
-def test_a_row_that_passes_close_by_a_nearly_singular_vertex_is_not_taken_for_active(inner):
+@pytest.mark.parametrize(
+    ("method", "inner", "clear"),
+    [
+        ("primal-dual", "newton", 2e-3),
+        ("primal-dual", "sparse", 2e-3),
+        ("primal-dual", "cg", 1e-2),
+        ("penalty", "newton", 2e-3),
+    ],
+)
+def test_a_nearly_singular_vertex_gets_the_right_derivative_or_nan(method, inner, clear):
     def solve(cost, rows, limits):
         return op.minimize(
             lambda x: cost @ x,
             jnp.full(6, 2.0),
             ineq=lambda x: rows @ (x - 1) - limits,
+            method=method,
             inner=INNERS[inner],
         ).x
 
-    *programmes, jacobians = map(np.array, zip(*nearly_singular_vertices(100), strict=True))
     differentiate = jax.jit(jax.vmap(jax.jacrev(solve, 2)))
-    with jax.enable_x64(False):
-        found = differentiate(*programmes)
-    errors = np.abs(found - jacobians).max(axis=(1, 2)) / np.abs(jacobians).max(axis=(1, 2))
-    assert not np.any(errors > 1e-2)
-    # These are within a factor of two of the condition number that is refused.
-    assert np.isnan(errors).sum() <= 5
-
-    # Nearer to singular, rounding hides which rows make the vertex: NaN, and never a wrong number.
-    for least in (3e-4, 1e-4, 1e-5):
-        *programmes, jacobians = map(
-            np.array, zip(*nearly_singular_vertices(100, least), strict=True)
-        )
+    for least, gap in itertools.product((clear, 1e-3, 3e-4, 1e-5), (1e-3, 1)):
+        vertices = nearly_singular_vertices(100, least, gap)
+        *programmes, jacobians = map(np.array, zip(*vertices, strict=True))
         with jax.enable_x64(False):
-            found = differentiate(*programmes)
-        errors = np.abs(found - jacobians).max(axis=(1, 2)) / np.abs(jacobians).max(axis=(1, 2))
-        assert not np.any(errors > 1e-2)
+            found = np.asarray(differentiate(*programmes))
+        sizes = np.abs(jacobians).max(axis=(1, 2), keepdims=True)
+        assert not np.any(np.abs(found - jacobians) > 1e-2 * sizes)
+        refused = np.isnan(found).all(axis=(1, 2))
+        assert np.array_equal(refused, np.isnan(found).any(axis=(1, 2)))
+        assert least < clear or refused.sum() <= 3
 
 
 @PRECISIONS

@@ -47,6 +47,8 @@ class _Round(NamedTuple):
     """The rows and the sides to check next."""
     multipliers: Array
     found: ActiveSet
+    slope: Array
+    """That of its outcome."""
 
 
 class _Outcome(NamedTuple):
@@ -60,6 +62,8 @@ class _Outcome(NamedTuple):
     """The multipliers of the rows and of the bounds, after it."""
     mended: Pair
     """The set that it calls for."""
+    slope: Array
+    """What it leaves of the Lagrangian's gradient in the free variables."""
 
 
 class _Local:
@@ -100,7 +104,8 @@ class _Local:
         misses = jnp.where(active, self.rows + system.forward(held), 0)
         step, change, _ = system.solve(factor, (-slope, -misses))
         step, change = held + jnp.where(chosen.free, step, 0), jnp.where(active, change, 0)
-        new_z = box.inward * (lagrangian + system.curvature(step) + system.backward(change))[None]
+        left = lagrangian + system.curvature(step) + system.backward(change)
+        new_z = box.inward * left[None]
 
         # A constraint is dropped if its multiplier is negative, and added if it is violated,
         # by more than rounding.
@@ -113,9 +118,18 @@ class _Local:
             jnp.where(active, kept + change > -doubt * kept, rows > doubt),
             jnp.where(sides, new_z > -doubt * terms[None], distance < -doubt),
         )
-        return _Outcome(factor, misses, step, (kept + change, new_z), mended)
+        return _Outcome(
+            factor, misses, step, (kept + change, new_z), mended, jnp.where(chosen.free, left, 0)
+        )
 
-    def is_nearly_singular_vertex(self) -> Array:
+    def is_unclear(self, found: ActiveSet, slope: Array) -> Array:
+        """Whether rounding may have let a wrong set pass."""
+        in_use = self.system, found.rows, found.exact.free
+        unclear = conditioning.is_on_sloping_edge(*in_use, slope, self.gradient, _LONGEST_STEP)
+        # One row cannot depend on others.
+        return unclear | (self.rows.size > 1 and self._is_nearly_singular_vertex())
+
+    def _is_nearly_singular_vertex(self) -> Array:
         problem, box = self.problem, self.problem.box
         rows = jnp.where(problem.is_equality, jnp.inf, self.multipliers - jnp.abs(self.rows))
         sides = jnp.where(box.present, self.bound_multipliers - self.distance, -jnp.inf)
@@ -166,20 +180,20 @@ def find(
         # all the constraints that the solve ended against are meant to hold.
         stands = done | (passed & (last.number == 1))
         found = select(stands, ActiveSet(active, sides, stands, chosen, outcome.factor), last.found)
-        return _Round(last.number + 1, done, trial, multipliers, found)
+        slope = jnp.where(stands, outcome.slope, last.slope)
+        return _Round(last.number + 1, done, trial, multipliers, found, slope)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: exact.factor(system, soft)))
     everything = local.pressed, box.present
     unsettled = ActiveSet(*everything, no, soft, blank)
-    found = lax.while_loop(
+    *_, found, slope = lax.while_loop(
         lambda last: ~last.done & (last.number < _MOST_ROUNDS),
         run,
-        _Round(jnp.int32(0), no, everything, local.multipliers, unsettled),
-    ).found
-    if system.factorises and local.rows.size > 1:
-        found = found._replace(
-            settled=found.settled & (relaxed | ~local.is_nearly_singular_vertex())
-        )
+        _Round(jnp.int32(0), no, everything, local.multipliers, unsettled, local.gradient),
+    )
+    if local.rows.size:
+        clear = relaxed | ~local.is_unclear(found, slope)
+        found = found._replace(settled=found.settled & clear)
     # A fixed variable follows the bound that presses on it.
     z = point.bound_multipliers
     pressing = jnp.stack([z[:1] >= z[1:], z[:1] < z[1:]]).reshape(z.shape)

@@ -44,6 +44,9 @@ def implicit(
         if failure_derivative == "zero":
             inputs = jax.tree.map(lambda leaf: _frozen_unless(success, leaf), inputs)
             change = _kept(success, change)
+        else:
+            # On the way in too, or in reverse mode an inactive row would mask the NaN.
+            change = jax.tree.map(lambda leaf: _poisoned(leaf, success), change)
         moved = tangent(functions, inner, *inputs, change, solution, failure_derivative)
         if failure_derivative == "zero":
             moved = _kept(success, moved)

@@ -93,6 +93,9 @@ def tangent(
             moved.rows + change.relaxation * inverse_rows,
             shift + change.relaxation * inverse_bounds,
         )
+    if failure_derivative == "nan":
+        # Before the inactive rows are masked, since reverse mode would give those a zero.
+        right = [jnp.where(found.settled, 1, jnp.nan).astype(x.dtype) * part for part in right]
 
     own = problem.objective.curvature(x, jnp.ones((), x.dtype), stencil)
     row_curvature, linear = (

@@ -1,12 +1,13 @@
-"""A matrix-free solve of a symmetric system that may be indefinite or singular."""
+"""Matrix-free least squares, for systems that may be indefinite or singular."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import LinearMap, when
-from objpen_jax._src.xla.kernels import dot, inf_norm
+from objpen_jax._src.xla.kernels import dot, inf_norm, total
 
 # Beyond this the system is too ill-conditioned for iterations, and the answer is NaN.
 _MOST_ITERATIONS = 20_000
@@ -16,7 +17,7 @@ def least_norm(apply: LinearMap, right: Array, machine_eps: float) -> Array:
     """The least-squares solution of least norm, or NaN if the iterations do not reach it."""
     size = inf_norm(right)
     right /= jnp.where(size > 0, size, 1)
-    limit = min(50 + 20 * right.size, _MOST_ITERATIONS)
+    limit = _most_iterations(right)
     aim = machine_eps**0.9 * jnp.linalg.norm(right)
     enough = machine_eps**0.55 * jnp.linalg.norm(right)
 
@@ -24,10 +25,33 @@ def least_norm(apply: LinearMap, right: Array, machine_eps: float) -> Array:
     solution = _minres(apply, right, aim, limit, machine_eps)
     solved = jnp.linalg.norm(right - apply(solution)) <= enough
     retry = ~solved & jnp.isfinite(size)
-    solution, solved = when(
-        retry, lambda: _least_squares(apply, right, aim, limit), (solution, solved)
-    )
+
+    def least_squares() -> tuple[Array, Array]:
+        found = _cgls(apply, apply, right, 0, lambda last: last.square <= aim**2)
+        return found.solution, found.square <= aim**2
+
+    solution, solved = when(retry, least_squares, (solution, solved))
     return jnp.where(solved, size * solution, jnp.nan)
+
+
+def damped_residual(
+    forward: LinearMap, backward: LinearMap, right: Array, damping: float, enough: float
+) -> Array:
+    """right - A·x, where x minimises its square plus `damping` times that of x.
+
+    The iterations end early once it is only the share `enough` of `right`.
+    """
+    machine_eps, first = float(jnp.finfo(right.dtype).eps), dot(right, right)
+
+    def is_done(last: _Cgls) -> Array:
+        left = dot(last.residual, last.residual)
+        return (left <= enough**2 * first) | (last.square <= machine_eps**2 * left)
+
+    return _cgls(forward, backward, right, damping, is_done).residual
+
+
+def _most_iterations(right: Array) -> int:
+    return min(50 + 20 * right.size, _MOST_ITERATIONS)
 
 
 class _Minres(NamedTuple):
@@ -93,28 +117,40 @@ def _minres(apply: LinearMap, right: Array, aim: Array, limit: int, machine_eps:
     ).solution
 
 
-def _least_squares(apply: LinearMap, right: Array, aim: Array, limit: int) -> tuple[Array, Array]:
-    """Conjugate gradients on the normal equations, and whether they converged."""
+class _Cgls(NamedTuple):
+    number: Array
+    solution: Array
+    residual: Array
+    direction: Array
+    gradient: Array
+    square: Array
+    """Of the gradient."""
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, solution, residual, direction, square = carry
-        image = apply(direction)
-        length = square / dot(image, image)
-        residual -= length * image
-        gradient = apply(residual)
-        following = dot(gradient, gradient)
-        turned = gradient + following / square * direction
-        return count + 1, solution + length * direction, residual, turned, following
 
-    gradient = apply(right)
-    first: tuple[Array, ...] = (
-        jnp.int32(0),
-        jnp.zeros_like(right),
-        right,
-        gradient,
-        dot(gradient, gradient),
+def _cgls(
+    forward: LinearMap,
+    backward: LinearMap,
+    right: Array,
+    damping: float,
+    is_done: Callable[[_Cgls], Array],
+) -> _Cgls:
+    """Conjugate gradients on the normal equations; see Björck (1996), Section 7.4."""
+
+    def iterate(last: _Cgls) -> _Cgls:
+        direction, image = last.direction, forward(last.direction)
+        # The exact line search, since the usual length diverges once rounding is reached.
+        length = dot(direction, last.gradient) / total(image**2, damping * direction**2)
+        solution, residual = last.solution + length * direction, last.residual - length * image
+        gradient = backward(residual) - damping * solution
+        square = dot(gradient, gradient)
+        turned = gradient + square / last.square * direction
+        return _Cgls(last.number + 1, solution, residual, turned, gradient, square)
+
+    def goes_on(last: _Cgls) -> Array:
+        return ~is_done(last) & jnp.isfinite(last.square) & (last.number < _most_iterations(right))
+
+    gradient = backward(right)
+    first = _Cgls(
+        jnp.int32(0), jnp.zeros_like(gradient), right, gradient, gradient, dot(gradient, gradient)
     )
-    _, solution, _, _, square = lax.while_loop(
-        lambda carry: (carry[4] > aim**2) & (carry[0] < limit), iterate, first
-    )
-    return solution, square <= aim**2
+    return lax.while_loop(goes_on, iterate, first)
