@@ -63,7 +63,7 @@ def rates(name, keys):
     }
 
 
-def evolution(name, keys):
+def evolution(name, keys, peer_keys):
     given = multimodal.keywords(name)
     lower, upper = given["bounds"]
 
@@ -121,9 +121,10 @@ def evolution(name, keys):
         "pymoo GA": lambda seed: by_pymoo(GA, seed),
     }
     medians = {
-        solver: np.median([run(seed) for seed in range(keys)]) for solver, run in solvers.items()
+        solver: np.median([run(seed) for seed in range(keys if solver == "ours" else peer_keys)])
+        for solver, run in solvers.items()
     }
-    return {"name": name, "best": BEST[name], "keys": keys, "medians": medians}
+    return {"name": name, "best": BEST[name], "keys": (keys, peer_keys), "medians": medians}
 
 
 if __name__ == "__main__":
@@ -131,6 +132,7 @@ if __name__ == "__main__":
     parser.add_argument("filter", nargs="?", default="", help="a regular expression for names")
     parser.add_argument("--keys", type=int, default=10)
     parser.add_argument("--evolution", action="store_true")
+    parser.add_argument("--peer-keys", type=int, default=1, help="each takes half an hour of CPU")
     options = parser.parse_args()
     names = [
         name
@@ -138,7 +140,8 @@ if __name__ == "__main__":
         if re.search(options.filter, name)
     ]
     work = evolution if options.evolution else rates
-    processes.MOST_SECONDS = 600 + 4 * PEER_SECONDS * options.keys
-    records = processes.each(work, [(name, options.keys) for name in names])
+    counts = (options.keys, options.peer_keys) if options.evolution else (options.keys,)
+    processes.MOST_SECONDS = 600 + 4 * PEER_SECONDS * options.peer_keys
+    records = processes.each(work, [(name, *counts) for name in names])
     print(*records, sep="\n")
     results.save("evolution" if options.evolution else "search", records)

@@ -1,4 +1,4 @@
-"""What each of our own rules is worth: CUTEst cases and applications, with one rule turned off.
+"""What each of our own rules is worth: solve rates and steps, with one rule turned off.
 
 A rule is turned off through its constants, which are traced here so that one compilation serves.
 """
@@ -6,11 +6,13 @@ A rule is turned off through its constants, which are traced here so that one co
 import argparse
 import contextlib
 import re
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+import objpen_jax as op
 from benchmarks.problems import applications, cutest
 from benchmarks.support import processes, results
 from benchmarks.support.timing import QUICK_COMPILE
@@ -24,6 +26,7 @@ from objpen_jax._src.solve.settings import SHARED
 
 jax.config.update("jax_enable_x64", True)
 
+# Each problem is solved once for each rule, so the largest applications are left out.
 MOST_VARIABLES = 2100
 RULES = {
     "primal-dual": {
@@ -31,7 +34,6 @@ RULES = {
         "the cut of a degenerate multiplier": {"degenerate_cut": 1},
         "the proximal term": {"proximal_weight": 0},
         "bending a slight overshoot": {"slight_overshoot": 0},
-        "holding μ above the KKT error": {"error_share": 0},
         "raising μ after a blocked step": {"most_mu_rise": 0},
         "adapting δc": {"regularisation_change": 1},
         "a first σ above 1": {"most_weight": 0.5},
@@ -67,52 +69,72 @@ def patched(settings, values):
             owner(settings, name)[name] = value
 
 
-def run_problem(name, method):
+def run_problem(name, method, group):
     problem = applications.flattened(name) if ":" in name else cutest.load(name)
     settings, rules = SETTINGS[method], RULES[method]
     usual = {field: owner(settings, field)[field] for rule in rules.values() for field in rule}
 
-    @jax.jit(compiler_options=QUICK_COMPILE)
+    @jax.jit(compiler_options=None if name in large_problems() else QUICK_COMPILE)
     def solve(constants, start, lower, upper, units):
         functions, parameters, _ = read_functions(*problem.in_units(), Layout.of(start), (units,))
         bounds = (lower, upper) if problem.bounded else None
-        static, arrays = program.prepare(functions, parameters, start, bounds=bounds, method=method)
+        chosen = {"method": method, "inner": op.LBFGS() if group == "LBFGS" else None}
+        static, arrays = program.prepare(functions, parameters, start, bounds=bounds, **chosen)
         flat = functions.bind(parameters, jnp.asarray(arrays.limits))
+        options = jax.tree.map(jnp.asarray, arrays.options)
         with patched(settings, constants):
-            found = driver.run(
-                flat, static.method, static.inner, start, arrays.options, driver.Reports()
-            )
+            found = driver.run(flat, static.method, static.inner, start, options, driver.Reports())
         return found.point.x, found.status == 0, found.steps
 
-    records = []
+    single, cases, records = group == "float32", problem.cases(), []
+    accuracy = (1e-3, 1e-3) if single else (1e-6, 1e-5)
     for rule, changes in rules.items():
         constants = {field: float(value) for field, value in (usual | changes).items()}
-        for case in problem.cases():
-            x, success, steps = solve(constants, *case[1:])
-            solved = problem.is_solved(success, *problem.measure(x * case.units.variables))
-            records.append(
-                {"rule": rule, "large": ":" in name, "solved": solved, "steps": int(steps)}
-            )
+        for case in cases:
+            with jax.enable_x64(not single), warnings.catch_warnings(action="ignore"):
+                x, success, steps = jax.device_get(solve(constants, *case[1:]))
+            measured = problem.measure(x * case.units.variables)
+            solved = problem.is_solved(success, *measured, *accuracy)
+            records.append({"rule": rule, "group": group, "solved": solved, "steps": int(steps)})
     return records
 
 
+def large_problems():
+    examples = cutest.table("applications").items()
+    chosen = [name for name, row in examples if int(row["variables"]) <= MOST_VARIABLES]
+    return [*chosen, *cutest.table("cutest_large")]
+
+
+def groups(method):
+    """The penalty method is not meant for large problems."""
+    small = list(cutest.table())
+    if method == "penalty":
+        return {"small": small}
+    hs, large = [name for name in small if name.startswith("HS")], large_problems()
+    single = hs + [name for name in large if ":" in name]
+    return {"small": small, "large": large, "float32": single, "LBFGS": hs}
+
+
 def summary(records):
-    rows = []
-    for rule in dict.fromkeys(record["rule"] for record in records):
-        cells = []
-        for large in sorted({record["large"] for record in records}):
-            chosen = [each for each in records if (each["rule"], each["large"]) == (rule, large)]
-            steps = [each["steps"] for each in chosen if each["solved"]]
-            cells += [f"{len(steps)} of {len(chosen)}", f"{np.mean(steps):.1f}"]
-        rows.append((rule, *cells))
-    header = (
-        "without",
-        "CUTEst cases solved",
-        "their mean steps",
-        "applications",
-        "their mean steps",
+    def column(rule, group):
+        return [each for each in records if (each["rule"], each["group"]) == (rule, group)]
+
+    def cell(rule, group):
+        cases = column(rule, group)
+        pairs = zip(cases, column("nothing", group), strict=True)
+        steps = [
+            (own["steps"], all_on["steps"])
+            for own, all_on in pairs
+            if own["solved"] and all_on["solved"]
+        ]
+        ours, usual = np.sum(steps, axis=0)
+        return f"{sum(each['solved'] for each in cases)}, {ours / usual - 1:+.1%}"
+
+    rules, kinds = (dict.fromkeys(each[field] for each in records) for field in ("rule", "group"))
+    header = ("without", *(f"{len(column('nothing', group))} {group}" for group in kinds))
+    return results.table(
+        header, [(rule, *(cell(rule, group) for group in kinds)) for rule in rules]
     )
-    return results.table(header[: len(rows[0])], rows)
 
 
 if __name__ == "__main__":
@@ -120,16 +142,14 @@ if __name__ == "__main__":
     parser.add_argument("filter", nargs="?", default="", help="a regular expression for names")
     parser.add_argument("--methods", nargs="+", choices=RULES, default=list(RULES))
     options = parser.parse_args()
-    names = [name for name in cutest.table() if re.search(options.filter, name)]
-    large = [
-        name
-        for name, row in cutest.table("applications").items()
-        if int(row["variables"]) <= MOST_VARIABLES
-    ]
     for method in options.methods:
-        chosen = names + (large if method == "primal-dual" and not options.filter else [])
-        batches = processes.each(run_problem, [(name, method) for name in chosen])
-        records = [record for batch in batches for record in batch]
+        jobs = [
+            (name, method, group)
+            for group, names in groups(method).items()
+            for name in names
+            if re.search(options.filter, name)
+        ]
+        records = [record for batch in processes.each(run_problem, jobs) for record in batch]
         print(summary(records))
         if not options.filter:
             results.save(f"ablation-{method}", records)

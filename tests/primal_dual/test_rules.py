@@ -28,18 +28,13 @@ OPTIONS = Options(jnp.asarray(1e-8), jnp.int32(9), (-jnp.inf, jnp.inf), None)
 
 
 def mu_after(**changes):
-    usual = {"mu": 0.01, "mean": 0.04, "error": 0.0, "owed": 0.0, "unit": 1.0, "length": 1.0}
-    return adaptive_mu(**{"idle": False, **usual, **changes})
+    usual = {"mu": 0.01, "mean": 0.04, "owed": 0.0, "unit": 1.0, "length": 1.0}
+    return adaptive_mu(**usual | changes)
 
 
 def test_mu_falls_faster_after_a_longer_step_and_superlinearly_at_the_end():
     close([mu_after(), mu_after(length=0.5), mu_after(length=0.0)], [0.004, 0.01, 0.032])
     close(mu_after(mean=1e-6) / 1e-9, 1)
-
-
-def test_the_kkt_error_holds_mu_up_unless_the_steps_are_idle():
-    close(mu_after(mean=1e-6, error=0.25), 0.01 * 0.25**1.5)
-    close(mu_after(mean=1e-6, error=1.0, idle=True), 0.001)
 
 
 def test_only_a_blocked_step_raises_mu_and_at_most_tenfold():

@@ -20,7 +20,7 @@ from objpen_jax._src.solve.certificate import (
 )
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.xla.kernels import inf_norm, total
+from objpen_jax._src.xla.kernels import total
 
 
 def update_barrier(
@@ -81,23 +81,18 @@ def _first_iterate(
     )
 
 
-def adaptive_mu(
-    mu: Array, mean: Array, error: Array, owed: Array, unit: Array, length: Array, idle: Array
-) -> Array:
-    """A share of the `mean` complementarity, as in [NW] (19.19). The safeguards are our own.
+def adaptive_mu(mu: Array, mean: Array, owed: Array, unit: Array, length: Array) -> Array:
+    """A share of the `mean` complementarity, as in [NW] (19.19). The safeguard is our own.
 
-    The share is the smaller the longer the last step was. The scaled KKT `error` holds μ up, and
-    only what the violations will yet cost f, which is `owed`, can raise it.
+    The share is the smaller the longer the last step was. Only what the violations will yet cost
+    f, which is `owed`, can raise μ.
     """
     least_cut = jnp.minimum(SETTINGS.fast_mu_cut, jnp.sqrt(mean / unit))
     cut = jnp.clip((1 - length) ** 2, least_cut, SETTINGS.slow_mu_cut)
-    # A row with no interior keeps the error up for ever, so idle steps loosen the hold.
-    most = mu * jnp.where(idle, SETTINGS.fast_mu_cut, 1)
-    held = jnp.minimum(SETTINGS.error_share * unit * error * jnp.sqrt(error), most)
     # A start may hide that cost, and then much of each step is blocked.
     blocked = length < SETTINGS.blocked_length
     rising = jnp.where(blocked, jnp.minimum(owed, SETTINGS.most_mu_rise * mu), 0)
-    return jnp.maximum(jnp.maximum(cut * mean, held), rising)
+    return jnp.maximum(cut * mean, rising)
 
 
 def _next_mu(
@@ -114,29 +109,11 @@ def _next_mu(
     count = jnp.maximum(pairs, 1)
     mean = total(z * iterate.distance, iterate.multipliers * iterate.slack) / count
 
-    # A variable that is pressed toward a bound can gain no more than its distance allows.
-    slope = restoration.objective_weight * derivatives.gradient
-    slope += derivatives.backward(iterate.multipliers)
-    pressed = box.present & (box.inward * slope[None] > 0)
-    room = jnp.where(box.total(pressed), box.total(pressed * iterate.distance), jnp.inf)
-    dual = (slope - box.transposed(z)) * jnp.minimum(room, scales.variables)
     residual = jnp.abs(parameters.residual(derivatives.rows, iterate.slack))
     residual = restoration.objective_weight * residual
     residual = jnp.maximum(residual - SHARED.noise * problem.machine_eps * scales.rows, 0)
-    owed = jnp.abs(iterate.multipliers) * residual
-    primal = jnp.maximum(owed / unit, residual / scales.rows)
-    # On a mesh the multipliers grow with the stages, and the error in their balance with them.
-    largest_multiplier = parameters.penalty_parameter / SETTINGS.penalty_margin
-    error = inf_norm(dual / unit / largest_multiplier, primal)
-    mu = adaptive_mu(
-        mu=parameters.mu,
-        mean=mean,
-        error=jnp.clip(error - SETTINGS.error_noise * problem.machine_eps, 0, 1),
-        owed=total(owed) / count,
-        unit=unit,
-        length=state.control.length,
-        idle=state.stall.idle_steps > 0,
-    )
+    owed = total(jnp.abs(iterate.multipliers) * residual) / count
+    mu = adaptive_mu(parameters.mu, mean=mean, owed=owed, unit=unit, length=state.control.length)
     # Until a point has passed, a smaller μ would only put slacks below the rounding of their rows.
     needless = jnp.minimum(
         invisible_product(derivatives, scales), allowed_gap(derivatives, scales, tolerance) / count

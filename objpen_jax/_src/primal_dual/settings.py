@@ -17,14 +17,10 @@ class Settings:
     """After a whole step, μ is at most this share of the mean complementarity."""
     slow_mu_cut: float = 0.8
     """After any step, at most this share."""
-    error_share: float = 0.01
-    """μ stays above this share of the KKT error to the power 1.5, or slacks close too early."""
     most_mu_rise: float = 10.0
     """In one step, since a wild step predicts wild multipliers."""
     blocked_length: float = 0.5
     """μ may rise only after a step that was shorter than this."""
-    error_noise: float = 100.0
-    """A KKT error within this many roundings does not hold μ up."""
     least_mu: float = 1e-3
     """Times the machine epsilon squared. It only keeps μ from underflowing."""
 
