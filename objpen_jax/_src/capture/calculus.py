@@ -30,18 +30,21 @@ def is_ordinary(jaxpr: Any) -> bool:
     return all(equation.primitive.name in _ORDINARY for equation in equations(jaxpr))
 
 
-def discover(function: Callable[[Array], Array], x: Any, order: int = 2) -> Calculus | None:
-    """The best derivatives of `function` up to an `order`, or None if it has none."""
+def discover(
+    differentiated: Callable[[Calculus], Differentiated], x: Any, order: int = 2
+) -> Calculus | None:
+    """The best derivatives that a function can be `differentiated` with, or None if it has none."""
+    function = differentiated(Calculus()).function
     reverse = _traces(lambda x: jax.grad(lambda x: jnp.sum(function(x)))(x), x)
     forward = _traces(lambda x: jax.jvp(function, (x,), (x,)), x)
 
     def first(calculus: Calculus) -> Callable[[Array], Array]:
-        return lambda x: Differentiated(function, calculus).linearise(x).forward(x)
+        return lambda x: differentiated(calculus).linearise(x).forward(x)
 
     def second(calculus: Calculus) -> Callable[[Array], Array]:
         def product(x: Array) -> Array:
             stencil = Stencil(Box(jnp.zeros((0, x.size), x.dtype)), x, 1.0)
-            return Differentiated(function, calculus).curvature(x, function(x), stencil)(x)
+            return differentiated(calculus).curvature(x, function(x), stencil)(x)
 
         return product
 
@@ -52,13 +55,19 @@ def discover(function: Callable[[Array], Array], x: Any, order: int = 2) -> Calc
     if reverse:
         found = found._replace(first="both" if forward else "transposed")
         found = found if _traces(first(found), x) else found._replace(first="reverse")
-    betters = found._replace(second="forward"), found._replace(second="reverse")
-    for better in betters if order > 1 else ():
+    if order == 1:
+        # Only seeds are then vectorised, and never the point.
+        def products(x: Array) -> tuple[Array, Array]:
+            value, *maps = differentiated(found._replace(vectorises=True)).linearise(x)
+            return jax.vmap(maps[0])(jnp.stack([x, x])), jax.vmap(maps[1])(jnp.stack([value] * 2))
+
+        return found._replace(vectorises=_traces(products, x))
+    for better in found._replace(second="forward"), found._replace(second="reverse"):
         if _traces(second(better), x):
             found = better
             break
     found = found._replace(vectorises=True)
-    both = jax.vmap(lambda x: [each(found)(x) for each in (first, second)[:order]])
+    both = jax.vmap(lambda x: (first(found)(x), second(found)(x)))
     return found._replace(vectorises=_traces(lambda x: both(jnp.stack([x, x])), x))
 
 

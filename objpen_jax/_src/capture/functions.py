@@ -12,14 +12,20 @@ import numpy as np
 from jax import Array
 
 from objpen_jax._src.base.arrays import flatten
-from objpen_jax._src.base.precision import full_precision
+from objpen_jax._src.base.precision import full_precision, solver_arithmetic
 from objpen_jax._src.capture import arguments, cache, calculus, norms
 from objpen_jax._src.capture.between import is_two_sided
 from objpen_jax._src.capture.checks import checked_call, read_constraint
 from objpen_jax._src.capture.inputs import Layout
 from objpen_jax._src.capture.tracing import Traced, trace
 from objpen_jax._src.problem.box import Box
-from objpen_jax._src.problem.function import Calculus, Differentiated, Function, Stacked
+from objpen_jax._src.problem.function import (
+    Calculus,
+    Differentiated,
+    Function,
+    Stacked,
+    whole_jacobian,
+)
 from objpen_jax._src.problem.problem import Problem
 from objpen_jax._src.problem.squares import SumOfSquares
 from objpen_jax._src.xla import evaluation
@@ -116,6 +122,16 @@ class Functions:
     def _calculi(self) -> dict[tuple[int, bool], Calculus]:
         return {}
 
+    @functools.cached_property
+    def _whole_jacobian(self) -> Any:
+        """Jitted, since tracing it through an ODE solver takes seconds each time."""
+
+        def jacobian(index: int, residuals: bool, mode: Calculus, parameters: Any, x: Array) -> Any:
+            plain = self.vector if residuals else self.evaluate
+            return whole_jacobian(functools.partial(plain, index, parameters), mode, x)
+
+        return jax.jit(jacobian, static_argnums=(0, 1, 2))
+
     def differentiated(
         self, index: int, parameters: Parameters, residuals: bool = False
     ) -> Differentiated:
@@ -123,16 +139,23 @@ class Functions:
         plain = functools.partial(self.vector if residuals else self.evaluate, index, parameters)
         # Jitted, so that it is traced and lowered once for all its uses.
         function, part = jax.jit(lambda x: plain(x)), self.parts[index]
+        majorised = plain if norms.has_norms(part.jaxpr) else None
+
+        def with_calculus(mode: Calculus) -> Differentiated:
+            jacobian = functools.partial(self._whole_jacobian, index, residuals, mode, parameters)
+            return Differentiated(function, mode, majorised, jacobian)
+
         if (index, residuals) not in self._calculi:
             x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
             found: Calculus | None = Calculus()
             if not calculus.is_ordinary(part.jaxpr):
-                found = calculus.discover(function, x, order=1 if residuals else 2)
+                # With the solver's own settings, so that JAX can use these traces again.
+                with solver_arithmetic():
+                    found = calculus.discover(with_calculus, x, order=1 if residuals else 2)
             if found is None:
                 raise calculus.no_derivative(part.name, function, x)
             self._calculi[index, residuals] = found
-        majorised = plain if norms.has_norms(part.jaxpr) else None
-        return Differentiated(function, self._calculi[index, residuals], majorised)
+        return with_calculus(self._calculi[index, residuals])
 
     def bind(self, parameters: Parameters, limits: Array, exact: bool = True) -> Problem:
         """Unless `exact`, a sum of squares gets Gauss-Newton curvature."""

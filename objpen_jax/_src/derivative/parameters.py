@@ -1,5 +1,6 @@
 """The derivative of the KKT conditions in the parameters, at a fixed solution."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -74,7 +75,7 @@ def _of_one_function(
     if not calculus.is_ordinary(functions.parts[index].jaxpr):
         point, restore = ravel_pytree((x, moving))
         joint = jax.jit(lambda point: evaluate(*restore(point)))
-        found = calculus.discover(joint, point)
+        found = calculus.discover(functools.partial(Differentiated, joint), point)
         if found is None:
             raise calculus.no_derivative(f"{functions.parts[index].name}, in args,", joint, point)
         if (found.first, found.second) != ("both", "forward"):

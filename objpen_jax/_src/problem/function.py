@@ -1,6 +1,7 @@
 """A function of the flat x, with the best derivatives that it has."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -65,35 +66,39 @@ class Function(abc.ABC):
     def curvature(self, x: Array, weights: Array, stencil: Stencil) -> LinearMap:
         """Products with the Hessian of weights·function."""
 
+    def near(self, x: Array, nearby: Array) -> Array:
+        """The value at a point so close to x that a quadratic model would serve."""
+        return self(nearby)
+
 
 class Differentiated(Function):
-    """A JAX function, differentiated as its `Calculus` allows."""
+    """A JAX function, differentiated as its `Calculus` allows.
+
+    `jacobian` stands in for `whole_jacobian` of it, so that its users can share one trace.
+    """
 
     def __init__(
         self,
         function: Callable[[Array], Array],
         calculus: Calculus,
         majorised: Callable[[Array, Array], Array] | None = None,
+        jacobian: Callable[[Array], tuple[Array, Array]] | None = None,
     ) -> None:
         self.majorised = majorised
+        self.jacobian = jacobian or functools.partial(whole_jacobian, function, calculus)
         self.function, self.calculus, self.vectorises = function, calculus, calculus.vectorises
 
     def __call__(self, x: Array) -> Array:
         return self.function(x)
 
     def linearise(self, x: Array) -> Linear:
-        if self.calculus.first in ("both", "forward"):
+        if self.calculus.first in ("forward", "reverse"):
+            return from_jacobian(*self.jacobian(x))
+        if self.calculus.first == "both":
             value, pushforward = jax.linearize(self.function, x)
-            if self.calculus.first == "both":
-                transposed = jax.linear_transpose(pushforward, x)
-                return Linear(value, pushforward, lambda weights: transposed(weights)[0])
-            columns = map_rows(pushforward, identity(x.size, x.dtype), self.vectorises)
-            return from_jacobian(value, columns.reshape(x.size, value.size).T)
+            transposed = jax.linear_transpose(pushforward, x)
+            return Linear(value, pushforward, lambda weights: transposed(weights)[0])
         value, pullback = jax.vjp(self.function, x)
-        if self.calculus.first == "reverse":
-            seeds = identity(value.size, value.dtype).reshape(value.size, *value.shape)
-            jacobian = map_rows(lambda seed: pullback(seed)[0], seeds, self.vectorises)
-            return from_jacobian(value, jacobian)
         return Linear(
             value,
             lambda step: jax.linear_transpose(pullback, value)((step,))[0],
@@ -165,6 +170,19 @@ def _joined(parts: list[Array], x: Array) -> Array:
 
 def _summed(parts: list[Array], x: Array) -> Array:
     return sum(parts[1:], parts[0]) if parts else jnp.zeros_like(x)
+
+
+def whole_jacobian(
+    function: Callable[[Array], Array], calculus: Calculus, x: Array
+) -> tuple[Array, Array]:
+    """The value and J, of a function that has products with J on one side only."""
+    if calculus.first == "forward":
+        value, pushforward = jax.linearize(function, x)
+        columns = map_rows(pushforward, identity(x.size, x.dtype), calculus.vectorises)
+        return value, columns.reshape(x.size, value.size).T
+    value, pullback = jax.vjp(function, x)
+    seeds = identity(value.size, value.dtype).reshape(value.size, *value.shape)
+    return value, map_rows(lambda seed: pullback(seed)[0], seeds, calculus.vectorises)
 
 
 def from_jacobian(value: Array, jacobian: Array) -> Linear:

@@ -120,7 +120,9 @@ def _curvatures(derivatives: Linearisation, scale: Array) -> tuple[Array, Array]
 
     return (
         curvature(
-            problem.objective(nearby), derivatives.value, dot(derivatives.gradient, nearby - x)
+            problem.objective.near(x, nearby),
+            derivatives.value,
+            dot(derivatives.gradient, nearby - x),
         ),
         curvature(problem.rows(nearby), derivatives.rows, derivatives.forward(nearby - x)),
     )

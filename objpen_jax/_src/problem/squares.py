@@ -32,6 +32,11 @@ class SumOfSquares(Function):
         _, forward, backward = self._linear(x)
         return lambda step: backward(weights * forward(step))
 
+    def near(self, x: Array, nearby: Array) -> Array:
+        """From the linear model of the residuals, which spares evaluating and compiling them."""
+        values, forward, _ = self._linear(x)
+        return jnp.sum((values + forward(nearby - x)) ** 2) / 2
+
     def _linear(self, x: Array) -> Linear:
         """The gradient and the curvature share one Jacobian, so it is compiled only once."""
         if self._latest is None or self._latest[0] is not x:
