@@ -66,7 +66,7 @@ def kernels():
     problem = PROBLEMS["HS71"]
     solve = jax.jit(lambda x0: op.minimize(problem.f, x0, **problem.keywords()))
     count = solve.lower(problem.start).compile().as_text().count(" fusion(")
-    assert 0 < count <= 420, count
+    assert 0 < count <= 390, count
 
 
 def block_update():

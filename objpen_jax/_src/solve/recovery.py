@@ -64,18 +64,19 @@ def finish_iteration(
     running = record.status == RUNNING
     stall = select(running, after.stall, before.stall._replace(polishing=after.stall.polishing))
 
-    def exceptional() -> Any:
-        stepped = running & evaluation.usable
-        state = select(stepped, restarted(after), before._replace(stall=stall, record=record))
+    stepped = running & evaluation.usable
+    unmoved = before._replace(stall=stall, record=record)
+    state = select(stepped, select(restarts, restarted(after), after), unmoved)
+
+    def moved() -> tuple[Array, Array]:
         x = jnp.where(stall.retrying, another_start(evaluation), after.iterate.x)
         x = pushed_inside(box, x, after.least_scale, SHARED.bound_push)
         x = jnp.where(stepped, x, _retreat(evaluation, before.last_finite, stall, record))
-        moved = state.iterate._replace(
-            x=x, distance=positive_distance(box, x, state.iterate.distance)
-        )
-        return state._replace(iterate=select(running, moved, state.iterate))
+        return x, positive_distance(box, x, state.iterate.distance)
 
-    return when(restarts | ~running | ~evaluation.usable, exceptional, after)
+    moves = running & (restarts | ~evaluation.usable)
+    x, distance = when(moves, moved, (state.iterate.x, state.iterate.distance))
+    return state._replace(iterate=state.iterate._replace(x=x, distance=distance))
 
 
 def pushed_inside(box: Box, x: Array, least_scale: Array, share: Array | float) -> Array:
