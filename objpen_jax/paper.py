@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from objpen_jax._src.api import program
+from objpen_jax._src.api import execution, program
 from objpen_jax._src.api.result import Result
 from objpen_jax._src.base.arrays import is_traced
 from objpen_jax._src.capture import inputs
@@ -116,7 +116,7 @@ def _solve(
         options["max_steps"] = _MAX_STEPS
     options |= {"method": PenaltyMethod(Published(algorithm)), "bracket": bracket}
     static, arrays = program.prepare(functions, parameters, start, **options)
-    return program.solve(
+    return execution.solve(
         static,
         arrays._replace(options=arrays.options._replace(constants=tuple(numbers[2:]))),
     )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.api import program
+from objpen_jax._src.api import conversion, execution, program
 from objpen_jax._src.api.auxiliary import split_aux
 from objpen_jax._src.api.result import Result, fields_of, serialisable
 from objpen_jax._src.base.arrays import finite_or, flatten
@@ -72,7 +72,7 @@ def least_squares(
         values, ineq, eq, Layout.of(start), args, squares=True
     )
     static, arrays = program.prepare(functions, parameters, start, **options)
-    result = program.solve(static, arrays)
+    result = execution.solve(static, arrays)
     finish = cache.jitted(_statistics, functions, volatile=functions.volatile)
     misses, covariance = finish(parameters, arrays.limits, result)
     fields = fields_of(result)
@@ -117,7 +117,9 @@ def _free_directions(
     than its slack.
     """
     problem, x = functions.bind(parameters, limits, exact=False), flatten(result.x, limits.dtype)
-    multipliers, bound_multipliers = program.flat_multipliers(functions, result.multipliers, limits)
+    multipliers, bound_multipliers = conversion.flat_multipliers(
+        functions, result.multipliers, limits
+    )
     box = problem.box
     pressed = bound_multipliers * scale[None] ** 2 > box.distance(x)
     free = (~box.fixed & ~box.total(box.present & pressed)).astype(x.dtype)

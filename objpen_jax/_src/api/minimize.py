@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
-from objpen_jax._src.api import program
+from objpen_jax._src.api import execution, program
 from objpen_jax._src.api.auxiliary import split_aux
 from objpen_jax._src.api.result import Result
 from objpen_jax._src.capture.functions import read_functions
@@ -102,5 +102,5 @@ def minimize(
         verbose=verbose,
         failure_derivative=failure_derivative,
     )
-    result = program.solve(*prepared)
+    result = execution.solve(*prepared)
     return dataclasses.replace(result, aux=aux_at(result.x, args))

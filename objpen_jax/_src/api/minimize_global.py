@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from objpen_jax._src.api import conversion, execution, slices
 from objpen_jax._src.api import placement as placements
 from objpen_jax._src.api import program as programs
 from objpen_jax._src.api import progress as bar
-from objpen_jax._src.api import slices
 from objpen_jax._src.api.auxiliary import split_aux
 from objpen_jax._src.api.placement import Placement
 from objpen_jax._src.api.program import Arrays, Program
@@ -122,10 +122,10 @@ def minimize_global(
         functions, parameters, _ = read_functions(value, ineq, eq, inputs.Layout.of(start), args)
     program, arrays = programs.prepare(functions, parameters, start, bounds=bounds, **options)
     arrays, own = placement.gather((arrays, own))
-    if programs.is_eager((arrays, own)):
+    if execution.is_eager((arrays, own)):
         result = _in_slices(program, placement, bool(progress), arrays, own)
     else:
-        result = programs.compiled(_whole, program, placement, bool(progress))(arrays, own)
+        result = execution.compiled(_whole, program, placement, bool(progress))(arrays, own)
     return dataclasses.replace(result, aux=aux_at(result.x, args))
 
 
@@ -202,8 +202,8 @@ def _in_slices(
 ) -> GlobalResult:
     limit = arrays.options.time_limit
     arrays = arrays._replace(options=arrays.options._replace(time_limit=None))
-    advance = programs.compiled(_slice, program, placement)
-    state = programs.compiled(_begin, program, placement)(arrays, own)
+    advance = execution.compiled(_slice, program, placement)
+    state = execution.compiled(_begin, program, placement)(arrays, own)
     for count in slices.sizes(limit and float(limit.seconds)):
         state, running, shown, result = advance(arrays, own, state, np.int32(count))
         if progress:
@@ -267,7 +267,7 @@ def _solution(state: State, effort: Array, tolerance: Array) -> Solution:
 
 
 def _as_result(program: Program, solution: Solution) -> GlobalResult:
-    result = programs.as_result(program, solution)
+    result = conversion.as_result(program, solution)
     fields = fields_of(result)
-    candidates = jax.vmap(functools.partial(programs.as_result, program))(solution.extra)
+    candidates = jax.vmap(functools.partial(conversion.as_result, program))(solution.extra)
     return GlobalResult(**fields, candidates=candidates)

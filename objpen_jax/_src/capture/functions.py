@@ -75,6 +75,12 @@ class Functions:
         return self.row_layout(self.ineq).size, self.row_layout(self.eq).size
 
     @property
+    def ineq_template(self) -> Any:
+        """The structure and shapes of g's value, in which each `between` is a node."""
+        shapes = (jax.ShapeDtypeStruct(shape, float) for shape in self.ineq.output_shapes)
+        return self.ineq.output_tree.unflatten(shapes)
+
+    @property
     def machine_eps(self) -> float:
         dtypes = list(self.layout.dtypes)
         for part in self.parts:

@@ -143,7 +143,8 @@ class Adaptive:
             jnp.clip(aimed, least, most),
         )
 
-        hopeless |= level.is_without_f(problem.machine_eps)
+        without_f = level.is_without_f(problem.machine_eps)
+        hopeless |= without_f
         sharpen = outcome.minimised & (hopeless | ~(gave_way | reached))
         unsaturated = inf_norm(jnp.where(saturated, 0, widths)) * level.eps
         lagging = _row_error(evaluation, slopes) > SETTINGS.enough_progress * level.row_error
@@ -165,7 +166,6 @@ class Adaptive:
             shifted=jnp.asarray(True),
         )
         # Levels without f have said nothing of its multipliers, so f returns to a cold start.
-        without_f = level.is_without_f(problem.machine_eps)
         plan = select(
             without_f, plan._replace(weight=level.weight, fruitless=level.fruitless), plan
         )
