@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.derivative.accuracy import COUNT
-from benchmarks.solve import ablation, cutest
+from benchmarks.solve import ablation, cutest, methods
 from benchmarks.support import results
 from benchmarks.support.results import table
 
@@ -308,7 +308,6 @@ def evolution(records):
     rows = [
         (
             each["name"],
-            each["keys"],
             *(
                 f"{value:.6g}".replace("inf", "∞")
                 for value in (each["best"], *each["medians"].values())
@@ -316,7 +315,9 @@ def evolution(records):
         )
         for each in records
     ]
-    return {"evolution": table(("problem", "runs", "best known", *records[0]["medians"]), rows)}
+    header = "problem", "best known", *records[0]["medians"]
+    runs = "Runs for each problem: {} of ours, and {} of each peer.".format(*records[0]["keys"])
+    return {"evolution": f"{table(header, rows)}\n\n{runs}"}
 
 
 def record_run(record):
@@ -349,9 +350,7 @@ def fits(record):
 RENDERERS = {
     "ablation-primal-dual": lambda records: {"ablation-primal-dual": ablation.summary(records)},
     "ablation-penalty": lambda records: {"ablation-penalty": ablation.summary(records)},
-    "methods": lambda rows: {
-        "methods": table(("problem", "variables", "primal-dual", "penalty"), rows)
-    },
+    "methods": lambda records: {"methods": methods.summary(records)},
     "graphs": graphs,
     "search": search,
     "evolution": evolution,

@@ -1,6 +1,9 @@
-"""The two methods side by side, on the applications of up to 800 variables."""
+"""The two methods side by side, in both precisions, on the smaller applications."""
+
+import warnings
 
 import jax
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import objpen_jax as op
@@ -10,24 +13,61 @@ from benchmarks.support.timing import QUICK_COMPILE
 
 jax.config.update("jax_enable_x64", True)
 
-MOST_VARIABLES = 800
+MOST_VARIABLES = 2100
+METHODS = "primal-dual", "penalty"
+# The violation and the error in f that count as solved.
+ACCURACY = {64: (1e-6, 1e-5), 32: (1e-3, 1e-3)}
 
 
 def measure(name):
-    problem, given, record = applications.flattened(name), applications.keywords(name), {}
-    for method in ("primal-dual", "penalty"):
-        result = jax.jit(
-            lambda x0, method=method: op.minimize(**given | {"x0": x0}, method=method),
-            compiler_options=QUICK_COMPILE,
-        )(given["x0"])
-        solved = problem.is_solved(result.success, *problem.measure(ravel_pytree(result.x)[0]))
-        status = op.Status(int(result.status)).name
-        record[method] = f"{result.steps}" + ("" if solved else f" (unsolved: {status})")
-    return name, problem.start.size, *record.values()
+    problem = applications.flattened(name)
+
+    def run(method, bits):
+        # JAX warns as it narrows the float64 arrays that a problem asks for.
+        with jax.enable_x64(bits == 64), warnings.catch_warnings(action="ignore"):
+            given = applications.keywords(name)
+            result = jax.jit(
+                lambda x0: op.minimize(**given | {"x0": x0}, method=method),
+                compiler_options=QUICK_COMPILE,
+            )(given["x0"])
+            x = np.asarray(ravel_pytree(result.x)[0], float)
+        return {
+            "steps": int(result.steps),
+            "solved": problem.is_solved(result.success, *problem.measure(x), *ACCURACY[bits]),
+            "status": op.Status(int(result.status)).name,
+        }
+
+    runs = {method: [run(method, bits) for bits in ACCURACY] for method in METHODS}
+    print(name, runs, flush=True)
+    return {"name": name, "variables": problem.start.size, **runs}
+
+
+def summary(records):
+    def cell(run):
+        return f"{run['steps']}" + ("" if run["solved"] else f" (unsolved: {run['status']})")
+
+    def ratio(method):
+        pairs = (record[method] for record in records)
+        solved = [
+            [run["steps"] for run in pair] for pair in pairs if all(r["solved"] for r in pair)
+        ]
+        return f"{np.exp(np.mean(np.diff(np.log(solved)))):.2f}"
+
+    rows = [
+        (
+            record["name"],
+            f"{record['variables']:,}",
+            *(" / ".join(map(cell, record[method])) for method in METHODS),
+        )
+        for record in records
+    ]
+    rows.append(("float32 over float64, geometric mean", "", *map(ratio, METHODS)))
+    header = "problem", "variables", *(f"{method}, float64 / float32" for method in METHODS)
+    return results.table(header, rows)
 
 
 if __name__ == "__main__":
     sizes = {name: int(row["variables"]) for name, row in cutest.table("applications").items()}
-    rows = processes.each(measure, [(name,) for name in sizes if sizes[name] <= MOST_VARIABLES])
-    print(*rows, sep="\n")
-    results.save("methods", rows)
+    records = processes.each(measure, [(name,) for name in sizes if sizes[name] <= MOST_VARIABLES])
+    print(summary(records))
+    results.save("methods", records)
