@@ -91,3 +91,11 @@ def test_a_trajectory_in_float32(example, size, best, most_steps):
         result = op.minimize(**example.problem(size))
     assert result.success and result.steps <= most_steps
     close(result.fun, best, 1e-4)
+
+
+def test_the_penalty_method_ends_a_long_trajectory_in_float32():
+    """Its multipliers once drowned in the rows' rounding, so it ran on at the answer."""
+    with jax.enable_x64(False):
+        result = op.minimize(**goddard.problem(400), method="penalty")
+    assert result.success
+    close(result.fun, -1.01283611, 1e-3)

@@ -1,6 +1,5 @@
 """Between the solver's flat arrays and a `Result`, which has the user's structures."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array

@@ -272,7 +272,9 @@ def _refined(
     floor = jnp.where(lagging, problem.machine_eps**1.5, _usual_eps(inner, problem))
     if inner.sees_curvature:
         floor = jnp.maximum(floor, SETTINGS.violation_share * violation)
-    finer = jnp.clip(floor, eta * eps, eps)
+    # Once the rows pass, ε widens again: below the usual it only spoils the multipliers' digits.
+    relaxed = jnp.clip(_usual_eps(inner, problem), eps, eps / eta)
+    finer = jnp.clip(floor, eta * eps, jnp.where(state.rows_pass, relaxed, eps))
     # Newton's method converges superlinearly, so its levels may too.
     cut = jnp.minimum(eta, jnp.sqrt(accuracy)) if inner.sees_curvature else eta
     sharper = finer, jnp.maximum(cut * accuracy, problem.machine_eps**2)

@@ -49,14 +49,14 @@ class _Search(NamedTuple):
     move: Array
 
 
-def row_curvature(G: Penalty, rows: Array, estimates: Array) -> tuple[Array, Array]:
-    """p' at each row, and its secant from where p' equals the estimate."""
+def row_curvature(G: Penalty, rows: Array, estimates: Array) -> Array:
+    """The secant of p' at each row, from where p' equals the estimate."""
     slopes, tangent = jax.jvp(G.row_slopes, (rows,), (1 / G.scaling.rows,))
     t = G.shifted(rows)
     run = t - G.cost.inverse_slope(estimates)
     close = jnp.abs(run) <= SHARED.noticeable * G.cost.width(t)
     secant = jnp.where(close, tangent, jnp.abs((slopes - estimates) / run))
-    return slopes, SETTINGS.secants * secant + (1 - SETTINGS.secants) * tangent
+    return SETTINGS.secants * secant + (1 - SETTINGS.secants) * tangent
 
 
 class NewtonStep:
@@ -94,7 +94,7 @@ class NewtonStep:
         self.system = derivatives.system(
             weight, estimates, evaluation.scales._replace(objective=unit)
         )
-        row_slopes, secants = row_curvature(G, derivatives.rows, iterate.slopes)
+        secants = row_curvature(G, derivatives.rows, iterate.slopes)
         stiffness = jnp.where(problem.is_equality, 2, 1) * secants * G.scaling.rows**2
         delta_c = unit / jnp.maximum(stiffness * row_sizes**2, problem.machine_eps**2 * unit)
         sides = iterate.bound_slopes / unit * scale[None] * (scale[None] / iterate.distance)
@@ -108,18 +108,22 @@ class NewtonStep:
         # Sherman and Morrison's formula cancels if the rest of the matrix has no curvature at all.
         floor = problem.machine_eps**SETTINGS.rank_one_power * bend * slope**2
         no_rows = jnp.zeros_like(delta_c)
+        # p' magnifies a row's rounding by 1/ε, and the solve's error would grow with it. So the
+        # unknowns are the changes from the estimates, and p' enters through the rows' equations.
+        estimated = slopes.sigma * derivatives.gradient + derivatives.backward(estimates) - push
+        lag = delta_c * (slopes.rows - estimates) * row_sizes / unit
         self.attempt = inertia.corrected_step(
             self.system,
             jnp.where(box.fixed, 1, box.total(sides)) + proximal + floor,
             delta_c,
-            (-self.gradient * scale / unit, no_rows),
+            (-estimated * scale / unit, -lag),
             state.memory.least_delta_w,
             state.memory.last_delta_w,
             state.stall.radius_for(problem),
         )
 
         # The term of rank one, by the Sherman-Morrison formula.
-        along, row_along = self.system.approximate(self.attempt.factor, (slope, no_rows))
+        along, row_along, _ = self.system.solve(self.attempt.factor, (slope, no_rows))
         plain, row_change, _ = self.attempt.answer
         sigma_change = bend * dot(slope, plain) / (1 + bend * dot(slope, along))
         self.step = once(scale * (plain - sigma_change * along))
@@ -127,9 +131,9 @@ class NewtonStep:
         # The slopes after the step, to first order. They are free of the 1/ε noise that p' has.
         row_change = (row_change - sigma_change * row_along) * unit / row_sizes
         self.sigma = slopes.sigma + sigma_change * unit / size
-        self.rows = slopes.rows + row_change
+        self.rows = estimates + row_change
         self.slopes = (
-            row_slopes + jnp.where(problem.is_equality, 1 / 2, 1) * row_change / G.scaling.rows
+            iterate.slopes + jnp.where(problem.is_equality, 1 / 2, 1) * row_change / G.scaling.rows
         )
         self.bound_slopes = (
             self.mu - iterate.bound_slopes * box.along(self.step)
