@@ -330,7 +330,8 @@ def record_run(record):
 
 
 def fits(record):
-    counts, (ours, peer), (fitting, plain) = record["nist"], record["batch"], record["first_call"]
+    counts, (ours, peer) = record["nist"], record["batch"]
+    fitting, with_covariance, plain = record["first_call"]
     rows = [
         (
             f"NIST runs right to six digits, of {counts['runs']}",
@@ -342,7 +343,11 @@ def fits(record):
             f"{1e6 * ours:.0f}",
             f"SciPy: {1e6 * peer:.0f}, or {peer / ours:.0f} times ours",
         ),
-        ("first call through an ODE, s", f"{fitting:.1f}", f"`op.minimize`: {plain:.1f}"),
+        (
+            "first call through an ODE, s",
+            f"{fitting:.1f}, or {with_covariance:.1f} with the covariance",
+            f"`op.minimize`: {plain:.1f}",
+        ),
     ]
     return {"fits": table(("work", "ours", "compared with"), rows)}
 

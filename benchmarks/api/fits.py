@@ -15,7 +15,7 @@ from benchmarks.support.timing import QUICK_COMPILE, compiled, median_seconds
 
 jax.config.update("jax_enable_x64", True)
 
-COUNT, SAMPLE, DIGITS = 10_000, 300, 6
+COUNT, SAMPLE, DIGITS, REPEATS = 10_000, 300, 6, 3
 TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "max_nfev": 5000}
 
 
@@ -69,7 +69,7 @@ def batch():
     return (np.array(median_seconds([ours, peer], 5)) / [COUNT, SAMPLE]).tolist()
 
 
-def first_call(fitting):
+def first_call(kind):
     times = np.linspace(0, 8, 25)
 
     def amount(p):
@@ -81,12 +81,16 @@ def first_call(fitting):
     data = 1.6 * (np.exp(-0.45 * times) - np.exp(-1.2 * times))
 
     def solve(x0):
-        if fitting:
-            return op.least_squares(lambda p: amount(p) - data, x0, bounds=(0, 10))
-        return op.minimize(lambda p: jnp.sum((amount(p) - data) ** 2) / 2, x0, bounds=(0, 10))
+        if kind == "minimize":
+            squares = op.minimize(
+                lambda p: jnp.sum((amount(p) - data) ** 2) / 2, x0, bounds=(0, 10)
+            )
+            return squares.x, None
+        fit = op.least_squares(lambda p: amount(p) - data, x0, bounds=(0, 10))
+        return fit.x, fit.covariance if kind == "covariance" else None
 
     elapsed, run = compiled(solve, np.array([1.0, 0.3, 0.8]))
-    np.testing.assert_allclose(run().x, [1.2, 0.45, 1], 1e-4)
+    np.testing.assert_allclose(run()[0], [1.2, 0.45, 1], 1e-4)
     return elapsed
 
 
@@ -96,8 +100,10 @@ def measure(name, *inputs):
 
 if __name__ == "__main__":
     halves = [("accuracy", nist.NAMES[start::2]) for start in (0, 1)]
-    found = processes.each(measure, [*halves, ("batch",), ("first_call", 1), ("first_call", 0)])
+    firsts = [("first_call", kind) for kind in ("fit", "covariance", "minimize")] * REPEATS
+    found = processes.each(measure, [*halves, ("batch",), *firsts])
     counts = {key: found[0][key] + found[1][key] for key in found[0]}
-    record = {"nist": counts, "batch": found[2], "first_call": found[3:]}
+    first_calls = np.median(np.reshape(found[3:], (REPEATS, -1)), axis=0).tolist()
+    record = {"nist": counts, "batch": found[2], "first_call": first_calls}
     print(record)
     results.save("fits", record)

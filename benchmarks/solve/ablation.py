@@ -6,13 +6,11 @@ A rule is turned off through its constants, which are traced here so that one co
 import argparse
 import contextlib
 import re
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-import objpen_jax as op
 from benchmarks.problems import applications, cutest
 from benchmarks.support import processes, results
 from benchmarks.support.timing import QUICK_COMPILE
@@ -78,23 +76,20 @@ def run_problem(name, method, group):
     def solve(constants, start, lower, upper, units):
         functions, parameters, _ = read_functions(*problem.in_units(), Layout.of(start), (units,))
         bounds = (lower, upper) if problem.bounded else None
-        chosen = {"method": method, "inner": op.LBFGS() if group == "LBFGS" else None}
-        static, arrays = program.prepare(functions, parameters, start, bounds=bounds, **chosen)
+        static, arrays = program.prepare(functions, parameters, start, bounds=bounds, method=method)
         flat = functions.bind(parameters, jnp.asarray(arrays.limits))
         options = jax.tree.map(jnp.asarray, arrays.options)
         with patched(settings, constants):
             found = driver.run(flat, static.method, static.inner, start, options, driver.Reports())
         return found.point.x, found.status == 0, found.steps
 
-    single, cases, records = group == "float32", problem.cases(), []
-    accuracy = (1e-3, 1e-3) if single else (1e-6, 1e-5)
+    cases, records = problem.cases(), []
     for rule, changes in rules.items():
         constants = {field: float(value) for field, value in (usual | changes).items()}
         for case in cases:
-            with jax.enable_x64(not single), warnings.catch_warnings(action="ignore"):
-                x, success, steps = jax.device_get(solve(constants, *case[1:]))
+            x, success, steps = jax.device_get(solve(constants, *case[1:]))
             measured = problem.measure(x * case.units.variables)
-            solved = problem.is_solved(success, *measured, *accuracy)
+            solved = problem.is_solved(success, *measured)
             records.append({"rule": rule, "group": group, "solved": solved, "steps": int(steps)})
     return records
 
@@ -107,12 +102,8 @@ def large_problems():
 
 def groups(method):
     """The penalty method is not meant for large problems."""
-    small = list(cutest.table())
-    if method == "penalty":
-        return {"small": small}
-    hs, large = [name for name in small if name.startswith("HS")], large_problems()
-    single = hs + [name for name in large if ":" in name]
-    return {"small": small, "large": large, "float32": single, "LBFGS": hs}
+    small = {"small cases": list(cutest.table())}
+    return small if method == "penalty" else small | {"large problems": large_problems()}
 
 
 def summary(records):
