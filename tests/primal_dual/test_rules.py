@@ -133,14 +133,18 @@ def test_a_slack_takes_all_the_room_that_its_row_has():
 
 
 def test_a_short_step_raises_the_next_delta_w():
-    def after(accepted, length):
+    def after(accepted, length, delta_w=0.5, curvature=1.0):
         found = Search(1, jnp.asarray(accepted), jnp.asarray(length), 1.0, None)
-        control = StepControl.fresh(jnp.zeros(1), 1.0).after(jnp.asarray(0.5), found, length, YES)
+        control = StepControl.fresh(jnp.zeros(1), 1.0).after(
+            jnp.asarray(delta_w), curvature, found, length, YES
+        )
         return [control.least_delta_w, control.short_steps, control.curvature_step]
 
     close(after(True, 1.0), [0, 0, 1])
     close(after(True, 0.01), [2, 1, 0.04])
     close(after(False, 0.0), [5, 1, 1e-4])
+    flat, curved = after(True, 0.01, 0.0, 1e-9), after(True, 0.01, 0.0)
+    np.testing.assert_allclose([flat[0], curved[0]], [1e-7, 1e-3])
 
 
 def test_restoration_begins_when_stuck_and_ends_at_a_tenth_of_the_violation():

@@ -46,6 +46,11 @@ class Direction(NamedTuple):
         """After the whole step."""
         return self.barrier.iterate.bound_multipliers + self.step.bound_multipliers
 
+    def unit_curvature(self) -> Array:
+        """The size of `curvature`, for a step of length 1."""
+        scaled = self.attempt.answer.step
+        return jnp.abs(self.curvature) / dot(scaled, scaled)
+
     def objective_increase(self) -> Array:
         """What the step adds to the barrier objective: the numerator of [NW] (18.36)."""
         barrier, slack = self.barrier, self.step.slack

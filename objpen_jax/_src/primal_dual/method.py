@@ -152,7 +152,9 @@ def _take_step(
     return state._replace(
         iterate=select(found.accepted, iterate, state.iterate),
         parameters=regularisation.after_step(inner, direction),
-        control=state.control.after(direction.attempt.delta_w, found, travel, joins),
+        control=state.control.after(
+            direction.attempt.delta_w, direction.unit_curvature(), found, travel, joins
+        ),
         stall=state.stall.moved(travel, backtracked=found.trials > 1),
         record=note_step(state.record, moving, new_level, found.trials),
         least_scale=least,

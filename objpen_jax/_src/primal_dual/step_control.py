@@ -38,7 +38,7 @@ class StepControl(NamedTuple):
         )
 
     def after(
-        self, delta_w: Array, found: Search, travel: Array, along_curvature: Array
+        self, delta_w: Array, curvature: Array, found: Search, travel: Array, along_curvature: Array
     ) -> "StepControl":
         """A step that was cut short gets more δw the next time, as in Levenberg's method."""
         mistrusted = ~found.accepted | (found.length < SETTINGS.short_step * found.longest)
@@ -46,12 +46,15 @@ class StepControl(NamedTuple):
         growth = jnp.where(
             found.accepted, SETTINGS.growth_after_short, SETTINGS.growth_after_failure
         )
+        # This δw would have cut the step as the line search did. In a valley whose `curvature` is
+        # tiny, more would stop all progress.
+        enough = jnp.fmin(curvature / found.length, FIRST_DELTA_W)
         reach = SETTINGS.growth_after_short * found.length * self.curvature_step
         reach = jnp.clip(reach, SETTINGS.least_curvature_step, 1)
         return self._replace(
             length=found.length,
             short_steps=jnp.where(short, self.short_steps + 1, 0),
             last_delta_w=jnp.where(delta_w > 0, delta_w, self.last_delta_w),
-            least_delta_w=jnp.where(mistrusted, jnp.maximum(growth * delta_w, FIRST_DELTA_W), 0),
+            least_delta_w=jnp.where(mistrusted, jnp.maximum(growth * delta_w, enough), 0),
             curvature_step=jnp.where(along_curvature, reach, self.curvature_step),
         )
