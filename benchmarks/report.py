@@ -256,7 +256,7 @@ def search(records):
 
     def times(chosen):
         return (
-            f"{np.median([each[field] for each in chosen]):.1f}"
+            f"{np.median([each[field] for each in chosen]):.2g}"
             for field in ("seconds", "first_call")
         )
 

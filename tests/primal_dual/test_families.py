@@ -1,4 +1,4 @@
-"""Seeded families that each need a rule which the CUTEst problems hardly use."""
+"""Seeded families that each need a rule which the small CUTEst problems hardly use."""
 
 import jax
 import jax.numpy as jnp
