@@ -91,6 +91,7 @@ class NewtonStep:
         )
         # Below M the true Hessian is slightly indefinite, which would send steps along f = M.
         weight = jnp.maximum(slopes.sigma, 0)
+        self.weight, self.estimates = weight, estimates
         self.system = derivatives.system(
             weight, estimates, evaluation.scales._replace(objective=unit)
         )
@@ -159,6 +160,7 @@ class NewtonStep:
             lambda: inverse * curvature,
             options,
             thorough=state.stall.idle_steps > 0,
+            hessian_weights=(inverse * self.weight, inverse * self.estimates),
         )
         weights = self.G.scaling.rows
         least_violation = when(

@@ -31,6 +31,7 @@ def examine(
         options,
         # Only the whole KKT error can tell slow progress from a stall.
         thorough=state.stall.idle_steps > 0,
+        hessian_weights=(barrier.restoration.objective_weight, state.iterate.multipliers),
     )
     least_violation = when(
         barrier.restoration.may_prove_infeasibility(usable & (check.feasibility > 1)),

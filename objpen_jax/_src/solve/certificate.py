@@ -134,6 +134,13 @@ def _allowed_residual(
     return allowed + noise * curvature / length * (jnp.abs(derivatives.x) / length)
 
 
+def _credible_share(weight: Array, old: Array, tested: Array, scales: Scales) -> Array:
+    """A Hessian that was formed with far larger multipliers must not excuse a residual."""
+    formed = jnp.maximum(weight * scales.objective, inf_norm(old * scales.rows))
+    credible = jnp.maximum(scales.objective, inf_norm(tested * scales.rows))
+    return jnp.minimum(SHARED.decisive * credible / formed, 1)
+
+
 def _allowed_product(
     derivatives: Linearisation, estimate: _MultiplierEstimate, scales: Scales, tolerance: Array
 ) -> Array:
@@ -175,12 +182,13 @@ def check_kkt(
     curvature: Callable[[], Array],
     options: Options,
     thorough: Array,
+    hessian_weights: tuple[Array, Array] | None = None,
 ) -> tuple[Candidate, Check]:
     """Test the KKT conditions at a point, which is at `distance` from the bounds.
 
     `step` is the next that the method would take. `curvature` gives the size of each row of the
-    Lagrangian's Hessian, in scaled variables. Unless `thorough`, a point whose rows already fail
-    by far is not tested further.
+    Lagrangian's Hessian, in scaled variables, and `hessian_weights` those of f and the rows in it.
+    Unless `thorough`, a point whose rows already fail by far is not tested further.
     """
     problem, rows, tolerance = derivatives.problem, derivatives.rows, options.tolerance
     box, unit = problem.box, objective_unit(scales)
@@ -208,7 +216,10 @@ def check_kkt(
             estimate, derivatives, distance, scales, jnp.where(relaxed, 0, tolerance)
         )
         check = check_rows(estimate)
-        allowed = _allowed_residual(derivatives, estimate, scales, curvature(), tolerance)
+        sizes = curvature()
+        if hessian_weights is not None:
+            sizes *= _credible_share(*hessian_weights, estimate.multipliers, scales)
+        allowed = _allowed_residual(derivatives, estimate, scales, sizes, tolerance)
         products = jnp.where(box.present, estimate.bound_multipliers * distance - relaxation, 0)
         of_bounds = inf_norm(products) / (
             tolerance * (unit + relaxation) + invisible_product(derivatives, scales)
