@@ -6,6 +6,8 @@ import jax
 import pytest
 
 import objpen_jax as op
+from objpen_jax._src.capture import cache
+from objpen_jax._src.xla.effort import LOW_EFFORT
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
@@ -15,8 +17,18 @@ os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the tests that start a
 jax.config.update("jax_disable_most_optimizations", True)
 # Tracing makes millions of small objects, and collecting as often as usual costs minutes.
 gc.set_threshold(200_000, 20, 20)
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+FLAGS = [
+    f"--xla_disable_hlo_passes={LOW_EFFORT['xla_disable_hlo_passes']}",
+    "--xla_cpu_parallel_codegen_split_count=1",  # The workers already fill the cores.
+    *(["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []),
+]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+
+
+@pytest.fixture(autouse=True)
+def forget_recompilations():
+    """Tests share functions, and must not be warned of each other's variants."""
+    cache._variants.clear()
 
 
 @pytest.fixture(params=["primal-dual", "penalty"])
