@@ -96,10 +96,10 @@ def test_a_trajectory_in_float32(example, size, best, most_steps):
 
 
 def test_the_penalty_method_ends_a_long_trajectory_in_float32():
-    """Its multipliers once drowned in the rows' rounding, so it ran on at the answer."""
+    """The rounding of many rows must not drown the multipliers."""
     with jax.enable_x64(False):
         result = op.minimize(**goddard.problem(400), method="penalty")
-    assert result.success
+    assert result.success and result.steps < 180
     close(result.fun, -1.01283611, 1e-3)
 
 

@@ -113,6 +113,10 @@ class NewtonStep:
         # unknowns are the changes from the estimates, and p' enters through the rows' equations.
         estimated = slopes.sigma * derivatives.gradient + derivatives.backward(estimates) - push
         lag = delta_c * (slopes.rows - estimates) * row_sizes / unit
+        # Rows that pass and are off by rounding alone are left as they are. Chasing it would
+        # shake the multipliers at every step, and the KKT test would pass only by luck.
+        settled = inf_norm(lag / (1 + delta_c)) < SHARED.noise * problem.machine_eps
+        lag = jnp.where(state.rows_pass & settled, 0, lag)
         self.attempt = inertia.corrected_step(
             self.system,
             jnp.where(box.fixed, 1, box.total(sides)) + proximal + floor,
