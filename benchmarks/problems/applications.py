@@ -9,6 +9,14 @@ from jax.flatten_util import ravel_pytree
 from benchmarks.problems.cutest import Problem, table
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
 
+# Benchmarks that solve each problem many times leave out those above this size.
+MOST_VARIABLES = 2100
+
+
+def smaller():
+    rows = table("applications").items()
+    return [name for name, row in rows if int(row["variables"]) <= MOST_VARIABLES]
+
 
 def keywords(name):
     module, size = name.split(":")

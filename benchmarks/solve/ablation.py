@@ -24,8 +24,6 @@ from objpen_jax._src.solve.settings import SHARED
 
 jax.config.update("jax_enable_x64", True)
 
-# Each problem is solved once for each rule, so the largest applications are left out.
-MOST_VARIABLES = 2100
 RULES = {
     "primal-dual": {
         "nothing": {},
@@ -95,9 +93,7 @@ def run_problem(name, method, group):
 
 
 def large_problems():
-    examples = cutest.table("applications").items()
-    chosen = [name for name, row in examples if int(row["variables"]) <= MOST_VARIABLES]
-    return [*chosen, *cutest.table("cutest_large")]
+    return [*applications.smaller(), *cutest.table("cutest_large")]
 
 
 def groups(method):

@@ -7,13 +7,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import objpen_jax as op
-from benchmarks.problems import applications, cutest
+from benchmarks.problems import applications
 from benchmarks.support import processes, results
 from benchmarks.support.timing import QUICK_COMPILE
 
 jax.config.update("jax_enable_x64", True)
 
-MOST_VARIABLES = 2100
 METHODS = "primal-dual", "penalty"
 # The violation and the error in f that count as solved.
 ACCURACY = {64: (1e-6, 1e-5), 32: (1e-3, 1e-3)}
@@ -67,7 +66,6 @@ def summary(records):
 
 
 if __name__ == "__main__":
-    sizes = {name: int(row["variables"]) for name, row in cutest.table("applications").items()}
-    records = processes.each(measure, [(name,) for name in sizes if sizes[name] <= MOST_VARIABLES])
+    records = processes.each(measure, [(name,) for name in applications.smaller()])
     print(summary(records))
     results.save("methods", records)

@@ -117,10 +117,9 @@ class Functions:
     @functools.cached_property
     def equalities(self) -> np.ndarray:
         """For each row, whether it is one."""
-        outputs = self.ineq.output_tree.unflatten(map(np.zeros, self.ineq.output_shapes))
         marks = [
             node.sides.is_equality if is_two_sided(node) else np.zeros(node.size, bool)
-            for node in jax.tree.leaves(outputs, is_two_sided)
+            for node in jax.tree.leaves(self.ineq_template, is_two_sided)
         ]
         return np.concatenate([*marks, np.ones(self.row_counts[1], bool)])
 
