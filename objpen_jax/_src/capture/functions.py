@@ -102,17 +102,19 @@ class Functions:
             return evaluation.run(jaxpr, inputs, size)
         return norms.run_majorised(jaxpr, inputs, majorant, evaluation.rules(size))
 
-    def vector(
-        self, index: int, parameters: Parameters, x: Array, majorant: Array | None = None
-    ) -> Array:
-        return flatten(self.outputs(index, parameters, self.layout.leaves(x), majorant), x.dtype)
-
     def evaluate(
-        self, index: int, parameters: Parameters, x: Array, majorant: Array | None = None
+        self,
+        index: int,
+        residuals: bool,
+        parameters: Parameters,
+        x: Array,
+        majorant: Array | None = None,
     ) -> Array:
-        """f as a scalar, or g or h as a vector."""
-        values = self.vector(index, parameters, x, majorant)
-        return values if index else jnp.sum(values**2) / 2 if self.squares else values[0]
+        """g or h as a vector; and f as a scalar, unless its `residuals` are wanted."""
+        values = flatten(self.outputs(index, parameters, self.layout.leaves(x), majorant), x.dtype)
+        if index or residuals:
+            return values
+        return jnp.sum(values**2) / 2 if self.squares else values[0]
 
     @functools.cached_property
     def equalities(self) -> np.ndarray:
@@ -130,11 +132,7 @@ class Functions:
     @functools.cached_property
     def _jitted(self) -> Any:
         """So that a function and its derivatives are traced and lowered once for all their uses."""
-
-        def function(index: int, residuals: bool, parameters: Parameters, x: Array) -> Array:
-            return (self.vector if residuals else self.evaluate)(index, parameters, x)
-
-        return jax.jit(function, static_argnums=(0, 1))
+        return jax.jit(self.evaluate, static_argnums=(0, 1))
 
     @functools.cached_property
     def _whole_jacobian(self) -> Any:
@@ -151,7 +149,7 @@ class Functions:
     ) -> Differentiated:
         """With `residuals`, the objective's own vector, of which no second derivative is asked."""
         parameters = without_weak_types(parameters)
-        plain = functools.partial(self.vector if residuals else self.evaluate, index, parameters)
+        plain = functools.partial(self.evaluate, index, residuals, parameters)
         function = functools.partial(self._jitted, index, residuals, parameters)
         part = self.parts[index]
         majorised = plain if norms.has_norms(part.jaxpr) else None

@@ -14,7 +14,7 @@ SMALL_MATRIX = 4000
 # tests of the edges. That takes five times as long to compile as a plain loop.
 WINDOW = 32
 # A longer sum is left to XLA's own, which is vectorised and adds up less rounding.
-_LONGEST_LOOP = 10_000
+_LONGEST_SUM = 10_000
 
 
 def once(values: Array) -> Array:
@@ -29,6 +29,7 @@ def once(values: Array) -> Array:
     return values / (1 + 0 * values)
 
 
+# Given `lax.add` or `lax.bitwise_or` itself, `lax.reduce` would return JAX's own reduction.
 def _sum(first: Array, second: Array) -> Array:
     return lax.add(first, second)
 
@@ -64,7 +65,7 @@ def totals(values: Array, axis: int | None = None) -> Array:
     """Along an `axis`. XLA's own sum is best where it is fused into its reader, or is very long."""
     length = values.size if axis is None else values.shape[axis]
     fused = axis is not None and length <= WINDOW and values.size <= SMALL_MATRIX
-    if fused or length > _LONGEST_LOOP:
+    if fused or length > _LONGEST_SUM:
         return jnp.sum(values, axis, values.dtype)
     return _reduce(_sum, values, axis)
 

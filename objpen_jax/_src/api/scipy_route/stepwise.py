@@ -15,6 +15,7 @@ from objpen_jax._src.solve.certificate import Candidate
 from objpen_jax._src.solve.driver import Solution
 from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.solve.status import RUNNING
+from objpen_jax._src.xla import single_kernel
 
 
 class Task(NamedTuple):
@@ -66,14 +67,16 @@ def _start(*task: Any) -> Any:
     return without_weak_types(state)
 
 
-def _iterate(*task_and_state: Any) -> tuple[Any, Snapshot]:
-    functions, method, inner, parameters, limits, _, options, state = task_and_state
-    problem = functions.bind(parameters, limits)
-    following, point = method.iterate(problem, inner, options, state)
-    following = without_weak_types(following)
-    return following, Snapshot(
-        point,
-        state.record.steps,
-        following.record.trials,
-        driver.finish(method, options, following, None),
-    )
+def _iterate(functions: Any, method: Method, inner: InnerSolver, *arrays: Any) -> Any:
+    def iterate(arrays: tuple[Any, ...]) -> tuple[Any, Snapshot]:
+        parameters, limits, _, options, state = arrays
+        following, point = method.iterate(functions.bind(parameters, limits), inner, options, state)
+        following = without_weak_types(following)
+        return following, Snapshot(
+            point,
+            state.record.steps,
+            following.record.trials,
+            driver.finish(method, options, following, None),
+        )
+
+    return single_kernel.call(jax.jit(iterate), arrays)
