@@ -48,6 +48,19 @@ def test_a_sparse_batch_runs_in_lockstep_on_a_gpu_and_stays_in_float32(minimize)
     assert "xla_cpu_small_call" not in text and "f64" not in text
 
 
+def test_a_cpu_program_holds_no_table_of_the_chunks_that_a_gpu_works_in():
+    def solve(x0):
+        # The sort keeps the solve from being one kernel.
+        def f(x):
+            return jnp.sum(jnp.diff(x) ** 2) + jnp.sum(jnp.sort(x[:2]))
+
+        return op.minimize(f, x0, bounds=(0, 1), inner=op.SparseNewton()).x
+
+    chunks = r"constant.*tensor<\d+x[34]x\d+xi32>"
+    assert re.search(chunks, for_cuda(solve, np.zeros(60)))
+    assert not re.search(chunks, jax.jit(solve).lower(np.zeros(60)).as_text())
+
+
 @pytest.mark.parametrize("inner", [op.Newton(), op.SparseNewton()], ids=["dense", "sparse"])
 def test_the_jacobian_of_a_running_total_is_not_folded_into_a_constant(inner):
     def solve(x0):

@@ -53,4 +53,5 @@ def on_cpu(
         first = jnp.uint32(0), values
         return lax.while_loop(lambda carry: carry[0] < len(filled), turn, first)[1]
 
-    return lax.platform_dependent(values, fixed, cpu=run, default=otherwise)
+    # Jitted, so that its tables stay inside its branch, and out of a CPU's program.
+    return lax.platform_dependent(values, fixed, cpu=run, default=jax.jit(otherwise))
