@@ -49,16 +49,9 @@ def _reduce(combine: Any, values: Array, axis: int | None = None) -> Array:
     return lax.reduce(values, np.zeros((), values.dtype), combine, axes)
 
 
-def _joined_if_short(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
-    """XLA allocates for each reduction on every call, which a tiny solve feels."""
-    if len(arrays) > 1 and sum(each.size for each in arrays) <= WINDOW:
-        return (jnp.concatenate([each.ravel() for each in arrays]),)
-    return arrays
-
-
 def total(*arrays: Array) -> Array:
     """Of all their entries. Like the other reductions here, it is not for differentiating."""
-    return functools.reduce(_sum, map(totals, _joined_if_short(arrays)))
+    return functools.reduce(_sum, map(totals, arrays))
 
 
 def totals(values: Array, axis: int | None = None) -> Array:
@@ -81,7 +74,7 @@ def any_of(bits: Array) -> Array:
 
 def inf_norm(*arrays: Array) -> Array:
     """The infinity norm of them all, which is zero if they are empty. It has no derivative."""
-    return functools.reduce(_larger, map(_largest_magnitude, _joined_if_short(arrays)))
+    return functools.reduce(_larger, map(_largest_magnitude, arrays))
 
 
 def _largest_magnitude(values: Array) -> Array:
