@@ -18,7 +18,7 @@ from objpen_jax._src.xla import marking
 # A shorter stretch gains nothing, since a marked call has costs of its own.
 _FEWEST_OPERATIONS = 30
 # LLVM's time grows faster than a loop's length, so the body of a longer one is split in its turn.
-_LONGEST_LOOP = 1500
+_MOST_OPERATIONS = 1500
 
 
 def call(function: Any, inputs: Any) -> Any:
@@ -29,8 +29,15 @@ def _length(equation: Any) -> int:
     return 1 + sum(_length(each) for body in marking.cpu_bodies(equation) for each in body.eqns)
 
 
+def _fits(equation: Any) -> bool:
+    return marking.is_plain(equation) and _length(equation) <= _MOST_OPERATIONS
+
+
 def _in_regions(jaxpr: Any) -> Any:
-    fits = [marking.is_plain(each) and _length(each) <= _LONGEST_LOOP for each in jaxpr.eqns]
+    # Otherwise each use of a function with a scatter would be cut up on its own, and XLA cannot
+    # see that two regions compute the same.
+    jaxpr = rewriting.flattened(jaxpr, lambda call: not _fits(call))
+    fits = list(map(_fits, jaxpr.eqns))
     # What does not fit is brought together, which leaves fewer and longer stretches between.
     groups = rewriting.in_groups(jaxpr.eqns, [None if flag else "apart" for flag in fits])
     order = list(itertools.chain(*groups))
