@@ -1,5 +1,6 @@
 """Write the saved measurements into the marked places of docs/."""
 
+import functools
 import re
 from pathlib import Path
 
@@ -200,7 +201,7 @@ def calls(record):
     }
 
 
-def first_calls(records):
+def first_calls(block, records):
     def row(name, chosen):
         def means(field):
             trees = "ours", "release"
@@ -224,7 +225,7 @@ def first_calls(records):
     ]
     rows.append(row(f"all {len(own)} applications, geometric mean", own))
     header = "problem", "kernels, now / then", "first call s, now / then", "ratio", "warm, ratio"
-    return {"release": table(header, rows)}
+    return {block: table(header, rows)}
 
 
 def large(records):
@@ -382,7 +383,9 @@ def fits(record):
     return {"fits": table(("work", "ours", "compared with"), rows)}
 
 
+# The machine's line is that of the last record, so the one for the other JAX comes first.
 RENDERERS = {
+    "first_call_0_12": functools.partial(first_calls, "release on 0.12"),
     "ablation-primal-dual": lambda records: {"ablation-primal-dual": ablation.summary(records)},
     "ablation-penalty": lambda records: {"ablation-penalty": ablation.summary(records)},
     "methods": lambda records: {"methods": methods.summary(records)},
@@ -397,7 +400,7 @@ RENDERERS = {
     "scaling": scaling,
     "batch": batches,
     "calls": calls,
-    "first_call": first_calls,
+    "first_call_0_10": functools.partial(first_calls, "release"),
     "large": large,
     "derivatives": derivatives,
     "paper": dict,

@@ -25,7 +25,7 @@ ROOT = Path(__file__).parents[2]
 RELEASE = "270a491"
 SMALL = "HS71", "HS71, `grad`", "HS71, penalty"
 # The small ones take seconds, so they are repeated. The applications average each other's noise.
-REPEATS = 3
+REPEATS = 5
 
 
 def work(name, op):
@@ -96,7 +96,7 @@ def main():
     ]
     print(*records, sep="\n")
     if not pattern:
-        results.save("first_call", records)
+        results.save("first_call_{}_{}".format(*jax.__version_info__), records)
 
 
 if __name__ == "__main__":

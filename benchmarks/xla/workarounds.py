@@ -1,6 +1,6 @@
 """What each work-around for the compiler is worth: the time without it, over the time with it.
 
-The figures belong in the docstrings of `objpen_jax/_src/xla`.
+The figures belong in the docstrings of `objpen_jax/_src/xla`. Run it on JAX 0.10 and on 0.12.
 """
 
 import contextlib
@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import objpen_jax as op
+from benchmarks.problems import multimodal
 from benchmarks.problems.small import PROBLEMS
 from benchmarks.solve import control
 from benchmarks.support import processes
 from benchmarks.support.timing import compiled, median_seconds, seconds
-from examples import car
+from examples import car, power
+from objpen_jax._src.base import rewriting
 from objpen_jax._src.capture import cache
 from objpen_jax._src.primal_dual import merit
 from objpen_jax._src.problem import linearisation, scaling
@@ -38,6 +40,7 @@ from objpen_jax._src.xla import (
 jax.config.update("jax_enable_x64", True)
 
 MEMBERS = 1000
+GRID = "case118_ieee"
 USERS_OF_ONCE = merit, linearisation, record, scaling
 
 
@@ -63,8 +66,8 @@ def car_batch(plan):
     return compiled(jax.vmap(lambda start: plan(start).fun), np.tile(car.START, (16, 1)))[1]
 
 
-def compile_car(stages):
-    return compiled(lambda start: op.minimize(**car.problem(stages, start)), car.START)[0]
+def one_solve(given):
+    return compiled(lambda x0: op.minimize(**given | {"x0": x0}), given["x0"])
 
 
 def first_call():
@@ -76,6 +79,8 @@ BENCHMARKS = {
     "HS71": lambda: small_batch("HS71"),
     "HS113": lambda: small_batch("HS113"),
     "a QP": quadratic_batch,
+    "a grid": lambda: one_solve(power.problem(GRID))[1],
+    "discs": lambda: one_solve(multimodal.keywords("radii:26"))[1],
     "the car": lambda: car_batch(control.plan),
     "the car with .at[]": lambda: car_batch(control.plan_with_at),
 }
@@ -83,8 +88,9 @@ BENCHMARKS = {
 
 COMPILATIONS = {
     "first call": first_call,
-    "compiling a car": lambda: compile_car(20),
-    "compiling a long car": lambda: compile_car(200),
+    "compiling a car": lambda: one_solve(car.problem(20))[0],
+    "compiling a long car": lambda: one_solve(car.problem(200))[0],
+    "compiling a grid": lambda: one_solve(power.problem(GRID))[0],
 }
 
 
@@ -101,9 +107,11 @@ WORKAROUNDS = {
         "the car",
         [(serial, "on_cpu", lambda tasks, idle, run, otherwise, *inputs: otherwise(*inputs))],
     ),
-    "unrolled updates": ("the car", [(serial, "_UNROLL", 1)]),
+    "unrolled updates": ("a grid", [(serial, "_UNROLL", 1)]),
     "merged reductions": ("compiling a car", [(reductions, "merged", lambda jaxpr: jaxpr)]),
     "regions": ("compiling a long car", [(regions, "_FEWEST_OPERATIONS", np.inf)]),
+    "flattening": ("compiling a grid", [(rewriting, "flattened", lambda jaxpr, opens: jaxpr)]),
+    "short sums": ("discs", [(reductions, "_FEW_TERMS", 0)]),
     "block updates": ("the car with .at[]", [(evaluation, "_COMBINATIONS", {})]),
     "once": ("HS113", [(module, "once", lambda values: values) for module in USERS_OF_ONCE]),
     "trigonometry": ("the car", [(trigonometry, "FUNCTIONS", {})]),
@@ -126,10 +134,10 @@ def measure(name):
     if benchmark in BENCHMARKS:
         with_it, without = median_seconds([build(False), build(True)], 15)
     else:
-        with_it, without = np.median(
-            [[build(False), build(True)] for _ in range(1 + (benchmark == "first call"))], axis=0
-        )
-    return {"name": name, "benchmark": benchmark, "ratio": without / with_it}
+        # A process's first compilation also loads the compiler.
+        first_call()
+        with_it, without = np.median([[build(False), build(True)] for _ in range(3)], axis=0)
+    return {"name": name, "benchmark": benchmark, "ratio": float(without / with_it)}
 
 
 if __name__ == "__main__":
