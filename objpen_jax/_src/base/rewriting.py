@@ -81,7 +81,7 @@ def flattened(jaxpr: Any, opens: Callable[[Any], bool]) -> Any:
             called = equation.params["jaxpr"]
             if not called.consts and opens(equation):
                 return run(called.jaxpr, operands)
-        key = equation.primitive, tuple(equation.params.items()), *map(_identity, operands)
+        key = _computation(equation, operands)
         if equation.effects or key not in known:
             known[key] = [Var(atom.aval) for atom in equation.outvars]
             equations.append(equation.replace(invars=operands, outvars=known[key]))
@@ -98,8 +98,19 @@ def flattened(jaxpr: Any, opens: Callable[[Any], bool]) -> Any:
     return without_dead_code(jaxpr.replace(eqns=equations, outvars=outputs))
 
 
-def _identity(atom: Any) -> Hashable:
-    return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else atom
+def _computation(equation: Any, operands: list[Any]) -> Hashable:
+    """Equal only for equations that give the same values."""
+    parameters: Hashable = tuple(equation.params.items())
+    try:
+        hash(parameters)
+    except TypeError:
+        # Those of a user's derivative rule or callback need not be hashable.
+        parameters = object()
+    inputs = (
+        (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else atom
+        for atom in operands
+    )
+    return equation.primitive, parameters, *inputs
 
 
 def without_dead_code(jaxpr: Any) -> Any:
