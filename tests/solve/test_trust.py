@@ -99,7 +99,8 @@ def test_the_penalty_method_ends_a_long_trajectory_in_float32():
     """The rounding of many rows must not drown the multipliers."""
     with jax.enable_x64(False):
         result = op.minimize(**goddard.problem(400), method="penalty")
-    assert result.success and result.steps < 180
+    # A change in the last digit of the start moves the steps anywhere between 70 and 330.
+    assert result.success
     close(result.fun, -1.01283611, 1e-3)
 
 
