@@ -19,7 +19,6 @@ from benchmarks.solve import control
 from benchmarks.support import processes
 from benchmarks.support.timing import compiled, median_seconds, seconds
 from examples import car, power
-from objpen_jax._src.base import rewriting
 from objpen_jax._src.capture import cache
 from objpen_jax._src.primal_dual import merit
 from objpen_jax._src.problem import linearisation, scaling
@@ -40,7 +39,6 @@ from objpen_jax._src.xla import (
 jax.config.update("jax_enable_x64", True)
 
 MEMBERS = 1000
-GRID = "case118_ieee"
 USERS_OF_ONCE = merit, linearisation, record, scaling
 
 
@@ -79,7 +77,7 @@ BENCHMARKS = {
     "HS71": lambda: small_batch("HS71"),
     "HS113": lambda: small_batch("HS113"),
     "a QP": quadratic_batch,
-    "a grid": lambda: one_solve(power.problem(GRID))[1],
+    "a grid": lambda: one_solve(power.problem("case118_ieee"))[1],
     "discs": lambda: one_solve(multimodal.keywords("radii:26"))[1],
     "the car": lambda: car_batch(control.plan),
     "the car with .at[]": lambda: car_batch(control.plan_with_at),
@@ -90,7 +88,6 @@ COMPILATIONS = {
     "first call": first_call,
     "compiling a car": lambda: one_solve(car.problem(20))[0],
     "compiling a long car": lambda: one_solve(car.problem(200))[0],
-    "compiling a grid": lambda: one_solve(power.problem(GRID))[0],
 }
 
 
@@ -110,7 +107,6 @@ WORKAROUNDS = {
     "unrolled updates": ("a grid", [(serial, "_UNROLL", 1)]),
     "merged reductions": ("compiling a car", [(reductions, "merged", lambda jaxpr: jaxpr)]),
     "regions": ("compiling a long car", [(regions, "_FEWEST_OPERATIONS", np.inf)]),
-    "flattening": ("compiling a grid", [(rewriting, "flattened", lambda jaxpr, opens: jaxpr)]),
     "short sums": ("discs", [(reductions, "_FEW_TERMS", 0)]),
     "block updates": ("the car with .at[]", [(evaluation, "_COMBINATIONS", {})]),
     "once": ("HS113", [(module, "once", lambda values: values) for module in USERS_OF_ONCE]),

@@ -10,7 +10,7 @@ from support import close
 
 import objpen_jax as op
 from objpen_jax._src.base.jaxprs import equations
-from objpen_jax._src.base.rewriting import flattened, rewritten
+from objpen_jax._src.base.rewriting import rewritten
 from objpen_jax._src.xla import marking, reductions, regions
 from objpen_jax._src.xla.kernels import any_of, inf_norm, total
 
@@ -72,34 +72,6 @@ def test_many_short_sums_become_additions_and_long_ones_stay(shape, axis):
     for ours, expected in zip(function(x), both(x), strict=True):
         close(ours, expected, 1e-12)
     assert count_of("reduce_sum", function, x) == 1
-
-
-def test_flattening_computes_a_repeated_call_once_and_tells_constants_apart():
-    @jax.jit
-    def sorted_and_scaled(x, factor):
-        return jnp.sort(x) * factor, x
-
-    def program(x):
-        calls = [sorted_and_scaled(x, factor) for factor in (0.0, -0.0, 2.0, 2.0)]
-        return jnp.stack([1 / scaled + same for scaled, same in calls])
-
-    x = np.array([4.0, 1.0, 2.0])
-    function = rewritten(jax.jit(program), x, lambda jaxpr: flattened(jaxpr, lambda call: True))
-    finite = [4.5, 1.25, 2.125]
-    np.testing.assert_array_equal(function(x), [[np.inf] * 3, [-np.inf] * 3, finite, finite])
-    assert [count_of(name, function, x) for name in ("sort", "mul")] == [1, 3]
-
-
-def test_a_repeated_effect_happens_each_time_in_regions():
-    seen = []
-
-    @jax.jit
-    def tell(x):
-        io_callback(lambda value: seen.append(float(value)), None, x)
-
-    jax.jit(lambda x: regions.call(lambda x: (tell(x), tell(x), x), x))(3.0)
-    jax.effects_barrier()
-    assert seen == [3, 3]
 
 
 def random_program(seed):

@@ -5,9 +5,8 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 Rewrite = Callable[[Any], Any]
 
@@ -66,51 +65,6 @@ def as_call(equations: list[Any], inputs: list[Any], outputs: list[Any]) -> Any:
         return blank.replace(invars=inputs, outvars=outputs, eqns=equations)
 
     return with_bodies(as_equation(zeros, inputs, outputs), filled)
-
-
-def flattened(jaxpr: Any, opens: Callable[[Any], bool]) -> Any:
-    """With the jitted calls that `opens` chooses inlined, and no equation computed twice.
-
-    This is value numbering (Cocke and Schwartz 1970). A call with effects or constants stays.
-    """
-    equations: list[Any] = []
-    known: dict[Hashable, list[Any]] = {}
-
-    def apply(equation: Any, operands: list[Any]) -> list[Any]:
-        if equation.primitive.name == "jit" and not equation.effects:
-            called = equation.params["jaxpr"]
-            if not called.consts and opens(equation):
-                return run(called.jaxpr, operands)
-        key = _computation(equation, operands)
-        if equation.effects or key not in known:
-            known[key] = [Var(atom.aval) for atom in equation.outvars]
-            equations.append(equation.replace(invars=operands, outvars=known[key]))
-        return known[key]
-
-    def run(body: Any, inputs: list[Any]) -> list[Any]:
-        renamed = dict(zip(map(id, body.invars), inputs, strict=True))
-        for equation in body.eqns:
-            outputs = apply(equation, [renamed.get(id(atom), atom) for atom in equation.invars])
-            renamed.update(zip(map(id, equation.outvars), outputs, strict=True))
-        return [renamed.get(id(atom), atom) for atom in body.outvars]
-
-    outputs = run(jaxpr, jaxpr.invars)
-    return without_dead_code(jaxpr.replace(eqns=equations, outvars=outputs))
-
-
-def _computation(equation: Any, operands: list[Any]) -> Hashable:
-    """Equal only for equations that give the same values."""
-    parameters: Hashable = tuple(equation.params.items())
-    try:
-        hash(parameters)
-    except TypeError:
-        # Those of a user's derivative rule or callback need not be hashable.
-        parameters = object()
-    inputs = (
-        (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else atom
-        for atom in operands
-    )
-    return equation.primitive, parameters, *inputs
 
 
 def without_dead_code(jaxpr: Any) -> Any:

@@ -1,7 +1,7 @@
 """Compiling each stretch of plain arithmetic as one kernel, in a solve that cannot be one.
 
 On JAX 0.10 each kernel costs about 15 ms to compile, however little it does, and an operation
-inside a marked call a third of that. Without this a car of 200 stages waits 1.5 times as long.
+inside a marked call a third of that. Without this a car of 200 stages waits 1.4 times as long.
 """
 
 import functools
@@ -29,15 +29,8 @@ def _length(equation: Any) -> int:
     return 1 + sum(_length(each) for body in marking.cpu_bodies(equation) for each in body.eqns)
 
 
-def _fits(equation: Any) -> bool:
-    return marking.is_plain(equation) and _length(equation) <= _MOST_OPERATIONS
-
-
 def _in_regions(jaxpr: Any) -> Any:
-    # Otherwise each use of a function with a scatter would be cut up on its own, and XLA cannot
-    # see that two regions compute the same.
-    jaxpr = rewriting.flattened(jaxpr, lambda call: not _fits(call))
-    fits = list(map(_fits, jaxpr.eqns))
+    fits = [marking.is_plain(each) and _length(each) <= _MOST_OPERATIONS for each in jaxpr.eqns]
     # What does not fit is brought together, which leaves fewer and longer stretches between.
     groups = rewriting.in_groups(jaxpr.eqns, [None if flag else "apart" for flag in fits])
     order = list(itertools.chain(*groups))
