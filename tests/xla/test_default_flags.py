@@ -70,7 +70,7 @@ def kernels():
     small = PROBLEMS["HS71"]
     for given, most in [
         ({"f": small.f, "x0": small.start, **small.keywords()}, 365),
-        (car.problem(20), 560),
+        (car.problem(20), 530),
     ]:
         solve = jax.jit(lambda x0, given=given: op.minimize(**given | {"x0": x0}))
         executable = solve.lower(given["x0"]).compile({"xla_backend_optimization_level": 0})

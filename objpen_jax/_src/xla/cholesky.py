@@ -1,6 +1,6 @@
 """Cholesky's method without LAPACK for a small matrix, which keeps a solve in one kernel.
 
-Without it a batch of HS113 takes 5.6 times as long.
+Without it a batch of HS113 takes 5.4 (5.5) times as long.
 """
 
 from typing import NamedTuple

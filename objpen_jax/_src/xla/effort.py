@@ -1,7 +1,8 @@
 """When compiling quickly matters more than running quickly.
 
 A call from plain Python traces the functions anew, which takes longer than a small solve does
-even without LLVM's optimisations. With those, the first call on HS71 takes 1.8 times as long.
+even without LLVM's optimisations. With those, the first call on HS71 takes 1.9 (1.5) times
+as long.
 """
 
 from collections.abc import Iterable

@@ -3,7 +3,9 @@
 The derivative of a function that is written entry by entry is a program on scalars, each of
 which depends on few variables. `vmap` would run all of it for every column. Here each scalar
 is a *form*, which maps just the columns that it depends on to their coefficients.
-Without it a batch of HS113 takes 1.1 times as long.
+
+Without it a batch of HS113 takes 1.05 (1.16) times as long. And an infinite slope in a fixed
+variable, such as a root's at zero, would be multiplied by zeros and spoil the other columns.
 """
 
 import itertools

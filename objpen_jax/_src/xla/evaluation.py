@@ -1,10 +1,12 @@
 """Running a user's jaxpr with some operations in the forms that XLA makes fast.
 
 A small matrix product becomes a multiplication and a sum. XLA fuses those, and a solve stays in
-one kernel. Without it a batch of small QPs takes 9.6 times as long. See also `trigonometry`.
+one kernel. Without it a batch of small QPs takes 5.3 (6.9) times as long. See also
+`trigonometry`.
 
 `x.at[i:j].set(...)` at a fixed place becomes a pad and a select, since a scatter would lose that
 kernel too. A slice update would not do: under `vmap`, as in a Jacobian, JAX makes it a scatter.
+Without this a batch of cars that are written so takes 1.2 (1.0) times as long.
 """
 
 import math

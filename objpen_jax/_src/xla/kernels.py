@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 # Below this many entries a fused multiply-and-sum beats a call to a matrix routine. Without it
-# a batch of HS113 takes 2.6 times as long.
+# a batch of HS113 takes 3.1 (3.1) times as long.
 SMALL_MATRIX = 4000
 # XLA splits a longer reduction of one array into windows, each of which LLVM unrolls with its
 # tests of the edges. That takes five times as long to compile as a plain loop.
@@ -22,7 +22,8 @@ def once(values: Array) -> Array:
 
     XLA's CPU compiler copies cheap arithmetic into every reader, a whole objective included,
     and ignores `lax.optimization_barrier` in doing so. It does not copy a division, and does not
-    see that this one is by 1. It gains a batch of HS113 only 3%, but see `trigonometry`.
+    see that this one is by 1. Without it a batch of HS113 takes 1.06 (1.08) times as long, and see
+    `trigonometry`.
     """
     if values.dtype == bool:
         return once(values.astype(jnp.float32)) > 0

@@ -3,7 +3,7 @@
 An iteration has some sixty reductions, and XLA makes kernels of its own for each. Here those that
 have one shape and do not depend on each other become a single `lax.reduce` of several arrays, so
 the solver can still write each where it is needed. Without this the car's first call takes
-2.7 times as long.
+3.9 (1.1) times as long.
 """
 
 import functools
@@ -41,7 +41,8 @@ def merged(jaxpr: Any) -> Any:
 def _written_out(equation: Any) -> Any:
     """Many sums of a few terms each, such as squared distances, as additions.
 
-    XLA would hand them to a library, which is slow along so short an axis.
+    XLA would hand them to a library, which is slow along so short an axis. Without this, packing
+    26 discs takes 1.3 (1.2) times as long.
     """
     if equation.primitive.name != "reduce_sum" or len(equation.params["axes"]) != 1:
         return equation

@@ -1,7 +1,8 @@
 """Many dependent updates of single numbers, as one native loop on a CPU.
 
 XLA compiles a loop whose body is this small into a single kernel. A loop over chunks of gathers
-and scatters is dispatched piece by piece, and with that a batch of cars takes twice as long.
+and scatters is dispatched piece by piece, and with that a batch of cars takes 2.5 (1.2) times
+as long.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from jax import Array, lax
 from objpen_jax._src.base.arrays import entry
 
 # A task on single numbers costs little more than a turn of the loop does.
-# This saves a batch of cars a tenth.
+# Without this a power grid takes 1.15 (1.0) times as long.
 _UNROLL = 4
 
 

@@ -1,8 +1,8 @@
 """Running a solve as one CPU kernel, or else as few. Nothing here changes more than a rounding.
 
 XLA's CPU runtime dispatches each fused operation separately, which costs far more than the
-arithmetic of a small problem. Without this, and so in lockstep, a batch of HS71 takes 7.5 times
-as long.
+arithmetic of a small problem. Without this, and so in lockstep, a batch of HS71 takes 4.8 (6.4)
+times as long.
 """
 
 import functools

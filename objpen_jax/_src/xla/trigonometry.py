@@ -1,7 +1,7 @@
 """Sines, cosines and tangents that are computed once.
 
 XLA's CPU compiler takes them for cheap, so it repeats them in every reader, and for every column
-of a Jacobian. Without this a batch of cars takes 1.8 times as long.
+of a Jacobian. Without this a batch of cars takes 1.9 (2.0) times as long.
 """
 
 import jax
