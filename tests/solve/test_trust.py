@@ -33,9 +33,15 @@ def test_a_fit_follows_a_narrow_valley_to_its_end_in_float32(minimize):
     data = np.round(0.006 * np.exp(6150 / (heat + 344)) + 2 * np.sin(np.arange(16.0) ** 2))
     start = [0.02, 4000.0, 250.0]
     best = scipy.optimize.least_squares(misses, start, method="lm", xtol=1e-14, ftol=1e-14)
+
+    def solve(start):
+        return minimize(lambda p: jnp.sum(misses(p, jnp) ** 2), start, bounds=(0, None))
+
+    # The path depends on the start's last digit.
     with jax.enable_x64(False):
-        result = minimize(lambda p: jnp.sum(misses(p, jnp) ** 2), start, bounds=(0, None))
-    close(np.sum(misses(np.float64(result.x)) ** 2) / (2 * best.cost), 1, 0.02)
+        results = jax.vmap(solve)(np.float32(np.outer(1 + 2e-7 * np.arange(16), start)))
+    right = np.array([np.sum(misses(x) ** 2) < 2.04 * best.cost for x in np.float64(results.x)])
+    assert right.sum() >= 14 and right[results.success].all()
 
 
 def test_the_tip_of_a_cone_in_any_direction(minimize):

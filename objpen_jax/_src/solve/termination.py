@@ -12,7 +12,7 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import when
 from objpen_jax._src.linalg.system import NegativeCurvature
-from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.problem import Options, Problem, Scales
 from objpen_jax._src.problem.scaling import variable_scale
 from objpen_jax._src.solve import certificate, status
 from objpen_jax._src.solve.certificate import Candidate, Check
@@ -79,6 +79,15 @@ def polish(
     return Polish(sharp=sharp, changing=sliding | any_of(undecided))
 
 
+def _real_fall(value: Array, scales: Scales, tolerance: Array) -> Array:
+    """A fall in f that refutes a certificate. In a narrow valley, f is far below its own scale.
+
+    There a step that δw has damped shows no gain, so the KKT test can pass far from the end.
+    """
+    relative = SHARED.noticeable * jnp.abs(value) + tolerance * certificate.objective_unit(scales)
+    return jnp.minimum(tolerance * scales.objective, relative)
+
+
 def decide(
     evaluation: Evaluation,
     findings: Findings,
@@ -94,7 +103,6 @@ def decide(
     record = record._replace(rank=(jnp.where(forgotten, jnp.inf, record.rank[0]), record.rank[1]))
     (derivatives, scales, culprits, usable), tolerance = evaluation, options.tolerance
     point, check, saddle = findings.point, findings.check, findings.saddle
-    negligible = tolerance * scales.objective
     stall = stall.after(check, usable, point.value, tolerance, scales)
     doubtful = saddle | certificate.may_hide_violation(derivatives, scales, tolerance)
     passing = usable & (check.error <= 1)
@@ -103,10 +111,11 @@ def decide(
     # A certified point is kept while later steps polish it, unless they lead away and down.
     # Where the solutions form a level set, they wander along it by rounding alone.
     away = relative_size(point.x - record.best.x, scales) > SHARED.noticeable
-    away &= point.value < record.best.value - negligible
+    away &= point.value < record.best.value - _real_fall(record.best.value, scales, tolerance)
     kept = certified | ((stall.polishing > 0) & ~away)
     ahead = when(kept, findings.polish, Polish(sharp=kept, changing=kept))
-    polishing = jnp.where(kept, jnp.maximum(stall.polishing + ~ahead.changing, 1), 0)
+    polished = jnp.where(away, 0, stall.polishing)
+    polishing = jnp.where(kept, jnp.maximum(polished + ~ahead.changing, 1), 0)
 
     feasible = usable & certificate.is_nearly_feasible(derivatives, scales, tolerance)
     least_violation = findings.least_violation & ~saddle
