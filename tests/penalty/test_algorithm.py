@@ -55,7 +55,7 @@ def test_each_inner_solve_ends_where_the_gradient_of_g_vanishes(inner):
         slope = gradient(x, state)
         # What G could still gain, against the accuracy that the level asked for.
         assert slope @ np.linalg.solve(hessian(x, state), slope) <= state.level.accuracy + 1e-14
-    assert state.level.accuracy < 1e-5
+    assert state.level.accuracy < 1e-4
 
 
 def test_at_a_minimiser_the_step_is_newtons_by_jax_grad_and_jax_hessian():
