@@ -85,7 +85,7 @@ def _statistics(
     functions: Functions, parameters: Parameters, limits: Array, result: Result
 ) -> tuple[Any, Array | None]:
     x, layout = flatten(result.x, limits.dtype), functions.row_layout(functions.objective)
-    misses = layout.restore(functions.evaluate(0, True, parameters, x))
+    misses = layout.restore(functions.evaluate(0, parameters, x, residuals=True))
     if x.size * (x.size + layout.size + sum(functions.row_counts)) > _MOST_ENTRIES:
         return misses, None
     parameters, limits, result, x = lax.stop_gradient((parameters, limits, result, x))

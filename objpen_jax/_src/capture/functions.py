@@ -105,10 +105,11 @@ class Functions:
     def evaluate(
         self,
         index: int,
-        residuals: bool,
         parameters: Parameters,
         x: Array,
         majorant: Array | None = None,
+        *,
+        residuals: bool = False,
     ) -> Array:
         """g or h as a vector; and f as a scalar, unless its `residuals` are wanted."""
         values = flatten(self.outputs(index, parameters, self.layout.leaves(x), majorant), x.dtype)
@@ -132,14 +133,14 @@ class Functions:
     @functools.cached_property
     def _jitted(self) -> Any:
         """So that a function and its derivatives are traced and lowered once for all their uses."""
-        return jax.jit(self.evaluate, static_argnums=(0, 1))
+        return jax.jit(self.evaluate, static_argnums=0, static_argnames="residuals")
 
     @functools.cached_property
     def _whole_jacobian(self) -> Any:
         """Jitted, since tracing it through an ODE solver takes seconds each time."""
 
         def jacobian(index: int, residuals: bool, mode: Calculus, parameters: Any, x: Array) -> Any:
-            function = functools.partial(self._jitted, index, residuals, parameters)
+            function = functools.partial(self._jitted, index, parameters, residuals=residuals)
             return whole_jacobian(function, mode, x)
 
         return jax.jit(jacobian, static_argnums=(0, 1, 2))
@@ -149,8 +150,8 @@ class Functions:
     ) -> Differentiated:
         """With `residuals`, the objective's own vector, of which no second derivative is asked."""
         parameters = without_weak_types(parameters)
-        plain = functools.partial(self.evaluate, index, residuals, parameters)
-        function = functools.partial(self._jitted, index, residuals, parameters)
+        plain = functools.partial(self.evaluate, index, parameters, residuals=residuals)
+        function = functools.partial(self._jitted, index, parameters, residuals=residuals)
         part = self.parts[index]
         majorised = plain if norms.has_norms(part.jaxpr) else None
 

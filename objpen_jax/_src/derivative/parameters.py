@@ -66,7 +66,7 @@ def _of_one_function(
 
     def evaluate(x: Array, moving: dict[int, Array]) -> Array:
         filled = [moving.get(number, leaf) for number, leaf in enumerate(leaves)]
-        return functions.evaluate(index, False, jax.tree.unflatten(tree, filled), x)
+        return functions.evaluate(index, jax.tree.unflatten(tree, filled), x)
 
     def weighted(x: Array, moving: dict[int, Array]) -> tuple[Array, Array]:
         value = evaluate(x, moving)

@@ -3,7 +3,7 @@
 An iteration has some sixty reductions, and XLA makes kernels of its own for each. Here those that
 have one shape and do not depend on each other become a single `lax.reduce` of several arrays, so
 the solver can still write each where it is needed. Without this the car's first call takes
-3.9 (1.1) times as long.
+3.9 (1.1) times as long. Sums of a few terms are the opposite case, and become additions.
 """
 
 import functools
@@ -24,7 +24,7 @@ _FEW_TERMS = 4
 
 
 def merged(jaxpr: Any) -> Any:
-    """A jaxpr with its reductions merged, in its loops and calls too."""
+    """A jaxpr with its reductions merged or written out, in its loops and calls too."""
     live = rewriting.without_dead_code(jaxpr).eqns
     equations = [_written_out(rewriting.with_bodies(equation, merged)) for equation in live]
     kinds = _kinds(equations)
@@ -48,6 +48,7 @@ def _written_out(equation: Any) -> Any:
         return equation
     (axis,), operand = equation.params["axes"], equation.invars[0].aval
     many_short = operand.size > LARGEST_REDUCTION and operand.shape[axis] <= _FEW_TERMS
+    # A sharded axis cannot be unstacked, and the sum's own sharding would have to be kept.
     if not many_short or any(operand.sharding.spec):
         return equation
 

@@ -45,8 +45,8 @@ def snapshots(task: Task) -> Iterator[Snapshot]:
     start, iterate = (
         cache.jitted(part, *task[:3], volatile=volatile) for part in (_start, _iterate)
     )
-    inputs = jax.device_put(task[3:])
-    state = start(*inputs)
+    parameters, limits, x, options = jax.device_put(task[3:])
+    state = start(parameters, limits, x, options)
     if state.record.status != RUNNING:
         yield jax.device_get(
             Snapshot(
@@ -57,7 +57,7 @@ def snapshots(task: Task) -> Iterator[Snapshot]:
             )
         )
     while state.record.status == RUNNING:
-        state, snapshot = iterate(*inputs, state)
+        state, snapshot = iterate(parameters, limits, options, state)
         yield jax.device_get(snapshot)
 
 
@@ -69,7 +69,7 @@ def _start(*task: Any) -> Any:
 
 def _iterate(functions: Any, method: Method, inner: InnerSolver, *arrays: Any) -> Any:
     def iterate(arrays: tuple[Any, ...]) -> tuple[Any, Snapshot]:
-        parameters, limits, _, options, state = arrays
+        parameters, limits, options, state = arrays
         following, point = method.iterate(functions.bind(parameters, limits), inner, options, state)
         following = without_weak_types(following)
         return following, Snapshot(
