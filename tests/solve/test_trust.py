@@ -37,11 +37,60 @@ def test_a_fit_follows_a_narrow_valley_to_its_end_in_float32(minimize):
     def solve(start):
         return minimize(lambda p: jnp.sum(misses(p, jnp) ** 2), start, bounds=(0, None))
 
-    # The path depends on the start's last digit.
+    # About one path in a hundred reaches the valley's floor with a step that δw has damped.
+    starts = start * np.exp(0.2 * np.random.default_rng(0).normal(size=(400, 3)))
     with jax.enable_x64(False):
-        results = jax.vmap(solve)(np.float32(np.outer(1 + 2e-7 * np.arange(16), start)))
-    right = np.array([np.sum(misses(x) ** 2) < 2.04 * best.cost for x in np.float64(results.x)])
-    assert right.sum() >= 14 and right[results.success].all()
+        results = jax.vmap(solve)(np.float32(starts))
+    assert results.success.all()
+    assert max(np.sum(misses(x) ** 2) for x in np.float64(results.x)) < 2.04 * best.cost
+
+
+def test_a_steep_variable_may_end_far_below_its_start_in_float32(minimize):
+    heat, age = (grid.ravel() for grid in np.meshgrid([180.0, 225, 250, 275], [1.0, 8, 32, 64]))
+
+    def misses(p, numpy=np):
+        return p[0] - p[1] * age * numpy.exp(p[2] * heat) - data
+
+    data = 2.6 - 5e-9 * age * np.exp(0.058 * heat) + 0.1 * np.sin(np.arange(16.0) ** 2)
+    best = scipy.optimize.least_squares(misses, [2.6, 5e-9, 0.058], x_scale="jac", method="lm")
+
+    def solve(start):
+        return minimize(lambda p: jnp.sum(misses(p, jnp) ** 2), start)
+
+    starts = [2, 1e-4, 0.01] * np.exp(0.2 * np.random.default_rng(0).normal(size=(20, 3)))
+    with jax.enable_x64(False):
+        results = jax.vmap(solve)(np.float32(starts))
+    assert results.success.all()
+    close(results.fun / (2 * best.cost), np.ones(20), 1e-2)
+
+
+@pytest.mark.parametrize("power", [1, 2], ids=["simplex", "disc"])
+def test_a_solution_far_smaller_than_its_start_suggests_in_float32(minimize, power):
+    """The rows' rounding must be judged at the solution's size, and not at the start's."""
+
+    def solve(start, unit, weight):
+        return minimize(
+            lambda x: -weight * (x[0] + x[1]) / unit,
+            jnp.full(2, start),
+            ineq=lambda x: jnp.sum((x / unit) ** power) - 2,
+            eq=lambda x: (x[0] - x[1]) / unit,
+        )
+
+    starts, units = (grid.ravel() for grid in np.meshgrid([0, 0.5], [1e-3, 1e-4, 1e-6, 1e-9]))
+    with jax.enable_x64(False):
+        for weights in (np.ones_like(units), units):
+            results = jax.vmap(solve)(starts, units, weights)
+            assert results.success.all()
+            close(np.asarray(results.x) / units[:, None], np.ones((8, 2)), 1e-3)
+
+
+def test_a_steep_row_that_costs_nothing_keeps_its_scale_in_float32(minimize):
+    with jax.enable_x64(False):
+        result = minimize(
+            lambda x: x[1] ** 2 + x[1] ** 4, [0.5, 0.5], eq=lambda x: 1e6 * x[0] + x[1]
+        )
+    assert result.success and result.steps < 20
+    close(result.x * np.array([1e6, 1], np.float32), [0, 0], 1e-3)
 
 
 def test_the_tip_of_a_cone_in_any_direction(minimize):

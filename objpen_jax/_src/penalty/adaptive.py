@@ -277,7 +277,8 @@ def _refined(
     finer = jnp.clip(floor, eta * eps, jnp.where(state.rows_pass, relaxed, eps))
     # Newton's method converges superlinearly, so its levels may too.
     cut = jnp.minimum(eta, jnp.sqrt(accuracy)) if inner.sees_curvature else eta
-    sharper = finer, jnp.maximum(cut * accuracy, problem.machine_eps**2)
+    # The accuracy is a share of f's size, which in a narrow valley is far above f.
+    sharper = finer, jnp.maximum(cut * accuracy, problem.machine_eps**3)
     wider = jnp.minimum(eps / eta, SETTINGS.first_eps)
     softer = wider, jnp.clip(accuracy / eta**2, wider**2, SETTINGS.first_eps)
     stuck = state.outcome.stuck & ~state.outcome.minimised

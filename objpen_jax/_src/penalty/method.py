@@ -64,7 +64,7 @@ class PenaltyMethod:
             evaluation, findings, options, step.patience(inner), state
         )
         moving = evaluation.usable & (record.status == RUNNING)
-        move = step.take(moving, findings.point.multipliers)
+        move = step.take(moving, findings.scale_limits)
 
         state = state._replace(stall=stall, record=record)
         state = _moved(evaluation, findings, move, moving, ended, state)

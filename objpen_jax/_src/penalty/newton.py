@@ -28,6 +28,7 @@ from objpen_jax._src.penalty.settings import SETTINGS
 from objpen_jax._src.penalty.state import Iterate, Move, Outcome, State
 from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.problem.rescaling import ScaleLimits, scale_limits
 from objpen_jax._src.solve import certificate, infeasibility, recovery, termination
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.proximal import proximal_term
@@ -185,14 +186,22 @@ class NewtonStep:
             point=point,
             check=check,
             saddle=self.saddle,
+            damped_slope=self.attempt.delta_w * self.size * inverse * self.unit,
+            scale_limits=scale_limits(
+                state.least_scale,
+                evaluation.derivatives,
+                evaluation.scales,
+                point.multipliers,
+                self.system,
+            ),
             least_violation=least_violation,
             polish=lambda: termination.polish(
                 evaluation, self.step, iterate.distance, z, new_z - z, state.least_scale, options
             ),
         )
 
-    def take(self, moving: Array, multipliers: Array) -> Move:
-        derivatives, scales = self.evaluation.derivatives, self.evaluation.scales
+    def take(self, moving: Array, limits: ScaleLimits) -> Move:
+        scales = self.evaluation.scales
         problem, iterate, memory = self.G.problem, self.state.iterate, self.state.memory
         # The line search cuts both parts alike, so poor negative curvature must not join the step.
         curvature = self.negative.curvature * self.unit
@@ -211,7 +220,6 @@ class NewtonStep:
         short = ~found.accepted | (found.length < SETTINGS.short_step * longest)
         delta_w = self.attempt.delta_w
         raised = jnp.maximum(SETTINGS.delta_w_growth * delta_w, inertia.FIRST_DELTA_W)
-        evidence = move, multipliers, self.system
         return Move(
             iterate=Iterate(
                 x=x,
@@ -227,9 +235,7 @@ class NewtonStep:
             ),
             outcome=self._outcome(found, joins),
             trials=found.trials,
-            least_scale=scaling.raised_scale(
-                self.state.least_scale, derivatives, scales, *evidence
-            ),
+            least_scale=limits.after(move),
         )
 
     def _boundary_share(self) -> Array:

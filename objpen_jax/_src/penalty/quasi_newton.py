@@ -19,6 +19,7 @@ from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.problem.rescaling import ScaleLimits, scale_limits
 from objpen_jax._src.solve import certificate, infeasibility, termination
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.settings import SHARED
@@ -138,11 +139,19 @@ class QuasiNewtonStep:
             point=point,
             check=check,
             saddle=jnp.asarray(False),
+            damped_slope=jnp.zeros_like(inverse),
+            scale_limits=scale_limits(
+                state.least_scale,
+                evaluation.derivatives,
+                evaluation.scales,
+                point.multipliers,
+                None,
+            ),
             least_violation=least_violation & evaluation.usable,
             polish=lambda: termination.Polish(sharp=sharp, changing=jnp.asarray(False)),
         )
 
-    def take(self, moving: Array, multipliers: Array) -> Move:
+    def take(self, moving: Array, limits: ScaleLimits) -> Move:
         derivatives, scales = self.evaluation.derivatives, self.evaluation.scales
         state, box = self.state, self.G.problem.box
         found = self._search(moving)
@@ -186,9 +195,7 @@ class QuasiNewtonStep:
                 stuck=jnp.asarray(False),
             ),
             trials=found.trials,
-            least_scale=scaling.raised_scale(
-                state.least_scale, derivatives, scales, move, multipliers, None
-            ),
+            least_scale=limits.after(move),
         )
 
     def _search(self, moving: Array) -> _Search:

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 from objpen_jax._src.base.arrays import when
 from objpen_jax._src.linalg.system import NegativeCurvature
 from objpen_jax._src.newton.inertia import find_negative_curvature
+from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.primal_dual.direction import Direction
 from objpen_jax._src.primal_dual.state import State
 from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.problem.rescaling import scale_limits
 from objpen_jax._src.solve import certificate, infeasibility
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.settings import SHARED
@@ -15,7 +17,7 @@ from objpen_jax._src.solve.termination import Findings, is_saddle, polish
 
 
 def examine(
-    evaluation: Evaluation, options: Options, direction: Direction, state: State
+    evaluation: Evaluation, inner: InnerSolver, options: Options, direction: Direction, state: State
 ) -> tuple[Findings, NegativeCurvature]:
     """Also the move to make along negative curvature, which is zero away from a saddle."""
     (derivatives, scales, _, usable), distance = evaluation, state.iterate.distance
@@ -48,6 +50,14 @@ def examine(
         point=point,
         check=check,
         saddle=saddle,
+        damped_slope=attempt.delta_w * direction.size * barrier.scales.objective,
+        scale_limits=scale_limits(
+            state.least_scale,
+            derivatives,
+            barrier.scales,
+            direction.multipliers,
+            system if inner.sees_curvature else None,
+        ),
         least_violation=least_violation,
         polish=lambda: polish(
             evaluation._replace(scales=barrier.scales),

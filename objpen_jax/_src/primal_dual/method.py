@@ -20,8 +20,8 @@ from objpen_jax._src.primal_dual.barrier_update import update_barrier
 from objpen_jax._src.primal_dual.direction import Direction
 from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.primal_dual.state import State, initial_state
-from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.rescaling import ScaleLimits
 from objpen_jax._src.solve import recovery, termination
 from objpen_jax._src.solve.certificate import Candidate, Check
 from objpen_jax._src.solve.evaluation import Evaluation, evaluate
@@ -48,14 +48,16 @@ class PrimalDual:
         # 3. Solve the primal-dual equations, with inertia correction.
         state, direction = _search_direction(evaluation, inner, options, state)
         # 4. Test for convergence, with the multipliers that the direction predicts.
-        findings, negative = convergence.examine(evaluation, options, direction, state)
+        findings, negative = convergence.examine(evaluation, inner, options, direction, state)
         stall, record = termination.decide(evaluation, findings, options, inner.patience, state)
         state = state._replace(stall=stall, record=record)
         # 5. Update the merit function's weights, so that the direction is one of descent.
         state = _update_merit(evaluation, direction, findings.check, state)
         # 6. Search along the line, and move.
         moving = evaluation.usable & (record.status == RUNNING)
-        state = _take_step(inner, direction, negative, moving, new_level, state)
+        state = _take_step(
+            inner, direction, negative, findings.scale_limits, moving, new_level, state
+        )
 
         blocked = state.control.short_steps >= SETTINGS.most_warm_short_steps
         restarts = recovery.must_restart(inner, findings.check, state, blocked)
@@ -122,6 +124,7 @@ def _take_step(
     inner: InnerSolver,
     direction: Direction,
     negative: NegativeCurvature,
+    limits: ScaleLimits,
     moving: Array,
     new_level: Array,
     state: State,
@@ -147,8 +150,6 @@ def _take_step(
     travel = found.length * relative_size(move, barrier.scales)
     # A cut could overshoot a tiny variable, which polishing is there to get right.
     iterate = line_search.advance(direction, found, may_cut=state.stall.polishing == 0)
-    evidence = move, direction.multipliers, direction.system if inner.sees_curvature else None
-    least = scaling.raised_scale(state.least_scale, barrier.derivatives, barrier.scales, *evidence)
     return state._replace(
         iterate=select(found.accepted, iterate, state.iterate),
         parameters=regularisation.after_step(inner, direction),
@@ -157,6 +158,6 @@ def _take_step(
         ),
         stall=state.stall.moved(travel, backtracked=found.trials > 1),
         record=note_step(state.record, moving, new_level, found.trials),
-        least_scale=least,
+        least_scale=limits.after(move),
         last_finite=state.iterate.x,
     )

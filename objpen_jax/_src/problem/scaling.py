@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import finite_or, probes, when
-from objpen_jax._src.linalg.system import System
+from objpen_jax._src.base.arrays import finite_or, probes
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
@@ -18,8 +17,6 @@ _CURVATURE_SHARE = 0.5
 _VALUE_SHARE = 0.1
 # The probe moves every variable. Up to this many, the sum of their curvatures serves for one.
 _CROWD = 16
-# A scale is at least this share of the move that changes the Lagrangian by f's size.
-_MATTERING_SHARE = 0.3
 
 
 def least_variable_scale(box: Box, start: Array) -> Array:
@@ -27,35 +24,6 @@ def least_variable_scale(box: Box, start: Array) -> Array:
     size = jnp.abs(box.clip(start))
     guess = jnp.where(size > 1e-3 * _SMALLEST_GUESS, jnp.clip(size, _SMALLEST_GUESS, 1), 1)
     return jnp.minimum(guess, box.width)
-
-
-def raised_scale(
-    least: Array,
-    derivatives: Linearisation,
-    scales: Scales,
-    move: Array,
-    multipliers: Array,
-    system: System | None,
-) -> Array:
-    """`least_variable_scale` may have understated a variable's scale, up to the plain one.
-
-    Its steps show that. So does the Lagrangian, if a `system` gives its curvature and a move of
-    that scale hardly matters to it, as with a state that a controller has brought to rest.
-    Rounding would swamp such a variable.
-    """
-    plain = plain_scale(derivatives.problem.box)
-
-    def raised() -> Array:
-        shown = jnp.maximum(jnp.abs(move), jnp.abs(derivatives.x))
-        if system is not None:
-            terms = jnp.abs(derivatives.gradient) + derivatives.column_sizes(multipliers)
-            bending = scales.variables / jnp.sqrt(system.curvature_sizes())
-            matters = jnp.minimum(scales.objective / terms, bending)
-            shown = jnp.fmax(shown, _MATTERING_SHARE * matters)
-        return jnp.fmax(least, jnp.minimum(shown, plain))
-
-    # Most solves reach the plain scales within a few steps.
-    return when(any_of(least < plain), raised, least)
 
 
 def plain_scale(box: Box) -> Array:

@@ -164,7 +164,7 @@ def allowed_gap(derivatives: Linearisation, scales: Scales, tolerance: Array) ->
     return tolerance * (SHARED.relative_gap * jnp.abs(derivatives.value) + floor)
 
 
-def _allowed_gain(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
+def allowed_gain(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
     """Relative to f. The floors are for an optimum of zero, and for the rounding of x."""
     machine_eps = derivatives.problem.machine_eps
     floor = jnp.maximum(tolerance**2, machine_eps) * objective_unit(scales)
@@ -235,7 +235,7 @@ def check_kkt(
         )
         # In a narrow valley a small gradient hides a large fall, which Newton's step shows.
         residual = estimate.residual(derivatives)
-        gain = jnp.abs(finite_or(dot(residual, step), 0)) / _allowed_gain(
+        gain = jnp.abs(finite_or(dot(residual, step), 0)) / allowed_gain(
             derivatives, scales, tolerance
         )
         stationarity = jnp.maximum(inf_norm(residual / allowed), jnp.sqrt(gain))

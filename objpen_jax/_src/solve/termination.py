@@ -12,7 +12,8 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import when
 from objpen_jax._src.linalg.system import NegativeCurvature
-from objpen_jax._src.problem.problem import Options, Problem, Scales
+from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.rescaling import ScaleLimits
 from objpen_jax._src.problem.scaling import variable_scale
 from objpen_jax._src.solve import certificate, status
 from objpen_jax._src.solve.certificate import Candidate, Check
@@ -38,6 +39,9 @@ class Findings(NamedTuple):
     point: Candidate
     check: Check
     saddle: Array
+    damped_slope: Array
+    """The slope of f, per move of one scale, that δw keeps the step from following."""
+    scale_limits: ScaleLimits
     least_violation: Array
     """The point is infeasible, and its violation is stationary."""
     polish: Callable[[], Polish]
@@ -79,13 +83,36 @@ def polish(
     return Polish(sharp=sharp, changing=sliding | any_of(undecided))
 
 
-def _real_fall(value: Array, scales: Scales, tolerance: Array) -> Array:
-    """A fall in f that refutes a certificate. In a narrow valley, f is far below its own scale.
+def _is_doubtful(evaluation: Evaluation, findings: Findings, tolerance: Array) -> Array:
+    """Whether one pass of the KKT test is too little. A step that δw has damped shows no gain."""
+    derivatives, scales = evaluation.derivatives, evaluation.scales
+    hidden_gain = SHARED.noticeable * findings.damped_slope
+    return (
+        findings.saddle
+        | (hidden_gain > certificate.allowed_gain(derivatives, scales, tolerance))
+        | certificate.may_hide_violation(derivatives, scales, tolerance)
+    )
 
-    There a step that δw has damped shows no gain, so the KKT test can pass far from the end.
+
+def _refutes(evaluation: Evaluation, certified: Candidate, tolerance: Array) -> Array:
+    """Whether f is now so much lower that the pass of an earlier point was premature.
+
+    Where the solutions form a level set, steps wander along it by rounding alone. In a narrow
+    valley f is far below its own scale, so a fall is also judged against f itself.
     """
-    relative = SHARED.noticeable * jnp.abs(value) + tolerance * certificate.objective_unit(scales)
-    return jnp.minimum(tolerance * scales.objective, relative)
+    derivatives, scales = evaluation.derivatives, evaluation.scales
+    fall = certified.value - derivatives.value
+    away = relative_size(derivatives.x - certified.x, scales) > SHARED.noticeable
+    gap = certificate.allowed_gap(derivatives, scales, tolerance)
+    noticeable = SHARED.noticeable * jnp.abs(derivatives.value) + gap
+    return (away & (fall > tolerance * scales.objective)) | (fall > noticeable)
+
+
+def _has_descended(evaluation: Evaluation, before: StallCounters) -> Array:
+    """Whether the last step was long, and lowered f. Rounding does not do that time after time."""
+    derivatives, unit = evaluation.derivatives, certificate.objective_unit(evaluation.scales)
+    noise = derivatives.problem.machine_eps * (SHARED.noise * jnp.abs(derivatives.value) + unit)
+    return (before.travel > SHARED.noticeable) & (derivatives.value < before.value - noise)
 
 
 def decide(
@@ -104,18 +131,18 @@ def decide(
     (derivatives, scales, culprits, usable), tolerance = evaluation, options.tolerance
     point, check, saddle = findings.point, findings.check, findings.saddle
     stall = stall.after(check, usable, point.value, tolerance, scales)
-    doubtful = saddle | certificate.may_hide_violation(derivatives, scales, tolerance)
+    doubtful = _is_doubtful(evaluation, findings, tolerance)
     passing = usable & (check.error <= 1)
+    passing &= ~findings.scale_limits.refute(point.x, scales)
     certified = passing & (~doubtful | (stall.passes > SHARED.polishing_steps))
 
-    # A certified point is kept while later steps polish it, unless they lead away and down.
-    # Where the solutions form a level set, they wander along it by rounding alone.
-    away = relative_size(point.x - record.best.x, scales) > SHARED.noticeable
-    away &= point.value < record.best.value - _real_fall(record.best.value, scales, tolerance)
-    kept = certified | ((stall.polishing > 0) & ~away)
+    # A certified point is kept while later steps polish it.
+    refuted = _refutes(evaluation, record.best, tolerance)
+    kept = certified | ((stall.polishing > 0) & ~refuted)
     ahead = when(kept, findings.polish, Polish(sharp=kept, changing=kept))
-    polished = jnp.where(away, 0, stall.polishing)
-    polishing = jnp.where(kept, jnp.maximum(polished + ~ahead.changing, 1), 0)
+    counts = ~(ahead.changing | _has_descended(evaluation, state.stall))
+    polished = jnp.where(refuted, 0, stall.polishing)
+    polishing = jnp.where(kept, jnp.maximum(polished + counts, 1), 0)
 
     feasible = usable & certificate.is_nearly_feasible(derivatives, scales, tolerance)
     least_violation = findings.least_violation & ~saddle
