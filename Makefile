@@ -23,9 +23,9 @@ notebooks: $(VENV)/.with-notebooks
 
 bench: $(VENV)/.with-bench
 	for script in solve.cutest solve.applications solve.graphs solve.methods \
-		solve.ablation solve.control search.rates search.record api.batch api.calls api.fits \
-		sparsity.scaling sparsity.large derivative.accuracy xla.first_call xla.workarounds \
-		paper.tables report; do \
+		solve.valleys solve.ablation solve.control search.rates search.record api.batch api.calls \
+		api.fits sparsity.scaling sparsity.large derivative.accuracy xla.first_call \
+		xla.workarounds paper.tables report; do \
 		$(BIN)/python -m benchmarks.$$script || exit 1; \
 	done
 

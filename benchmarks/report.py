@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.derivative.accuracy import COUNT
-from benchmarks.solve import ablation, cutest, methods
+from benchmarks.solve import ablation, cutest, methods, valleys
 from benchmarks.support import results
 from benchmarks.support.results import table
 from benchmarks.xla import first_call
@@ -389,6 +389,7 @@ RENDERERS = {
     "ablation-primal-dual": lambda records: {"ablation-primal-dual": ablation.summary(records)},
     "ablation-penalty": lambda records: {"ablation-penalty": ablation.summary(records)},
     "methods": lambda records: {"methods": methods.summary(records)},
+    "valleys": lambda records: {"valleys": valleys.summary(records)},
     "graphs": graphs,
     "search": search,
     "evolution": evolution,
@@ -419,6 +420,9 @@ def main():
             text = re.sub(f"(?s){opening}.*?{closing}", f"{opening}{block}\n{closing}", text)
         page.write_text(text)
     print(*blocks.values(), sep="\n\n")
+    for path in sorted(results.FOLDER.glob("*.json")):
+        if path.stem not in RENDERERS:
+            print(f"The docs have no table for {path.name}.")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,81 @@
+"""How far to trust a success in float32, on NIST's regression problems from many starts.
+
+Their valleys are narrow, and some parameters end many orders of magnitude from their starts.
+"""
+
+import collections
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import objpen_jax as op
+from benchmarks.problems import nist
+from benchmarks.support import processes, results
+from benchmarks.support.timing import QUICK_COMPILE
+
+jax.config.update("jax_enable_x64", True)
+
+STARTS, SPREAD = 40, 0.2
+# A sum of squares counts as least if MINPACK lowers it by less than this share, plus this much.
+SHARE, FLOOR = 0.05, 1e-6
+
+
+def summed(method):
+    return lambda residuals, x: op.minimize(lambda p: jnp.sum(residuals(p) ** 2), x, method=method)
+
+
+SOLVERS = {
+    "`op.minimize`": summed("primal-dual"),
+    "`op.minimize`, penalty": summed("penalty"),
+    "`op.least_squares`": op.least_squares,
+}
+
+
+def in_float32(name, solver, starts):
+    # sif2jax asks for float64 arrays, and JAX warns as it narrows them.
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        residuals, _ = nist.load(name)
+        solve = jax.vmap(lambda x: SOLVERS[solver](residuals, x))
+        return jax.jit(solve, compiler_options=QUICK_COMPILE)(np.float32(starts))
+
+
+def run_problem(name):
+    residuals, given = nist.load(name)
+    values, jacobian = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
+    noise = np.random.default_rng(0).normal(size=(STARTS, *np.shape(given)))
+    starts = np.concatenate(given * np.exp(SPREAD * noise))
+
+    def verdict(x, success):
+        if not success:
+            return "failure"
+        least = 2 * scipy.optimize.least_squares(values, x, jacobian, method="lm").cost
+        return "right" if np.sum(values(x) ** 2) <= (1 + SHARE) * least + FLOOR else "short"
+
+    found = {solver: in_float32(name, solver, starts) for solver in SOLVERS}
+    return {
+        solver: collections.Counter(map(verdict, np.float64(fits.x), fits.success))
+        for solver, fits in found.items()
+    }
+
+
+def summary(records):
+    def row(solver):
+        counts = {name: collections.Counter(each[solver]) for name, each in records.items()}
+        whole = sum(counts.values(), collections.Counter())
+        short = ", ".join(
+            f"{name} {each['short']}" for name, each in counts.items() if each["short"]
+        )
+        return solver, f"{whole['right']:,} of {whole.total():,}", whole["failure"], short or 0
+
+    header = "solver", "success at a minimum", "failure", "success short of one"
+    return results.table(header, map(row, SOLVERS))
+
+
+if __name__ == "__main__":
+    found = processes.each(run_problem, [(name,) for name in nist.NAMES])
+    records = dict(zip(nist.NAMES, found, strict=True))
+    print(summary(records))
+    results.save("valleys", records)
