@@ -27,6 +27,7 @@ from objpen_jax._src.linalg.system import System
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.function import Stencil
+from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
 from objpen_jax._src.solve.driver import Solution
 from objpen_jax._src.xla import single_kernel
@@ -64,17 +65,18 @@ def tangent(
     point, x = solution.point, solution.point.x
     frozen = lax.stop_gradient((parameters, limits, relaxation, point, solution.scales))
 
-    def analyse(frozen: tuple[Any, ...]) -> tuple[System, ActiveSet]:
+    def analyse(frozen: tuple[Any, ...]) -> tuple[Scales, System, ActiveSet]:
         parameters, limits, relaxation, point, scales = frozen
         derivatives = inner.linearise(functions.bind(parameters, limits), point.x)
+        scales = _equilibrated(scales, derivatives, point.multipliers)
         system = derivatives.system(jnp.ones_like(point.value), point.multipliers, scales)
-        return system, active_set.find(derivatives, system, point, scales, relaxation)
+        return scales, system, active_set.find(derivatives, system, point, scales, relaxation)
 
     if inner.factorises:
-        system, found = single_kernel.call(jax.jit(analyse), frozen)
+        scales, system, found = single_kernel.call(jax.jit(analyse), frozen)
     else:
-        system, found = analyse(frozen)
-    problem, scales = functions.bind(parameters, frozen[1]), frozen[-1]
+        scales, system, found = analyse(frozen)
+    problem = functions.bind(parameters, frozen[1])
     box, active, sides = problem.box, found.rows, found.sides
     multipliers = jnp.where(active, point.multipliers, 0)
     stencil = Stencil(box, scales.variables, problem.machine_eps, moves_fixed=True)
@@ -151,6 +153,17 @@ def tangent(
         "multipliers": by_rows,
         "bound_multipliers": by_bounds,
     }
+
+
+def _equilibrated(scales: Scales, derivatives: Linearisation, multipliers: Array) -> Scales:
+    """With each row's size lowered toward its slope, as far as its multiplier shows it to hold f.
+
+    The solver's sizes include curvature. Against that the slope of a small ball is so slight that
+    the linear solve would take the row for a redundant one, and leave it out.
+    """
+    slope = derivatives.row_sizes(scales.variables)
+    held = jnp.maximum(scales.objective / jnp.abs(multipliers), slope)
+    return scales._replace(rows=jnp.fmin(held, scales.rows))
 
 
 def _solve(
