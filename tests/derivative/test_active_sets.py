@@ -29,6 +29,18 @@ def test_a_light_term_beside_a_heavy_one(double):
         close(jax.jit(jax.jacfwd(solve))(1.0), [1, -2], 1e-4)
 
 
+@PRECISIONS
+def test_a_small_ball_stays_in_the_derivative(minimize, double):
+    """The solution is the radius times the direction."""
+    direction = np.array([0.6, 0.8])
+
+    def solve(radius):
+        return minimize(lambda x: -x @ direction, [0.5, 0.5], ineq=lambda x: x @ x - radius**2).x
+
+    with jax.enable_x64(double):
+        close(jax.jit(jax.jacfwd(solve))(1e-5 if double else 3e-3), direction, 1e-2)
+
+
 def portfolios(count, assets=20):
     """Each with its exact solution and Jacobian, by an active-set method in NumPy."""
     random = np.random.default_rng(0)
