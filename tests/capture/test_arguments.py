@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from support import close, counted_compilations
 
 import objpen_jax as op
@@ -137,21 +136,31 @@ def misfit(model):
     return jnp.sum((jax.vmap(model)(INPUTS)[:, 0] - INPUTS @ np.array([1.0, 2.0]) - 3) ** 2)
 
 
-def test_models_as_x0():
-    key = jax.random.key(0)
-    for model in eqx.nn.Linear(2, 1, key=key), nnx.Linear(2, 1, rngs=nnx.Rngs(0)):
-        result = op.minimize(misfit, model)
-        assert result.success
-        close(result.x(jnp.ones(2)), 6, 1e-3)
-    with pytest.raises(TypeError, match="x0 must hold.*eqx.partition"):
-        op.minimize(misfit, eqx.nn.MLP(2, 1, 3, 1, key=key))
-    with pytest.raises(TypeError, match="x0 must hold.*nnx.split"):
-        op.minimize(misfit, nnx.Dropout(0.1, rngs=nnx.Rngs(0)))
+def check_as_x0(model):
+    result = op.minimize(misfit, model)
+    assert result.success
+    close(result.x(jnp.ones(2)), 6, 1e-3)
 
 
-def test_models_in_args():
+def check_in_args(model):
     def f(x, model):
         return jnp.sum((x - model(jnp.ones(2))) ** 2)
 
-    for model in eqx.nn.MLP(2, 1, 3, 1, key=jax.random.key(0)), nnx.Linear(2, 1, rngs=nnx.Rngs(0)):
-        close(op.minimize(f, 0.0, args=model).x, model(jnp.ones(2))[0])
+    close(op.minimize(f, 0.0, args=model).x, model(jnp.ones(2))[0])
+
+
+def test_equinox_models():
+    key = jax.random.key(0)
+    check_as_x0(eqx.nn.Linear(2, 1, key=key))
+    check_in_args(eqx.nn.MLP(2, 1, 3, 1, key=key))
+    with pytest.raises(TypeError, match="x0 must hold.*eqx.partition"):
+        op.minimize(misfit, eqx.nn.MLP(2, 1, 3, 1, key=key))
+
+
+def test_nnx_models():
+    # Flax imports JAX's private names, so it can lag a release: 0.12.12 fails on JAX 0.12.2.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+    check_as_x0(nnx.Linear(2, 1, rngs=nnx.Rngs(0)))
+    check_in_args(nnx.Linear(2, 1, rngs=nnx.Rngs(0)))
+    with pytest.raises(TypeError, match="x0 must hold.*nnx.split"):
+        op.minimize(misfit, nnx.Dropout(0.1, rngs=nnx.Rngs(0)))
