@@ -69,7 +69,7 @@ def test_at_a_minimiser_the_step_is_newtons_by_jax_grad_and_jax_hessian():
         slopes = jnp.clip(G.row_slopes(problem.rows(x)), 1e-300, 1)
         state = state._replace(iterate=state.iterate._replace(x=x, slopes=slopes))
         return G(x), NewtonStep(
-            G, evaluate(problem, op.Newton(), x, state), op.Newton(), state
+            G, evaluate(problem, op.Newton(), OPTIONS, x, state), op.Newton(), state
         ).step
 
     value, step = ours(state)

@@ -112,7 +112,7 @@ def search_along(barrier, step, slope):
     change = barrier.derivatives.forward(step.x) + step.slack
     direction = Direction(barrier, None, None, step, jnp.abs(step.x).max(), change, None)
     along = merit.Merit(jnp.asarray(1e9), jnp.ones_like(change), jnp.asarray(slope), 0.0)
-    return line_search.backtrack(direction, along, YES)
+    return line_search.backtrack(direction, along, YES, barrier.iterate.x)
 
 
 def test_a_step_moves_no_variable_by_over_four_times_its_scale():
@@ -151,7 +151,7 @@ def test_restoration_begins_when_stuck_and_ends_at_a_tenth_of_the_violation():
     problem = flat_problem(jnp.sum, 1, h=lambda x: x)
     state = initial_state(problem, op.Newton(), jnp.ones(1), OPTIONS)
     far, near, nearer = (
-        evaluate(problem, op.Newton(), jnp.array([x]), state) for x in (1.0, 0.2, 0.05)
+        evaluate(problem, op.Newton(), OPTIONS, jnp.array([x]), state) for x in (1.0, 0.2, 0.05)
     )
     off = Restoration.inactive(jnp.ones(1))
     for multiplier, short_steps, wanted in [(1.0, 0, False), (1e9, 0, True), (1.0, 8, True)]:

@@ -73,7 +73,7 @@ def test_nonfinite_names_the_function(minimize):
             lambda x, a, b, c: x**2 + a,
             1.0,
             ineq=lambda x, a, b, c: x + jnp.log(b),
-            eq=lambda x, a, b, c: jnp.sqrt(c * x),
+            eq=lambda x, a, b, c: jnp.sqrt(c + x - jax.lax.stop_gradient(x)),
             args=(a, b, c),
         )
 

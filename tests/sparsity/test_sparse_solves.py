@@ -199,7 +199,7 @@ def test_a_hessian_that_misses_entries_gives_no_success(monkeypatch, minimize):
     close(result.x, [1 / 1.005, 1, 1, 1, 1 / 1.005])
 
 
-def test_a_rule_that_cannot_cope_falls_back_to_dense():
+def test_an_iterative_solve_has_a_dense_pattern():
     def state(x):
         return jax.scipy.sparse.linalg.cg(lambda v: 3 * v - jnp.roll(v, 1) - jnp.roll(v, -1), x)[0]
 

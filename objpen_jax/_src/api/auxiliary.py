@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from objpen_jax._src.base.precision import full_precision
 from objpen_jax._src.capture.arguments import as_tuple
+from objpen_jax._src.capture.checks import checked_pair
 
 
 def split_aux(function: Any, has_aux: bool, name: str) -> tuple[Any, Callable[[Any, Any], Any]]:
@@ -12,12 +14,7 @@ def split_aux(function: Any, has_aux: bool, name: str) -> tuple[Any, Callable[[A
         return function, lambda x, args: None
 
     def pair(*inputs: Any) -> Any:
-        output = function(*inputs)
-        if not isinstance(output, tuple | list) or len(output) != 2:
-            raise TypeError(
-                f"With has_aux=True, {name} must return a pair (value, aux). Return one, or omit "
-                "has_aux."
-            )
-        return output
+        return checked_pair(function(*inputs), name)
 
-    return lambda *inputs: pair(*inputs)[0], lambda x, args: pair(x, *as_tuple(args))[1]
+    aux_at = full_precision()(lambda x, args: pair(x, *as_tuple(args))[1])
+    return lambda *inputs: pair(*inputs)[0], aux_at

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from objpen_jax._src.base import memory
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.newton.solvers import Newton, NewtonCG, SparseNewton, StructuredNewton
 from objpen_jax._src.penalty.method import PenaltyMethod
@@ -19,7 +20,8 @@ _MOST_DENSE_VARIABLES = 1000
 _MOST_DENSE_ENTRIES = 10_000_000
 # Forming and factorising the matrices takes about this many copies of each.
 _WORKING_COPIES = 6
-_MOST_DENSE_BYTES = 16e9
+# Beyond those sizes it may take this many nanoseconds a step, or the second with a full Hessian.
+_MOST_DENSE_STEP, _MOST_FULL_STEP = 5e8, 1.5e8
 # Measured nanoseconds: for each entry of a dense matrix, for each multiplication in a matrix
 # routine, and for each entry of a sparse matrix outside the factorisation.
 _DENSE_ENTRY, _DENSE_PRODUCT, _SPARSE_ENTRY = 20, 0.05, 40
@@ -53,20 +55,18 @@ def choose_inner(
         structure = find_structure()
         if isinstance(structure, Structure) and _is_cheaper(structure, budget):
             return StructuredNewton(structure)
-        # A factorisation is the more robust, and here the dense one is the cheaper of the two.
-        dense = dense or (fits and isinstance(structure, Structure) and structure.plan is not None)
-        return Newton() if dense else NewtonCG()
+        return Newton() if dense or _dense_pays(structure, budget) else NewtonCG()
     if not isinstance(inner, InnerSolver):
         raise TypeError(
             "inner must be op.Newton(), op.SparseNewton(), op.NewtonCG() or op.LBFGS(), "
             f"with the brackets, not {inner!r}."
         )
-    needed = _WORKING_COPIES * entries * dtype.itemsize
-    if isinstance(inner, Newton) and needed > _MOST_DENSE_BYTES:
-        raise ValueError(
-            f"inner=op.Newton() would need about {needed / 1e9:,.0f} GB for the dense matrices of "
-            f"{variables:,} variables and {rows:,} constraints. Use op.SparseNewton(), "
-            "op.NewtonCG() or op.LBFGS()."
+    if isinstance(inner, Newton):
+        memory.require(
+            _WORKING_COPIES * entries * dtype.itemsize,
+            f"inner=op.Newton(), for the dense matrices of {variables:,} variables and {rows:,} "
+            "constraints,",
+            "Use op.SparseNewton(), op.NewtonCG() or op.LBFGS().",
         )
     return inner
 
@@ -75,6 +75,16 @@ def _is_cheaper(structure: Structure, nanoseconds: float) -> bool:
     entries = structure.jacobian.matrix.nnz + structure.hessian.matrix.nnz
     left = nanoseconds - _SPARSE_ENTRY * entries
     return left > 0 and structure.plan is not None and structure.plan.schedule.nanoseconds < left
+
+
+def _dense_pays(structure: Structure | str, step: float) -> bool:
+    """Whether a dense `step` is worth its time. A factorisation is the more robust way."""
+    if isinstance(structure, str) or step > _MOST_DENSE_STEP:
+        return False
+    # A Hessian that is full comes from a product that is far cheaper to apply than to form.
+    hessian = structure.hessian.matrix
+    full = hessian.nnz > hessian.shape[0] ** 2 / 4
+    return step <= _MOST_FULL_STEP if full else structure.plan is not None
 
 
 def _sparse_or_refusal(structure: Structure | str) -> InnerSolver:

@@ -15,6 +15,7 @@ from objpen_jax._src.api import progress as bar
 from objpen_jax._src.api.placement import Placement
 from objpen_jax._src.api.program import Arrays, Program
 from objpen_jax._src.api.result import Result
+from objpen_jax._src.base import memory
 from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.problem.problem import TimeLimit
@@ -48,6 +49,7 @@ def solve(
     variables, rows = program.functions.layout.size, sum(program.functions.row_counts)
     reports = placement.devices * (_PROGRESS_UPDATES if progress else 1)
     chunk, width = chunk_size or _default_chunk(variables, rows, size, reports), size
+    _require_memory(program, size, placement)
     if execution.is_eager(arrays) and placement.is_own_choice and not progress:
         cost = _MEMBER + _ENTRY * variables * (variables + rows)
         width = max(int(_SLICE / cost), chunk_size or 1) * placement.devices
@@ -55,6 +57,16 @@ def solve(
     groups = Groups.of(width, chunk, placement.devices)
     run = execution.compiled(_solve_batch, program, mapped, groups, placement, progress)
     return run(arrays) if width == size else _in_slices(run, arrays, mapped, size, width)
+
+
+def _require_memory(program: Program, size: int, placement: Placement) -> None:
+    """For the results alone, most of which is each member's checkpoint."""
+    sharing = 1 if jax.default_backend() == "cpu" else placement.devices
+    memory.require(
+        size * memory.size_of(program.blank_checkpoint()) // sharing,
+        f"The results for {size} members of starts",
+        "Solve fewer in a call, and keep only the fields that you need.",
+    )
 
 
 def _in_slices(

@@ -7,7 +7,7 @@ from jax import Array
 from objpen_jax._src.api.program import Program
 from objpen_jax._src.api.result import Multipliers, Residuals, Result
 from objpen_jax._src.base.arrays import flatten
-from objpen_jax._src.capture.between import is_two_sided
+from objpen_jax._src.capture.between import is_two_sided, signed
 from objpen_jax._src.capture.functions import Functions
 from objpen_jax._src.solve.driver import Solution
 from objpen_jax._src.solve.status import Status
@@ -44,11 +44,7 @@ def as_result(program: Program, solution: Solution) -> Result:
         success=solution.status == Status.SUCCESS,
         status=solution.status,
         multipliers=Multipliers(
-            jax.tree.map(
-                lambda node: node.signed() if is_two_sided(node) else node,
-                ineq,
-                is_leaf=is_two_sided,
-            ),
+            signed(ineq),
             functions.row_layout(functions.eq).restore(point.multipliers[count:]),
             layout.restore(lower),
             layout.restore(upper),

@@ -16,7 +16,7 @@ from objpen_jax._src.capture import cache
 from objpen_jax._src.capture.checks import read_constraint
 from objpen_jax._src.capture.functions import Functions, Parameters, read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
-from objpen_jax._src.problem import scaling
+from objpen_jax._src.problem.reach import Reach
 from objpen_jax._src.xla.kernels import inf_norm
 
 
@@ -104,8 +104,10 @@ def _survey(
     parameters, limits, x = lax.stop_gradient((parameters, limits, flatten(start, limits.dtype)))
     problem = pieces.bind(parameters, limits)
     box = problem.box
-    scale = scaling.variable_scale(box, box.clip(x), scaling.least_variable_scale(box, x))
-    values, _, backward = problem.rows.linearise(box.interior(x, scale / 100))
+    scale = Reach.guessed(box, x, 0, jnp.asarray(False)).scale(
+        box, box.clip(x), problem.machine_eps
+    )
+    values, _, backward = problem.rows.linearise(box.interior(x, jnp.minimum(scale, 1) / 100))
     worst = jnp.max(values)
     slope = backward(
         (values == worst).astype(values.dtype) / jnp.sum(values == worst, dtype=values.dtype)

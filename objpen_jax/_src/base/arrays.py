@@ -38,6 +38,11 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     )[1]
 
 
+def blank_like(pytree: Tree) -> Tree:
+    """Zeros, for the first turn of a loop."""
+    return jax.tree.map(jnp.zeros_like, pytree)
+
+
 def entry(array: Array, index: Array, axis: int = 0) -> Array:
     """`array[index]`, without the arithmetic that a negative index would need."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
@@ -45,6 +50,11 @@ def entry(array: Array, index: Array, axis: int = 0) -> Array:
 
 def finite_or(values: Array, fallback: Any) -> Array:
     return jnp.where(jnp.isfinite(values), values, fallback)
+
+
+def moderate_or(slopes: Array, fallback: Any) -> Array:
+    """For derivatives, of which an infinite one may come as a huge number."""
+    return jnp.where(jnp.abs(slopes) < jnp.finfo(slopes.dtype).max ** 0.6, slopes, fallback)
 
 
 def probes(count: int, like: Array) -> Array:
@@ -100,14 +110,14 @@ def gather(values: Array, indices: Any) -> Array:
     )
 
 
-def sampled_sizes(apply: LinearMap, like: Array) -> Array:
+def sampled_sizes(apply: LinearMap, like: Array, count: int = _PROBE_COUNT) -> Array:
     """An estimate of the Euclidean norm of each row of a linear map."""
-    vectors, shape = probes(_PROBE_COUNT, like), jax.eval_shape(apply, like)
+    vectors, shape = probes(count, like), jax.eval_shape(apply, like)
 
     def add(index: Array, total: Array) -> Array:
         return total + jnp.abs(apply(vectors[index]))
 
-    return lax.fori_loop(0, _PROBE_COUNT, add, jnp.zeros_like(shape)) / _PROBE_COUNT
+    return lax.fori_loop(0, count, add, jnp.zeros_like(shape)) / count
 
 
 def map_rows(apply: Callable[[Any], Any], vectors: Any, vectorises: bool) -> Any:

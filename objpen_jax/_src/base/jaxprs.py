@@ -33,9 +33,15 @@ def interpret(jaxpr: Any, inputs: Sequence[Any], apply: Apply) -> list[Any]:
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
+    # Each value is dropped after its last reader, since a sparsity pattern may be large.
+    last_reader = {id(atom): equation for equation in jaxpr.eqns for atom in equation.invars}
+    last_reader |= dict.fromkeys(map(id, jaxpr.outvars))
     for equation in jaxpr.eqns:
         outputs = apply(equation, [read(atom) for atom in equation.invars])
         values.update(zip(equation.outvars, outputs, strict=True))
+        for atom in equation.invars:
+            if last_reader[id(atom)] is equation and not isinstance(atom, Literal):
+                values.pop(atom, None)
     return [read(atom) for atom in jaxpr.outvars]
 
 

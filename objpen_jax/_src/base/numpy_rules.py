@@ -43,8 +43,23 @@ def _dot(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Any:
 
 
 def _divide(top: Any, bottom: Any) -> Any:
-    # JAX divides integers toward zero.
-    return (top - np.fmod(top, bottom)) // bottom if top.dtype.kind in "iu" else top / bottom
+    # XLA divides integers toward zero, and by zero sets every bit.
+    if top.dtype.kind not in "iu":
+        return top / bottom
+    return np.where(bottom == 0, ~np.zeros_like(top), (top - np.fmod(top, bottom)) // bottom)
+
+
+def _remainder(top: Any, bottom: Any) -> Any:
+    return np.where((bottom == 0) & (top.dtype.kind in "iu"), top, np.fmod(top, bottom))
+
+
+def _convert(array: Any, *, new_dtype: Any, **_: Any) -> Any:
+    """The caller casts each output. XLA's cast to an integer saturates, and takes NaN to zero."""
+    if array.dtype.kind != "f" or np.dtype(new_dtype).kind not in "iu":
+        return array
+    ends = np.iinfo(new_dtype)
+    whole = np.clip(np.nan_to_num(array.astype(float)), ends.min, ends.max).astype(new_dtype)
+    return np.where(array >= float(ends.max), np.array(ends.max, new_dtype), whole)
 
 
 def _plain(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -82,7 +97,6 @@ _UFUNCS = {
     "ne": np.not_equal,
     "neg": np.negative,
     "pow": np.power,
-    "rem": np.fmod,
     "sign": np.sign,
     "sqrt": np.sqrt,
     "square": np.square,
@@ -92,8 +106,7 @@ _UFUNCS = {
 RULES: dict[str, Callable[..., Any]] = {
     **MOVEMENTS,
     **{name: _plain(function) for name, function in _UFUNCS.items()},
-    # The caller casts each output.
-    "convert_element_type": _plain(np.asarray),
+    "convert_element_type": _convert,
     "cumsum": lambda array, axis, reverse: (
         np.flip(np.flip(array, axis).cumsum(axis), axis) if reverse else array.cumsum(axis)
     ),
@@ -104,7 +117,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "reduce_min": lambda array, axes, **_: array.min(tuple(axes)),
     "reduce_prod": lambda array, axes, **_: array.prod(tuple(axes)),
     "reduce_sum": lambda array, axes, **_: array.sum(tuple(axes)),
-    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
+    "rem": _plain(_remainder),
+    "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
 }
 
 

@@ -1,5 +1,6 @@
 """Two-sided constraints."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from objpen_jax._src.base.arrays import flatten, gather, is_traced
+from objpen_jax._src.base.arrays import flatten, gather, is_array, is_traced
 from objpen_jax._src.capture import inputs
 from objpen_jax._src.capture.inputs import Layout
 
@@ -47,7 +48,10 @@ class TwoSided:
 
     def signed(self) -> Any:
         """From the rows' multipliers, one for each entry: above zero at hi, and below at lo."""
-        sides, rows = self.sides, jnp.append(self.sides.signs * self.rows, 0)
+        sides, rows = (
+            self.sides,
+            jnp.append(self.sides.signs.astype(self.rows.dtype) * self.rows, 0),
+        )
         places = np.full((2, sides.layout.size), sides.entries.size)
         places[(sides.signs > 0).astype(int), sides.entries] = np.arange(sides.entries.size)
         both = gather(rows, places[0]) + gather(rows, places[1])
@@ -55,12 +59,36 @@ class TwoSided:
 
     def unsigned(self, signed: Any, dtype: np.dtype) -> Array:
         """The reverse."""
-        rows = self.sides.signs * gather(flatten(signed, dtype), self.sides.entries)
+        rows = self.sides.signs.astype(dtype) * gather(flatten(signed, dtype), self.sides.entries)
         return jnp.where(self.sides.is_equality, rows, jnp.maximum(rows, 0))
 
 
 def is_two_sided(node: Any) -> bool:
     return isinstance(node, TwoSided)
+
+
+def equalities_of(ineq: Any) -> np.ndarray:
+    """For each row of a value of `ineq`, or of its shapes, whether it is one."""
+    marks = [
+        node.sides.is_equality if is_two_sided(node) else np.zeros(math.prod(np.shape(node)), bool)
+        for node in jax.tree.leaves(ineq, is_two_sided)
+    ]
+    return np.concatenate([np.zeros(0, bool), *marks])
+
+
+def signed(multipliers: Any) -> Any:
+    """Those of `ineq`, with each `between`'s in the structure of its function's value."""
+    return jax.tree.map(
+        lambda node: node.signed() if is_two_sided(node) else node,
+        multipliers,
+        is_leaf=is_two_sided,
+    )
+
+
+def _widened(leaf: Any) -> Any:
+    """A model may compute in 16 bits."""
+    narrow = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype.itemsize < 4
+    return leaf.astype(np.float32) if narrow else leaf
 
 
 def between(lo: Any, fn: Callable[..., Any], hi: Any) -> Callable[..., Any]:
@@ -84,7 +112,9 @@ def between(lo: Any, fn: Callable[..., Any], hi: Any) -> Callable[..., Any]:
         raise TypeError(f"between(lo, fn, hi) needs a function in the middle, not {fn!r}.")
 
     def rows(*arguments: Any) -> TwoSided:
-        value = inputs.read_start(fn(*arguments), "the value of between's fn")
+        value = inputs.read_start(
+            jax.tree.map(_widened, fn(*arguments)), "the value of between's fn"
+        )
         layout = Layout.of(value)
         lower = inputs.read_side(lo, layout, -np.inf, "between's lo", "the value of fn")
         upper = inputs.read_side(hi, layout, np.inf, "between's hi", "the value of fn")
@@ -96,10 +126,11 @@ def between(lo: Any, fn: Callable[..., Any], hi: Any) -> Callable[..., Any]:
         present = (~equal & (is_traced(side) or np.isfinite(side)) for side in (lower, upper))
         chosen = (tuple(np.flatnonzero(flags).tolist()) for flags in (*present, equal))
         sides, flat = Sides(layout, *chosen), flatten(value, layout.dtype)
+        signs = sides.signs.astype(flat.dtype)
         low, high = (jnp.asarray(side, flat.dtype)[sides.entries] for side in (lower, upper))
         limits = jnp.where(sides.signs < 0, low, high)
-        excess = sides.signs * (gather(flat, sides.entries) - limits)
+        excess = signs * (gather(flat, sides.entries) - limits)
         # A traced limit may turn out to be infinite.
-        return TwoSided(jnp.where(sides.signs * limits == jnp.inf, -1, excess), sides)
+        return TwoSided(jnp.where(signs * limits == jnp.inf, -1, excess), sides)
 
     return rows

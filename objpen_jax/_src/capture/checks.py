@@ -56,6 +56,14 @@ def checked_call(function: Callable[..., Any], name: str, *inputs: Any) -> Any:
     return _checked_output(output, name)
 
 
+def checked_pair(output: Any, name: str) -> Any:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            f"With has_aux=True, {name} must return a pair (value, aux). Return one, or omit has_aux."
+        )
+    return output
+
+
 def _checked_output(output: Any, name: str) -> Any:
     leaves = jax.tree.leaves(output)
     if output is None or not all(map(_is_numeric, leaves)):

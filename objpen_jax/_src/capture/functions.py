@@ -14,7 +14,7 @@ from jax import Array
 from objpen_jax._src.base.arrays import flatten, without_weak_types
 from objpen_jax._src.base.precision import full_precision, solver_arithmetic
 from objpen_jax._src.capture import arguments, cache, calculus, norms
-from objpen_jax._src.capture.between import is_two_sided
+from objpen_jax._src.capture.between import equalities_of
 from objpen_jax._src.capture.checks import checked_call, read_constraint
 from objpen_jax._src.capture.inputs import Layout
 from objpen_jax._src.capture.tracing import Traced, trace
@@ -97,7 +97,7 @@ class Functions:
     ) -> list[Array]:
         """The leaves that f, g or h returns for the leaves of x."""
         inputs = [*parameters.constants[index], *leaves, *parameters.args]
-        jaxpr, size = self.parts[index].jaxpr, self.layout.size
+        jaxpr, size = self.parts[index].guarded, self.layout.size
         if majorant is None:
             return evaluation.run(jaxpr, inputs, size)
         return norms.run_majorised(jaxpr, inputs, majorant, evaluation.rules(size))
@@ -120,11 +120,9 @@ class Functions:
     @functools.cached_property
     def equalities(self) -> np.ndarray:
         """For each row, whether it is one."""
-        marks = [
-            node.sides.is_equality if is_two_sided(node) else np.zeros(node.size, bool)
-            for node in jax.tree.leaves(self.ineq_template, is_two_sided)
-        ]
-        return np.concatenate([*marks, np.ones(self.row_counts[1], bool)])
+        return np.concatenate(
+            [equalities_of(self.ineq_template), np.ones(self.row_counts[1], bool)]
+        )
 
     @functools.cached_property
     def _calculi(self) -> dict[tuple[int, bool], Calculus]:
@@ -153,7 +151,7 @@ class Functions:
         plain = functools.partial(self.evaluate, index, parameters, residuals=residuals)
         function = functools.partial(self._jitted, index, parameters, residuals=residuals)
         part = self.parts[index]
-        majorised = plain if norms.has_norms(part.jaxpr) else None
+        majorised = plain if norms.has_norms(part.guarded) else None
 
         def with_calculus(mode: Calculus) -> Differentiated:
             jacobian = functools.partial(self._whole_jacobian, index, residuals, mode, parameters)
@@ -184,6 +182,7 @@ class Functions:
             equalities=self.equalities,
             box=Box(limits),
             machine_eps=self.machine_eps,
+            has_norms=any(part.guarded and norms.has_norms(part.guarded) for part in self.parts),
         )
 
 

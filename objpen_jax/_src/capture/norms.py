@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from objpen_jax._src.base.jaxprs import Apply, bind, interpret
+from objpen_jax._src.capture.singularities import guarded_root, is_root
 
 _SUMS = ("add", "add_any", "reduce_sum")
 _COPIES = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze")
@@ -31,7 +32,8 @@ def run_majorised(
 
     def majorised(equation: Any, operands: list[Any]) -> Sequence[Any]:
         if id(equation) in norms:
-            return [_root(operands[0], share.astype(operands[0].dtype))]
+            own = share.astype(operands[0].dtype)
+            return [guarded_root(operands[0], lambda square: _root(square, own))]
         if equation.primitive.name == "jit" and has_norms(equation.params["jaxpr"].jaxpr):
             called = equation.params["jaxpr"]
             return run_majorised(called.jaxpr, [*called.consts, *operands], share, apply)
@@ -46,8 +48,7 @@ def _norms(jaxpr: Any) -> set[int]:
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, equation.invars
         sums = [not isinstance(atom, Literal) and atom in squares for atom in operands]
-        half = name == "pow" and isinstance(operands[1], Literal) and operands[1].val == 1 / 2
-        if (name == "sqrt" or half) and sums[0]:
+        if is_root(equation) and sums[0]:
             found.add(id(equation))
         squared = name == "square" or (name == "integer_pow" and equation.params["y"] == 2)
         squared |= name in ("mul", "dot_general") and operands[0] is operands[1]

@@ -52,6 +52,8 @@ def _may_index(leaf: Any) -> bool:
     return concrete and (jnp.issubdtype(leaf.dtype, np.integer) or leaf.dtype == bool)
 
 
+# Indices are worked out on the host, which is no transfer that the user could have avoided.
+@jax.transfer_guard("allow")
 def _detect(
     functions: Functions, parameters: Parameters
 ) -> tuple[dict[int, Hashable], Structure | str]:

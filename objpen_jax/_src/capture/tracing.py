@@ -23,6 +23,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from objpen_jax._src.base.jaxprs import CUSTOM_RULES, bind, equations, interpret, opening_jits
 from objpen_jax._src.base.rewriting import without_dead_code
+from objpen_jax._src.capture import collectives, singularities
 from objpen_jax._src.capture.arguments import snapshot
 from objpen_jax._src.capture.cache import warn_once
 
@@ -44,6 +45,11 @@ class Traced:
     volatile: bool = field(compare=False, default=False)
     """Whether a derivative rule holds such a 32-bit copy, so that it must not be cached."""
 
+    @functools.cached_property
+    def guarded(self) -> Any:
+        """The jaxpr that is run."""
+        return self.jaxpr and singularities.guarded(self.jaxpr)
+
 
 def trace(
     function: Callable[..., Any], name: str, variables: Sequence[Any], arguments: Sequence[Any]
@@ -51,8 +57,11 @@ def trace(
     """Trace `function`, which must be a fresh object, and return what it closed over."""
     leaves = [*variables, *map(type_of, arguments)]
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*leaves)
-    if any(_holds_constants(equation) for equation in equations(closed.jaxpr)):
+    shares = any(map(collectives.is_collective, closed.jaxpr.eqns))
+    if shares or any(_holds_constants(equation) for equation in equations(closed.jaxpr)):
         closed = _with_constants_on_top(closed, leaves)
+    if shares:
+        closed = collectives.hoisted(closed, name, len(variables), arguments)
     constants = list(map(snapshot, closed.consts))
     _warn_if_long(name, closed.jaxpr)
     # What only an aux needs would cost time, and might have no derivative.
@@ -60,9 +69,9 @@ def trace(
     jaxpr = ClosedJaxpr(without_dead_code(closed.jaxpr), [None] * len(constants)).jaxpr
     fingerprint, volatile = _fingerprint(jaxpr), False
     if any(equation.primitive.name in CUSTOM_RULES for equation in equations(jaxpr)):
-        derivative = _derivative(jaxpr, constants, variables, arguments)
-        fingerprint = fingerprint, _value_key(derivative)
-        volatile = derivative is not None and any(map(_may_be_narrowed, derivative.consts))
+        derivatives = _derivatives(jaxpr, constants, variables, arguments)
+        fingerprint = fingerprint, _value_key(derivatives)
+        volatile = any(_may_be_narrowed(value) for each in derivatives for value in each.consts)
     outputs, tree = jax.tree.flatten(shapes)
     types = tuple(leaf.shape for leaf in outputs), tuple(leaf.dtype for leaf in outputs)
     return Traced(fingerprint, tree, *types, jaxpr, name, volatile), constants
@@ -133,13 +142,14 @@ def _detached(value: Any) -> Any:
     return tuple(map(_detached, value)) if type(value) is tuple else value
 
 
-def _derivative(
+def _derivatives(
     jaxpr: Any, constants: Sequence[Any], variables: Sequence[Any], arguments: Sequence[Any]
-) -> Any:
+) -> list[Any]:
     """A custom rule is opaque in a jaxpr, so it is known by the derivative that it computes.
 
     That is the derivative in x, and in any input that a transformation around the solve may be
-    about to differentiate. It is None if there is none.
+    about to differentiate. A rule may call functions with rules of their own, which Newton's method
+    uses, and a second derivative of the solution uses one order more.
     """
     inputs = [*constants, *variables, *arguments]
     own = [len(constants) + index for index in range(len(variables))]
@@ -148,12 +158,36 @@ def _derivative(
         for index, value in enumerate(inputs)
         if isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.floating)
     ]
+    found = latest = _derivative(
+        lambda values: interpret(jaxpr, values, bind),
+        inputs,
+        [own + outer, own] if outer else [own],
+    )
+    for _ in range(2 if outer else 1):
+        calls = (each for derivative in latest for each in equations(derivative.jaxpr))
+        rules = [each for each in calls if each.primitive.name in CUSTOM_RULES]
+        latest = [derivative for rule in rules for derivative in _derivative_of_call(rule)]
+        found = found + latest
+    return found
+
+
+def _derivative_of_call(equation: Any) -> list[Any]:
+    inputs = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    floats = [index for index, kind in enumerate(inputs) if jnp.issubdtype(kind.dtype, jnp.inexact)]
+    chosen = [index for index in floats if index >= equation.params.get("num_consts", 0)]
+    return _derivative(functools.partial(bind, equation), inputs, [chosen])
+
+
+def _derivative(
+    function: Callable[[list[Any]], list[Any]], inputs: Sequence[Any], choices: list[list[int]]
+) -> list[Any]:
+    """Its jaxpr in the first choice of inputs that has one, as a list of one or none."""
 
     def derivative(mode: str, chosen: list[int], inputs: list[Array]) -> Any:
         def run(*values: Array) -> Any:
             replaced = dict(zip(chosen, values, strict=True))
             every = [replaced.get(index, value) for index, value in enumerate(inputs)]
-            return [jnp.asarray(output, float) for output in interpret(jaxpr, every, bind)]
+            return [jnp.asarray(output, float) for output in function(every)]
 
         values = [inputs[index] for index in chosen]
         if mode == "forward":
@@ -161,13 +195,13 @@ def _derivative(
         outputs, backward = jax.vjp(run, *values)
         return backward(outputs)
 
-    for chosen in [own + outer, own] if outer else [own]:
+    for chosen in choices:
         for mode in "reverse", "forward":
             # Whatever is raised here is reported when the solver asks for that derivative.
             with contextlib.suppress(Exception):
                 work = functools.partial(derivative, mode, chosen)
-                return jax.make_jaxpr(work)(list(map(type_of, inputs)))
-    return None
+                return [jax.make_jaxpr(work)(list(map(type_of, inputs)))]
+    return []
 
 
 def _fingerprint(jaxpr: Any) -> Hashable:

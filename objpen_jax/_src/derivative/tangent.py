@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture.functions import Functions, Parameters
-from objpen_jax._src.derivative import active_set
+from objpen_jax._src.derivative import active_set, flatness
 from objpen_jax._src.derivative.active_set import ActiveSet
 from objpen_jax._src.derivative.parameters import parameter_derivative
 from objpen_jax._src.linalg import exact
@@ -70,7 +70,9 @@ def tangent(
         derivatives = inner.linearise(functions.bind(parameters, limits), point.x)
         scales = _equilibrated(scales, derivatives, point.multipliers)
         system = derivatives.system(jnp.ones_like(point.value), point.multipliers, scales)
-        return scales, system, active_set.find(derivatives, system, point, scales, relaxation)
+        found = active_set.find(derivatives, system, point, scales, relaxation)
+        unsure = flatness.is_falsely_flat(derivatives, system, found, point.multipliers, scales)
+        return scales, system, found._replace(settled=found.settled & ~unsure)
 
     if inner.factorises:
         scales, system, found = single_kernel.call(jax.jit(analyse), frozen)
@@ -103,6 +105,10 @@ def tangent(
         )
     if failure_derivative == "nan":
         # Before the inactive rows are masked, since reverse mode would give those a zero.
+        # On a kink the gradient may not depend on the parameters at all, so they are tied in.
+        right[0] += sum(
+            0 * jnp.sum(leaf).real.astype(x.dtype) for leaf in change.parameters.values()
+        )
         right = [poisoned(part, found.settled) for part in right]
 
     own = problem.objective.curvature(x, jnp.ones((), x.dtype), stencil)

@@ -198,7 +198,7 @@ class Adaptive:
         slopes = jnp.maximum(signed, jnp.maximum(idle * plan.weight, problem.machine_eps**2))
         slopes = jnp.where(problem.is_equality, (1 + signed) / 2, slopes)
         shifts = SETTINGS.shifts * Smoothed(plan.eps).inverse_slope(slopes)
-        shifts += 2 * rounding_margin(problem, scales, options.tolerance) * rows
+        shifts += 2 * rounding_margin(derivatives, scales, options.tolerance) * rows
 
         sides = jnp.maximum(total(box.present.astype(sigma.dtype)), 1)
         gap = allowed_gap(derivatives, scales, options.tolerance) / sides
@@ -211,7 +211,8 @@ class Adaptive:
             / SHARED.noise
         )
         mu = jnp.maximum(SETTINGS.barrier_share * plan.weight * plan.accuracy, final_mu)
-        reach = jnp.maximum(distance, jnp.where(box.fixed, 1, scales.variables)[None])
+        lone = box.total(jnp.where(box.present, distance, 0))
+        reach = jnp.maximum(lone, jnp.where(box.fixed, 1, scales.variables))
         bound_slopes = sigma * plan.bound_multipliers
         bound_slopes = jnp.where(bound_slopes > 0, bound_slopes, mu / distance)
 
@@ -226,7 +227,7 @@ class Adaptive:
             accuracy=plan.accuracy,
             mu=mu,
             neutral_distance=jnp.where(
-                jnp.isfinite(box.width)[None], jnp.inf, SETTINGS.neutral_distance * reach
+                jnp.isfinite(box.width), jnp.inf, SETTINGS.neutral_distance * reach
             ),
             sigma=sigma,
             weight=plan.weight,

@@ -20,13 +20,14 @@ from objpen_jax._src.penalty.quasi_newton import QuasiNewtonStep
 from objpen_jax._src.penalty.settings import SETTINGS
 from objpen_jax._src.penalty.state import Iterate, Level, Move, Outcome, State
 from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.scaling import relative_size
 from objpen_jax._src.solve import recovery, termination
 from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.certificate import Candidate
 from objpen_jax._src.solve.evaluation import Evaluation, evaluate
 from objpen_jax._src.solve.record import blank_record, note_step
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.solve.stall import StallCounters, relative_size
+from objpen_jax._src.solve.stall import StallCounters
 from objpen_jax._src.solve.status import RUNNING, Status
 from objpen_jax._src.xla.kernels import dot
 
@@ -42,7 +43,7 @@ class PenaltyMethod:
     def iterate(
         self, problem: Problem, inner: InnerSolver, options: Options, before: State
     ) -> tuple[State, Candidate]:
-        evaluation = evaluate(problem, inner, before.iterate.x, before)
+        evaluation = evaluate(problem, inner, options, before.iterate.x, before)
         ended = before.outcome.ended | self.levels.is_spent(evaluation, inner, options, before)
 
         def new_level() -> State:
@@ -56,24 +57,26 @@ class PenaltyMethod:
         state = when(ended, new_level, before)
 
         # Step 2: one step toward the minimum of G(x, M, ε) over the bounds.
-        G = self.levels.penalty(problem, options, state)
+        G = self.levels.penalty(evaluation.derivatives.problem, options, state)
         step = _step_type(inner)(G, evaluation, inner, state)
         # The end of Step 4: stop at a feasible minimiser, once it passes the KKT test.
         findings = step.examine(options)
-        stall, record = termination.decide(
-            evaluation, findings, options, step.patience(inner), state
-        )
-        moving = evaluation.usable & (record.status == RUNNING)
-        move = step.take(moving, findings.scale_limits)
+        decision = termination.decide(evaluation, findings, options, step.patience(inner), state)
+        moving = evaluation.usable & (decision.record.status == RUNNING)
+        move = step.take(moving)
 
-        state = state._replace(stall=stall, record=record)
+        state = state._replace(stall=decision.stall, record=decision.record)
         state = _moved(evaluation, findings, move, moving, ended, state)
+        state = state._replace(reach=recovery.next_reach(evaluation, inner, findings.matters))
         restarts = recovery.must_restart(inner, findings.check, state, blocked=jnp.asarray(False))
         before = before._replace(feasible_value=state.feasible_value)
-        return recovery.finish_iteration(evaluation, before, state, restarts, _cold), findings.point
+        state = recovery.finish_iteration(
+            evaluation, decision.restart, before, state, restarts, _cold
+        )
+        return state, findings.point
 
     def init(self, problem: Problem, inner: InnerSolver, x: Array, options: Options) -> State:
-        """It evaluates nothing, which keeps compiling short. Step 1 fills it in."""
+        """It takes no derivative, which keeps compiling short. Step 1 fills it in."""
         start, one, no = (
             recovery.start(problem, x, options),
             jnp.ones((), x.dtype),
@@ -85,7 +88,7 @@ class PenaltyMethod:
             scaling=Scaling(objective=one, rows=rows, shifts=0 * rows),
             accuracy=one,
             mu=one,
-            neutral_distance=start.distance,
+            neutral_distance=jnp.ones_like(x),
             sigma=one,
             weight=one,
             violation=one,
@@ -104,7 +107,7 @@ class PenaltyMethod:
             memory=_step_type(inner).first_memory(inner, start.x),
             stall=StallCounters.zero(x.dtype),
             record=blank_record(problem, x, options),
-            least_scale=start.least_scale,
+            reach=start.reach,
             last_finite=start.x,
             opening=~no,
             warm=start.warm,
@@ -144,9 +147,8 @@ def _moved(
     derivatives, point = evaluation.derivatives, findings.point
     # A violation within the tolerance may have bought a little of f.
     bought = dot(jnp.abs(point.multipliers), derivatives.problem.violations(derivatives.rows))
-    value = jnp.where(
-        findings.check.feasibility <= 1, point.value + 2 * finite_or(bought, 0), jnp.inf
-    )
+    feasible = (findings.check.feasibility <= 1) & ~evaluation.undefined
+    value = jnp.where(feasible, point.value + 2 * finite_or(bought, 0), jnp.inf)
     travel = relative_size(move.iterate.x - point.x, evaluation.scales)
     return state._replace(
         iterate=move.iterate,
@@ -156,8 +158,6 @@ def _moved(
         memory=move.memory,
         stall=state.stall.moved(travel, backtracked=move.trials > 1),
         record=note_step(state.record, moving, new_level, move.trials),
-        least_scale=move.least_scale,
-        last_finite=point.x,
         opening=jnp.asarray(False),
     )
 

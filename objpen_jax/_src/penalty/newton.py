@@ -28,11 +28,12 @@ from objpen_jax._src.penalty.settings import SETTINGS
 from objpen_jax._src.penalty.state import Iterate, Move, Outcome, State
 from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.problem import Options
-from objpen_jax._src.problem.rescaling import ScaleLimits, scale_limits
+from objpen_jax._src.problem.reach import mattering
 from objpen_jax._src.solve import certificate, infeasibility, recovery, termination
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.proximal import proximal_term
 from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.solve.weak_direction import WeakDirection
 from objpen_jax._src.xla.kernels import dot, inf_norm, once, total
 
 
@@ -80,7 +81,7 @@ class NewtonStep:
         problem, box, iterate, level = G.problem, G.problem.box, state.iterate, state.level
         slopes = G.slopes(derivatives)
         self.mu = jnp.where(box.present, level.mu, 0)
-        self.damping = self.mu / level.neutral_distance
+        self.damping = self.mu / level.neutral_distance[None]
         push = box.transposed(self.mu / iterate.distance - self.damping)
         self.gradient = slopes.gradient - push
 
@@ -116,7 +117,9 @@ class NewtonStep:
         lag = delta_c * (slopes.rows - estimates) * row_sizes / unit
         # Rows that pass and are off by rounding alone are left as they are. Chasing it would
         # shake the multipliers at every step, and the KKT test would pass only by luck.
-        settled = inf_norm(lag / (1 + delta_c)) < SHARED.noise * problem.machine_eps
+        rounded = scaling.magnitudes(derivatives, evaluation.scales)
+        coarse = (1 + delta_c) * rounded.rows / row_sizes
+        settled = inf_norm(lag / coarse) < SHARED.noise * problem.machine_eps
         lag = jnp.where(state.rows_pass & settled, 0, lag)
         self.attempt = inertia.corrected_step(
             self.system,
@@ -146,8 +149,8 @@ class NewtonStep:
         ) / iterate.distance
         self.decrement = -dot(self.gradient, self.step)
         self.size = inf_norm(plain - sigma_change * along)
-        terms = jnp.abs(slopes.sigma) * (jnp.abs(derivatives.value) + size)
-        terms += dot(jnp.maximum(jnp.abs(slopes.rows), jnp.abs(estimates)), row_sizes)
+        terms = jnp.abs(slopes.sigma) * (jnp.abs(derivatives.value) + rounded.objective)
+        terms += dot(jnp.maximum(jnp.abs(slopes.rows), jnp.abs(estimates)), rounded.rows)
         self.noise = SHARED.noise * problem.machine_eps * terms
 
     def examine(self, options: Options) -> termination.Findings:
@@ -165,6 +168,7 @@ class NewtonStep:
             lambda: inverse * curvature,
             options,
             thorough=state.stall.idle_steps > 0,
+            noisy=state.stall.chases_noise,
             hessian_weights=(inverse * self.weight, inverse * self.estimates),
         )
         weights = self.G.scaling.rows
@@ -181,26 +185,30 @@ class NewtonStep:
         free = evaluation.scales.variables > 0
         self.negative = inertia.find_negative_curvature(self.system, self.attempt, free, stuck)
         self.saddle = termination.is_saddle(self.negative, options.tolerance)
+        derivatives, scales = evaluation.derivatives, evaluation.scales
         z, new_z = inverse * iterate.bound_slopes, inverse * self.bound_slopes
         return termination.Findings(
             point=point,
             check=check,
             saddle=self.saddle,
             damped_slope=self.attempt.delta_w * self.size * inverse * self.unit,
-            scale_limits=scale_limits(
-                state.least_scale,
-                evaluation.derivatives,
-                evaluation.scales,
-                point.multipliers,
-                self.system,
-            ),
+            step=self.step,
+            matters=lambda: mattering(derivatives, scales, point.multipliers, inverse * curvature),
             least_violation=least_violation,
             polish=lambda: termination.polish(
-                evaluation, self.step, iterate.distance, z, new_z - z, state.least_scale, options
+                evaluation, self.step, iterate.distance, z, new_z - z, options
+            ),
+            weak_direction=lambda: WeakDirection.of(
+                derivatives,
+                scales,
+                self.system,
+                self.attempt,
+                point.multipliers,
+                inverse * self.unit,
             ),
         )
 
-    def take(self, moving: Array, limits: ScaleLimits) -> Move:
+    def take(self, moving: Array) -> Move:
         scales = self.evaluation.scales
         problem, iterate, memory = self.G.problem, self.state.iterate, self.state.memory
         # The line search cuts both parts alike, so poor negative curvature must not join the step.
@@ -235,7 +243,6 @@ class NewtonStep:
             ),
             outcome=self._outcome(found, joins),
             trials=found.trials,
-            least_scale=limits.after(move),
         )
 
     def _boundary_share(self) -> Array:
@@ -274,7 +281,7 @@ class NewtonStep:
         problem, box, distance = self.G.problem, self.G.problem.box, self.state.iterate.distance
         room = (1 - self._boundary_share()) * distance
         fall = inf_norm(jnp.minimum(box.along(step), 0) / room)
-        far = inf_norm(step / jnp.where(box.fixed, 1, scaling.trusted_scale(box, scales)))
+        far = inf_norm(step / scaling.stride(box, scales, derivatives.x, self.state.last_finite))
         longest = 1 / jnp.maximum(jnp.maximum(fall, 1), far / SHARED.most_move)
         tiny = self.size < SHARED.noise * problem.machine_eps**0.5
         noise = jnp.where(tiny, SHARED.cancellation_noise / SHARED.noise, 1) * self.noise

@@ -84,7 +84,7 @@ class Published:
         reached |= minimised & jnp.all(rows <= (0 if algorithm == 10 else -_IDLE_WIDTHS * eps))
         # Step 4 stops at a feasible point. Departure: the loop stops only once the KKT test
         # passes, so until then ε shrinks, or in Algorithm 10, which has none, a rises.
-        violated = rows > allowed_violation(evaluation.scales, options.tolerance, machine_eps)
+        violated = rows > allowed_violation(derivatives, evaluation.scales, options.tolerance)
         too_low = minimised & ~reached & (jnp.any(violated) | (eps <= floor) | (algorithm == 10))
         # Departure: Algorithm 9 minimises the kinked function (6) as the limit of (16).
         too_low &= (eps <= floor) | (algorithm != 9)

@@ -19,11 +19,12 @@ from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Options
-from objpen_jax._src.problem.rescaling import ScaleLimits, scale_limits
+from objpen_jax._src.problem.reach import mattering
+from objpen_jax._src.problem.scaling import relative_size
 from objpen_jax._src.solve import certificate, infeasibility, termination
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.solve.stall import relative_size
+from objpen_jax._src.solve.weak_direction import WeakDirection
 from objpen_jax._src.xla.kernels import dot, inf_norm, once
 
 
@@ -102,9 +103,10 @@ class QuasiNewtonStep:
         self.curvature = finite_or(
             scale * jnp.abs(memory.change) / relative_size(memory.step, evaluation.scales), 0
         )
-        terms = jnp.abs(slopes.sigma) * (jnp.abs(derivatives.value) + size)
+        rounded = scaling.magnitudes(derivatives, evaluation.scales)
+        terms = jnp.abs(slopes.sigma) * (jnp.abs(derivatives.value) + rounded.objective)
         self.noise = (
-            SHARED.noise * problem.machine_eps * (terms + dot(jnp.abs(slopes.rows), row_sizes))
+            SHARED.noise * problem.machine_eps * (terms + dot(jnp.abs(slopes.rows), rounded.rows))
         )
 
     def examine(self, options: Options) -> termination.Findings:
@@ -134,24 +136,22 @@ class QuasiNewtonStep:
             jnp.asarray(False),
         )
         negligible = certificate.negligible_step(options.tolerance, self.G.problem.machine_eps)
-        sharp = relative_size(self.step, evaluation.scales) <= negligible
+        sharp = termination.is_negligible(evaluation, self.step, negligible)
         return termination.Findings(
             point=point,
             check=check,
             saddle=jnp.asarray(False),
             damped_slope=jnp.zeros_like(inverse),
-            scale_limits=scale_limits(
-                state.least_scale,
-                evaluation.derivatives,
-                evaluation.scales,
-                point.multipliers,
-                None,
+            step=self.step,
+            matters=lambda: mattering(
+                evaluation.derivatives, evaluation.scales, point.multipliers, curvature
             ),
             least_violation=least_violation & evaluation.usable,
             polish=lambda: termination.Polish(sharp=sharp, changing=jnp.asarray(False)),
+            weak_direction=lambda: WeakDirection.along(self.step, evaluation.scales),
         )
 
-    def take(self, moving: Array, limits: ScaleLimits) -> Move:
+    def take(self, moving: Array) -> Move:
         derivatives, scales = self.evaluation.derivatives, self.evaluation.scales
         state, box = self.state, self.G.problem.box
         found = self._search(moving)
@@ -165,7 +165,10 @@ class QuasiNewtonStep:
         minimised = (
             inf_norm(self.gradient) <= SETTINGS.gradient_share * state.level.accuracy * self.unit
         )
-        minimised |= ~moved & ~self.informed
+        minimised |= ~moved & (
+            ~self.informed
+            | termination.is_negligible(self.evaluation, self.step, jnp.zeros_like(size))
+        )
         # On a convex problem G lies above its tangent, which bounds how much lower it can get.
         reach = SETTINGS.plausible_move * scaling.trusted_scale(box, scales)
         toward = jnp.where(self.gradient > 0, derivatives.x - box.lower, box.upper - derivatives.x)
@@ -195,7 +198,6 @@ class QuasiNewtonStep:
                 stuck=jnp.asarray(False),
             ),
             trials=found.trials,
-            least_scale=limits.after(move),
         )
 
     def _search(self, moving: Array) -> _Search:
@@ -204,8 +206,8 @@ class QuasiNewtonStep:
         Where rounding hides the change in G, the slopes decide (Hager and Zhang 2005).
         """
         here, G, box = self.evaluation.derivatives, self.G, self.G.problem.box
-        trusted = scaling.trusted_scale(box, self.evaluation.scales)
-        far = inf_norm(self.step / jnp.where(box.fixed, 1, trusted))
+        stride = scaling.stride(box, self.evaluation.scales, here.x, self.state.last_finite)
+        far = inf_norm(self.step / stride)
         longest = SHARED.most_move / far
 
         def attempt(last: _Search) -> _Search:

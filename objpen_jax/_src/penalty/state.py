@@ -6,6 +6,7 @@ from jax import Array
 
 from objpen_jax._src.penalty.function import Scaling
 from objpen_jax._src.penalty.settings import SETTINGS
+from objpen_jax._src.problem.reach import Reach
 from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.record import Record
 from objpen_jax._src.solve.stall import StallCounters
@@ -31,7 +32,7 @@ class Level(NamedTuple):
     mu: Array
     """Of the barrier that keeps Newton's method inside the bounds, the paper's set Y."""
     neutral_distance: Array
-    """The distance from each bound at which the barrier stops pushing."""
+    """The distance from a variable's only bound at which the barrier stops pushing."""
     sigma: Array
     """∂G/∂f when the level opened."""
     weight: Array
@@ -74,7 +75,7 @@ class State(NamedTuple):
     """Of the inner solver."""
     stall: StallCounters
     record: Record
-    least_scale: Array
+    reach: Reach
     last_finite: Array
     opening: Array
     """Whether Step 1 is still to come."""
@@ -88,4 +89,3 @@ class Move(NamedTuple):
     memory: Any
     outcome: Outcome
     trials: Array
-    least_scale: Array

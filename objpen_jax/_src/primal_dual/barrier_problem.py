@@ -9,7 +9,7 @@ on, and grows with a row's violation, so that rows which conflict or repeat need
 and no factorisation needs pivoting.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -43,8 +43,11 @@ class Parameters(NamedTuple):
     regularisation: Array
     penalty_parameter: Array
     """A scaled row's δc is `regularisation` plus its violation, over this."""
-    margins: Array
-    """How far inside each inequality is aimed, so that rounding hides no violation."""
+    margins: Any
+    """How far inside each inequality is aimed, so that rounding hides no violation.
+
+    Each iteration finds them anew, so between two they are None.
+    """
     restoration: Restoration
 
     def residual(self, rows: Array, slack: Array) -> Array:

@@ -11,6 +11,7 @@ from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.primal_dual.state import State
 from objpen_jax._src.primal_dual.step_control import StepControl
 from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.problem.scaling import magnitudes
 from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.certificate import (
     allowed_gap,
@@ -28,7 +29,7 @@ def update_barrier(
 ) -> tuple[State, Array]:
     """Lower μ, or open a phase. Also whether a level begins: at an opening, or if μ has halved."""
     derivatives, scales = evaluation.derivatives, evaluation.scales
-    margins = 2 * rounding_margin(derivatives.problem, scales, options.tolerance)
+    margins = 2 * rounding_margin(derivatives, scales, options.tolerance)
     old = state.parameters._replace(margins=margins)
     switching = ~state.opening & old.restoration.should_switch(
         evaluation, state.iterate.multipliers, state.control.short_steps, options.tolerance
@@ -111,7 +112,8 @@ def _next_mu(
 
     residual = jnp.abs(parameters.residual(derivatives.rows, iterate.slack))
     residual = restoration.objective_weight * residual
-    residual = jnp.maximum(residual - SHARED.noise * problem.machine_eps * scales.rows, 0)
+    noise = SHARED.noise * problem.machine_eps * magnitudes(derivatives, scales).rows
+    residual = jnp.maximum(residual - noise, 0)
     owed = total(jnp.abs(iterate.multipliers) * residual) / count
     mu = adaptive_mu(parameters.mu, mean=mean, owed=owed, unit=unit, length=state.control.length)
     # Until a point has passed, a smaller μ would only put slacks below the rounding of their rows.

@@ -9,7 +9,7 @@ from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem, Iterate
 from objpen_jax._src.primal_dual.direction import Direction
 from objpen_jax._src.primal_dual.merit import Merit
 from objpen_jax._src.primal_dual.settings import SETTINGS
-from objpen_jax._src.problem.scaling import trusted_scale
+from objpen_jax._src.problem.scaling import stride
 from objpen_jax._src.solve import recovery
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.xla.kernels import dot, inf_norm
@@ -27,20 +27,25 @@ class Search(NamedTuple):
     slack: Array
 
 
-def backtrack(direction: Direction, merit: Merit, wanted: Array) -> Search:
-    """Armijo's rule, [NW] (3.4). A trial that gives NaN is rejected like any other."""
+def backtrack(direction: Direction, merit: Merit, wanted: Array, before: Array) -> Search:
+    """Armijo's rule, [NW] (3.4). A trial that gives NaN is rejected like any other.
+
+    `before` is the last x.
+    """
     barrier, step = direction.barrier, direction.step
-    problem, iterate, (_, unit, rows) = barrier.problem, barrier.iterate, barrier.scales
+    problem, iterate = barrier.problem, barrier.iterate
     longest = _longest_share(
         barrier, (iterate.distance, step.distance), (iterate.slack, step.slack)
     )
-    # A small guess of a variable's scale is not trusted to hold a step back.
-    trusted = trusted_scale(problem.box, barrier.scales)
-    far = inf_norm(step.x / jnp.where(problem.box.fixed, 1, trusted))
-    own = barrier.restoration.objective_weight * jnp.abs(barrier.derivatives.value) + unit
-    noise = problem.machine_eps * (own + dot(merit.weights, rows))
+    far = inf_norm(step.x / stride(problem.box, barrier.scales, iterate.x, before))
+    own = barrier.restoration.of_objective(jnp.abs(barrier.derivatives.value))
+    noise = own + barrier.scales.objective + dot(merit.weights, barrier.scales.rows)
     tiny = direction.size < SHARED.noise * problem.machine_eps**0.5
     noise *= jnp.where(tiny, SHARED.cancellation_noise, SHARED.noise)
+    # Far from the origin, the rounding of x is more than all that.
+    far_terms = barrier.restoration.of_objective(barrier.derivatives.objective_terms)
+    far_terms += dot(merit.weights, barrier.derivatives.row_terms)
+    noise = problem.machine_eps * jnp.maximum(noise, SHARED.rounding_errors * far_terms)
 
     armijo = SHARED.gauss_newton_armijo if problem.objective.is_gauss_newton else SETTINGS.armijo
 

@@ -21,12 +21,11 @@ from objpen_jax._src.primal_dual.direction import Direction
 from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.primal_dual.state import State, initial_state
 from objpen_jax._src.problem.problem import Options, Problem
-from objpen_jax._src.problem.rescaling import ScaleLimits
+from objpen_jax._src.problem.scaling import relative_size
 from objpen_jax._src.solve import recovery, termination
 from objpen_jax._src.solve.certificate import Candidate, Check
 from objpen_jax._src.solve.evaluation import Evaluation, evaluate
 from objpen_jax._src.solve.record import note_step
-from objpen_jax._src.solve.stall import relative_size
 from objpen_jax._src.solve.status import RUNNING, Status
 
 
@@ -42,27 +41,26 @@ class PrimalDual:
         self, problem: Problem, inner: InnerSolver, options: Options, before: State
     ) -> tuple[State, Candidate]:
         # 1. Evaluate f, the rows and their derivatives.
-        evaluation = evaluate(problem, inner, before.iterate.x, before)
+        evaluation = evaluate(problem, inner, options, before.iterate.x, before)
         # 2. Update μ, and enter or leave restoration.
         state, new_level = update_barrier(evaluation, inner, options, before)
         # 3. Solve the primal-dual equations, with inertia correction.
         state, direction = _search_direction(evaluation, inner, options, state)
         # 4. Test for convergence, with the multipliers that the direction predicts.
         findings, negative = convergence.examine(evaluation, inner, options, direction, state)
-        stall, record = termination.decide(evaluation, findings, options, inner.patience, state)
-        state = state._replace(stall=stall, record=record)
+        decision = termination.decide(evaluation, findings, options, inner.patience, state)
+        state = state._replace(stall=decision.stall, record=decision.record)
         # 5. Update the merit function's weights, so that the direction is one of descent.
         state = _update_merit(evaluation, direction, findings.check, state)
         # 6. Search along the line, and move.
-        moving = evaluation.usable & (record.status == RUNNING)
-        state = _take_step(
-            inner, direction, negative, findings.scale_limits, moving, new_level, state
-        )
+        moving = evaluation.usable & (state.record.status == RUNNING)
+        state = _take_step(inner, direction, negative, moving, new_level, state)
 
+        state = state._replace(reach=recovery.next_reach(evaluation, inner, findings.matters))
         blocked = state.control.short_steps >= SETTINGS.most_warm_short_steps
         restarts = recovery.must_restart(inner, findings.check, state, blocked)
         state = recovery.finish_iteration(
-            evaluation, before, state, restarts, lambda state: state.cold(inner)
+            evaluation, decision.restart, before, state, restarts, lambda state: state.cold(inner)
         )
         return state, findings.point
 
@@ -124,7 +122,6 @@ def _take_step(
     inner: InnerSolver,
     direction: Direction,
     negative: NegativeCurvature,
-    limits: ScaleLimits,
     moving: Array,
     new_level: Array,
     state: State,
@@ -144,7 +141,7 @@ def _take_step(
         slope=slope,
         curvature=jnp.where(joins, curvature, 0),
     )
-    found = line_search.backtrack(direction, along, moving)
+    found = line_search.backtrack(direction, along, moving, state.last_finite)
 
     move = jnp.where(found.accepted, step.x, 0)
     travel = found.length * relative_size(move, barrier.scales)
@@ -152,12 +149,10 @@ def _take_step(
     iterate = line_search.advance(direction, found, may_cut=state.stall.polishing == 0)
     return state._replace(
         iterate=select(found.accepted, iterate, state.iterate),
-        parameters=regularisation.after_step(inner, direction),
+        parameters=regularisation.after_step(inner, direction, state.stall.polishing > 0),
         control=state.control.after(
             direction.attempt.delta_w, direction.unit_curvature(), found, travel, joins
         ),
         stall=state.stall.moved(travel, backtracked=found.trials > 1),
         record=note_step(state.record, moving, new_level, found.trials),
-        least_scale=limits.after(move),
-        last_finite=state.iterate.x,
     )

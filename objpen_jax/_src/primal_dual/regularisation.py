@@ -30,17 +30,19 @@ def adapted(old: Array, usual: Array, accurate: Array, held_back: Array) -> Arra
     return jnp.where(accurate, new, change * old)
 
 
-def after_step(inner: InnerSolver, direction: Direction) -> Parameters:
+def after_step(inner: InnerSolver, direction: Direction, polishing: Array) -> Parameters:
     barrier, answer = direction.barrier, direction.attempt.answer
     old, machine_eps = barrier.parameters, barrier.problem.machine_eps
     error = old.regularisation / old.penalty_parameter * dot(answer.multipliers, answer.multipliers)
     # An error that f cannot show is the rows' rounding, which a smaller δc would only magnify.
-    held_back = error > jnp.abs(direction.curvature) + machine_eps
+    # So is any that is left once a point has passed the KKT test.
+    held_back = (error > jnp.abs(direction.curvature) + machine_eps) & ~polishing
     new = adapted(old.regularisation, usual(inner, barrier.derivatives), answer.accurate, held_back)
     # A wild step predicts wild multipliers, so the penalty parameter follows them only so fast.
     last = old.penalty_parameter
     wanted = finite_or(penalty_parameter(direction.multipliers, barrier.scales), last)
     return old._replace(
+        margins=None,
         regularisation=jnp.clip(new, machine_eps**2, 1),
         penalty_parameter=jnp.clip(wanted, last / 2, SETTINGS.penalty_margin * last),
     )

@@ -10,6 +10,7 @@ from objpen_jax._src.primal_dual.barrier_problem import Iterate, Parameters
 from objpen_jax._src.primal_dual.restoration import Restoration
 from objpen_jax._src.primal_dual.step_control import StepControl
 from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.reach import Reach
 from objpen_jax._src.solve import recovery
 from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.record import Record, blank_record
@@ -25,7 +26,7 @@ class State(NamedTuple):
     """The inner solver's."""
     stall: StallCounters
     record: Record
-    least_scale: Array
+    reach: Reach
     last_finite: Array
     opening: Array
     """Whether μ, the slacks and the multipliers are still to be set."""
@@ -43,7 +44,7 @@ class State(NamedTuple):
 
 
 def initial_state(problem: Problem, inner: InnerSolver, x: Array, options: Options) -> State:
-    """It evaluates nothing, which keeps compiling short. The first iteration fills it in."""
+    """It takes no derivative, which keeps compiling short. The first iteration fills it in."""
     start, one = recovery.start(problem, x, options), jnp.ones((), x.dtype)
     inside, distance = start.x, start.distance
     rows = jnp.ones(problem.is_equality.shape, x.dtype)
@@ -55,7 +56,7 @@ def initial_state(problem: Problem, inner: InnerSolver, x: Array, options: Optio
             mu=one,
             regularisation=one,
             penalty_parameter=one,
-            margins=0 * rows,
+            margins=None,
             restoration=Restoration.inactive(rows),
         ),
         bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=one),
@@ -63,7 +64,7 @@ def initial_state(problem: Problem, inner: InnerSolver, x: Array, options: Optio
         memory=inner.first_memory(inside),
         stall=StallCounters.zero(x.dtype),
         record=blank_record(problem, x, options),
-        least_scale=start.least_scale,
+        reach=start.reach,
         last_finite=inside,
         opening=jnp.asarray(True),
         warm=start.warm,

@@ -48,6 +48,11 @@ class Box:
         """The sum over the two sides, or "or" for booleans. XLA reduces a short axis slowly."""
         return sides[0] + sides[1] if len(sides) else jnp.zeros(sides.shape[1], sides.dtype)
 
+    def beside(self, x: Array, move: Array) -> Array:
+        """x + move, but the other way in each variable that it would take near a bound."""
+        blocked = (x + 2 * move < self.lower) | (x + 2 * move > self.upper)
+        return self.clip(x + jnp.where(blocked, -move, move))
+
     def interior(self, x: Array, margin: Array) -> Array:
         """The nearest point that is `margin` inside, or a quarter of the width if less."""
         margin = jnp.minimum(margin, self.width / 4)

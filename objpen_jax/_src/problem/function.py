@@ -164,6 +164,30 @@ class Stacked(Function):
         return lax.split(rows, self.sizes) if len(self.sizes) > 1 else [rows] * len(self.sizes)
 
 
+class Unless(Function):
+    """A function, or zero if it is set `aside`. Then its NaN goes no further."""
+
+    def __init__(self, aside: Array, function: Function) -> None:
+        self.aside, self.function = aside, function
+        self.vectorises, self.is_gauss_newton = function.vectorises, function.is_gauss_newton
+
+    def __call__(self, x: Array) -> Array:
+        return self._masked(self.function)(x)
+
+    def linearise(self, x: Array) -> Linear:
+        value, forward, backward = self.function.linearise(x)
+        return Linear(jnp.where(self.aside, 0, value), *map(self._masked, (forward, backward)))
+
+    def curvature(self, x: Array, weights: Array, stencil: Stencil) -> LinearMap:
+        return self._masked(self.function.curvature(x, weights, stencil))
+
+    def near(self, x: Array, nearby: Array) -> Array:
+        return jnp.where(self.aside, 0, self.function.near(x, nearby))
+
+    def _masked(self, apply: LinearMap) -> LinearMap:
+        return lambda vector: jnp.where(self.aside, 0, apply(vector))
+
+
 def _joined(parts: list[Array], x: Array) -> Array:
     return jnp.concatenate(parts) if parts else jnp.zeros(0, x.dtype)
 

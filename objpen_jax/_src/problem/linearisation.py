@@ -1,13 +1,15 @@
 """Values and derivatives of a problem at one point: matrix-free, dense or sparse."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import LinearMap, finite_or, gather, probes, sampled_sizes
+from objpen_jax._src.base.arrays import LinearMap, gather, moderate_or, probes, sampled_sizes
 from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.linalg.krylov import KrylovSystem
 from objpen_jax._src.linalg.system import System
-from objpen_jax._src.problem.function import Stencil
+from objpen_jax._src.problem.function import Stencil, Unless
 from objpen_jax._src.problem.problem import Problem, Scales
 from objpen_jax._src.problem.structure import Structure
 from objpen_jax._src.xla.entrywise import matrix_of
@@ -30,7 +32,7 @@ class Linearisation:
 
     def _tamed(self, slopes: Array) -> Array:
         """A fixed variable may sit where its derivative is infinite, as a root's is at zero."""
-        return jnp.where(self.problem.box.fixed, finite_or(slopes, 0), slopes)
+        return jnp.where(self.problem.box.fixed, moderate_or(slopes, 0), slopes)
 
     def forward(self, step: Array) -> Array:
         """J·step."""
@@ -61,6 +63,25 @@ class Linearisation:
         """The size of the terms that are summed in each entry of `backward(weights)`."""
         return sampled_sizes(lambda probe: self.backward(weights * probe), self.rows)
 
+    @property
+    def objective_terms(self) -> Array:
+        """The largest term of f, which its rounding is relative to."""
+        return inf_norm(self.gradient * self.x)
+
+    @functools.cached_property
+    def row_terms(self) -> Array:
+        """The size of each row's terms. It must first be read outside any loop or branch."""
+        # A variable at zero adds a trace, so that an infinite slope in it shows.
+        trace = jnp.where(self.problem.box.fixed, 0, self.problem.machine_eps).astype(self.x.dtype)
+        return self.row_sizes(jnp.where(self.x == 0, trace, jnp.abs(self.x)))
+
+    def set_objective_aside(self, aside: Array) -> None:
+        """If `aside`, f is zero from here on, so that the rows alone lead the way."""
+        self.problem = self.problem._replace(objective=Unless(aside, self.problem.objective))
+        self.value, self.gradient = (
+            jnp.where(aside, 0, each) for each in (self.value, self.gradient)
+        )
+
     def hessian_map(self, weight: Array, multipliers: Array, scales: Scales) -> LinearMap:
         """Products with the Hessian of weight·f + multipliers·rows, over `scales.objective`."""
         problem, unit = self.problem, scales.objective
@@ -78,7 +99,7 @@ class Linearisation:
         product, scale = self.hessian_map(weight, multipliers, scales), scales.variables
 
         def curvature(step: Array) -> Array:
-            return finite_or(scale * product(scale * step), 0)
+            return moderate_or(scale * product(scale * step), 0)
 
         return KrylovSystem(*self.scaled_maps(scales), curvature, self.x)
 
@@ -95,7 +116,7 @@ class DenseLinearisation(Linearisation):
     def __init__(self, problem: Problem, x: Array) -> None:
         super().__init__(problem, x)
         columns = matrix_of(self._pushforward, x, problem.rows.vectorises)
-        jacobian = jnp.where(problem.box.fixed[None], finite_or(columns, 0), columns)
+        jacobian = jnp.where(problem.box.fixed[None], moderate_or(columns, 0), columns)
         self.value, self.gradient, self.rows, self.jacobian = map(
             once, (self.value, self.gradient, self.rows, jacobian)
         )
@@ -116,7 +137,7 @@ class DenseLinearisation(Linearisation):
         product, scale = self.hessian_map(weight, multipliers, scales), scales.variables
         hessian = matrix_of(product, self.x, self.problem.vectorises, symmetric=True)
         return DenseSystem(
-            finite_or(hessian * (scale[:, None] * scale[None]), 0),
+            moderate_or(hessian * (scale[:, None] * scale[None]), 0),
             self.jacobian * scale[None] * (1 / scales.rows)[:, None],
         )
 
@@ -133,7 +154,7 @@ class SparseLinearisation(Linearisation):
         entries, self._probed = by_rows.entries(*maps, self._probe, problem.rows.vectorises)
         if len(problem.box.limits):
             fixed = gather(problem.box.fixed, self.plan.jacobian.col)
-            entries = jnp.where(fixed, finite_or(entries, 0), entries)
+            entries = jnp.where(fixed, moderate_or(entries, 0), entries)
         self.entries = entries
         _, by_row, by_column = self.plan.paddings
         self.jacobian = by_row.filled(self.entries)
@@ -166,7 +187,7 @@ class SparseLinearisation(Linearisation):
         )
         hessian *= gather(scale, plan.hessian.row) * gather(scale, plan.hessian.col)
         factors = gather(scale, plan.jacobian.col) * gather(1 / scales.rows, plan.jacobian.row)
-        system = plan.system(finite_or(hessian, 0), self.entries * factors)
+        system = plan.system(moderate_or(hessian, 0), self.entries * factors)
         self._checks = system, scale * probed, scales
         return system
 

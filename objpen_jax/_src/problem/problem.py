@@ -27,6 +27,7 @@ class Problem(NamedTuple):
     """The machine epsilon of the coarsest type among x and the functions' values."""
     majorant: Array | None = None
     """As in `Stencil`."""
+    has_norms: bool = False
 
     @property
     def is_equality(self) -> Array:

@@ -1,4 +1,6 @@
-"""The natural sizes of the variables, the objective and the rows."""
+"""The sizes of f and the rows, for given sizes of the variables; and the terms that they round."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -7,23 +9,35 @@ from objpen_jax._src.base.arrays import finite_or, probes
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.xla.kernels import any_of, dot, inf_norm, once
+from objpen_jax._src.xla.kernels import dot, inf_norm, once
 
-# A start below this is more likely a zero than a hint of the variable's unit.
-_SMALLEST_GUESS = 1e-4
 # Over a unit move, curvature changes a function by half of itself.
 _CURVATURE_SHARE = 0.5
 # A row that is far from zero has terms of about that size, however flat it is.
 _VALUE_SHARE = 0.1
 # The probe moves every variable. Up to this many, the sum of their curvatures serves for one.
 _CROWD = 16
+# The probe's length is this power of the machine epsilon, which leaves curvature half its digits.
+PROBE_POWER = 0.25
 
 
-def least_variable_scale(box: Box, start: Array) -> Array:
-    """The scale of a variable that passes near zero, guessed from its start and bounds."""
-    size = jnp.abs(box.clip(start))
-    guess = jnp.where(size > 1e-3 * _SMALLEST_GUESS, jnp.clip(size, _SMALLEST_GUESS, 1), 1)
-    return jnp.minimum(guess, box.width)
+class Change(NamedTuple):
+    """How much a function changes when the variables move by their scales."""
+
+    slope: Array
+    curvature: Array
+    """Not finite if the function is not, at a point nearby."""
+
+    @property
+    def size(self) -> Array:
+        """Gradients vanish at a minimum and at the centre of a ball, so curvature sets a floor."""
+        return jnp.maximum(self.slope, _CURVATURE_SHARE * finite_or(self.curvature, 0))
+
+
+class Measurement(NamedTuple):
+    scales: Scales
+    objective: Change
+    rows: Change
 
 
 def plain_scale(box: Box) -> Array:
@@ -31,66 +45,73 @@ def plain_scale(box: Box) -> Array:
     return jnp.minimum(box.width, 1)
 
 
+def widest_scale(box: Box, x: Array) -> Array:
+    """The scale of a variable that the functions say nothing about."""
+    return jnp.clip(jnp.abs(x), 1, box.width)
+
+
 def trusted_scale(box: Box, scales: Scales) -> Array:
     """How far each variable may plausibly move. It trusts no small guess of a scale."""
     return jnp.maximum(scales.variables, plain_scale(box))
 
 
-def variable_scale(box: Box, x: Array, least: Array) -> Array:
-    return jnp.clip(jnp.abs(x), least, box.width)
+def stride(box: Box, scales: Scales, x: Array, before: Array) -> Array:
+    """What a step is measured by. A valley is longer than it is wide, so the last move counts."""
+    last = jnp.minimum(jnp.abs(x - before), widest_scale(box, x))
+    return jnp.where(box.fixed, 1, jnp.maximum(trusted_scale(box, scales), last))
 
 
-def measure(derivatives: Linearisation, least: Array) -> tuple[Scales, Array]:
-    """The scales at a point, and the bits of `status.describe` for what is not finite there.
+def relative_size(move: Array, scales: Scales) -> Array:
+    """The largest move of a variable, as a share of its scale."""
+    return inf_norm(move / jnp.where(scales.variables > 0, scales.variables, 1))
 
-    Gradients vanish at a minimum of f and at the centre of a ball, so curvature sets a floor.
-    """
-    variables = variable_scale(derivatives.problem.box, derivatives.x, least)
-    objective, rows = _curvatures(derivatives, jnp.sqrt(variables * least))
-    objective = jnp.maximum(
-        inf_norm(derivatives.gradient * variables), _CURVATURE_SHARE * objective
+
+def magnitudes(derivatives: Linearisation, scales: Scales) -> Scales:
+    """The sizes that rounding is relative to. Unlike the scales, they grow far from the origin."""
+    size = jnp.abs(derivatives.x)
+    return Scales(
+        variables=jnp.maximum(scales.variables, size),
+        objective=jnp.maximum(scales.objective, derivatives.objective_terms),
+        rows=jnp.maximum(scales.rows, derivatives.row_terms),
     )
-    rows = jnp.maximum(_VALUE_SHARE * jnp.abs(derivatives.rows), _CURVATURE_SHARE * rows)
-    slopes = derivatives.row_sizes(variables)
-    rows = jnp.maximum(slopes, rows)
-    least_size = jnp.finfo(rows.dtype).tiny ** 0.4
-    scales = Scales(
-        variables,
-        jnp.where(objective > least_size, objective, 1),
-        jnp.where(rows > least_size, rows, 1),
-    )
-    return scales, _culprits(derivatives, slopes)
 
 
-def _culprits(derivatives: Linearisation, slopes: Array) -> Array:
-    is_equality = derivatives.problem.is_equality
-    row_bits = jnp.where(
-        jnp.isfinite(derivatives.rows),
-        jnp.where(jnp.isfinite(slopes), jnp.int32(0), jnp.where(is_equality, jnp.int32(32), 16)),
-        jnp.where(is_equality, jnp.int32(8), 4),
-    )
-    own = jnp.where(jnp.isfinite(inf_norm(derivatives.gradient)), jnp.int32(0), 2)
-    return jnp.where(jnp.isfinite(derivatives.value), own, 1) | any_of(row_bits)
+def measure(derivatives: Linearisation, variables: Array) -> Measurement:
+    curvatures = _curvatures(derivatives, variables)
+    objective = Change(inf_norm(derivatives.gradient * variables), curvatures[0])
+    rows = Change(derivatives.row_sizes(variables), curvatures[1])
+    sizes = objective.size, jnp.maximum(rows.size, _VALUE_SHARE * jnp.abs(derivatives.rows))
+    least = jnp.finfo(variables.dtype).tiny ** 0.4
+    scales = Scales(variables, *(jnp.where(size > least, size, 1) for size in sizes))
+    return Measurement(scales, objective, rows)
 
 
 def _curvatures(derivatives: Linearisation, scale: Array) -> tuple[Array, Array]:
     """Rough second derivatives of f and the rows, from one nearby point inside the bounds."""
     problem, x = derivatives.problem, derivatives.x
-    length = problem.machine_eps**0.25
+    length = problem.machine_eps**PROBE_POWER
     crowd = max(1, x.size / _CROWD)
+    # A function may be singular at a bound, so the probe keeps to the room that x has. But a scale
+    # that only comes from the origin must be tried in full.
     room = jnp.minimum(x - problem.box.lower, problem.box.upper - x) / 2
-    nearby = problem.box.clip(x + jnp.clip(length * scale * probes(1, x)[0], -room, room))
-    nearby = once(nearby)
+    room = jnp.maximum(room, length * (scale - 1))
+    nearby = once(problem.box.beside(x, jnp.clip(length * scale * probes(1, x)[0], -room, room)))
 
-    def curvature(there: Array, here: Array, linear: Array) -> Array:
-        remainder = jnp.abs(there - here - linear) - 4 * problem.machine_eps * jnp.abs(here)
-        return finite_or(2 * remainder / (length**2 * crowd), 0)
+    def curvature(there: Array, here: Array, linear: Array, terms: Array) -> Array:
+        noise = 4 * problem.machine_eps * (jnp.abs(here) + terms)
+        return 2 * jnp.maximum(jnp.abs(there - here - linear) - noise, 0) / (length**2 * crowd)
 
     return (
         curvature(
             problem.objective.near(x, nearby),
             derivatives.value,
             dot(derivatives.gradient, nearby - x),
+            derivatives.objective_terms,
         ),
-        curvature(problem.rows(nearby), derivatives.rows, derivatives.forward(nearby - x)),
+        curvature(
+            problem.rows(nearby),
+            derivatives.rows,
+            derivatives.forward(nearby - x),
+            derivatives.row_terms,
+        ),
     )

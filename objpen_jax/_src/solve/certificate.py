@@ -8,8 +8,8 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import finite_or, when
 from objpen_jax._src.problem.linearisation import Linearisation
-from objpen_jax._src.problem.problem import Options, Problem, Scales
-from objpen_jax._src.problem.scaling import trusted_scale
+from objpen_jax._src.problem.problem import Options, Scales
+from objpen_jax._src.problem.scaling import magnitudes, relative_size, trusted_scale
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.xla.kernels import any_of, dot, inf_norm, total
 
@@ -53,26 +53,49 @@ def objective_unit(scales: Scales) -> Array:
     return jnp.minimum(scales.objective, 1)
 
 
-def allowed_violation(scales: Scales, tolerance: Array, machine_eps: float) -> Array:
-    """Small for the row's size, and small outright however large the row is."""
+def rounding(derivatives: Linearisation, scales: Scales) -> Scales:
+    """The error that x, f and each row may have."""
+    share = SHARED.rounding_errors * derivatives.problem.machine_eps
+    return Scales(*(share * size for size in magnitudes(derivatives, scales)))
+
+
+def value_noise(derivatives: Linearisation, scales: Scales, multipliers: Array) -> Array:
+    """What rounding may add to f at a solution: its own, and what that of the rows buys."""
+    noise = rounding(derivatives, scales)
+    own = SHARED.noise * derivatives.problem.machine_eps * jnp.abs(derivatives.value)
+    return own + noise.objective + dot(jnp.abs(multipliers), noise.rows)
+
+
+def allowed_violation(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
+    """Small for the row's size, and small outright however large the row is.
+
+    An inequality can be met with room to spare. An equality is no finer than its own terms.
+    """
+    problem = derivatives.problem
     wanted = tolerance * jnp.minimum(scales.rows, SHARED.most_row_scale)
-    noise = SHARED.rounding_errors * machine_eps * scales.rows
-    return jnp.clip(wanted, noise, _most_violation(tolerance, machine_eps))
+    finest = SHARED.rounding_errors * problem.machine_eps * derivatives.row_terms
+    most = _most_violation(tolerance, problem.machine_eps)
+    most = jnp.maximum(most, jnp.where(problem.is_equality, finest, 0))
+    return jnp.clip(wanted, rounding(derivatives, scales).rows, most)
 
 
 def _most_violation(tolerance: Array, machine_eps: float) -> Array:
     return jnp.maximum(tolerance, SHARED.precision(machine_eps).most_violation)
 
 
-def rounding_margin(problem: Problem, scales: Scales, tolerance: Array) -> Array:
+def rounding_margin(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
     """How far inside each inequality must be, or rounding could hide too large a violation."""
-    hidden = 2 * problem.machine_eps * scales.rows - _most_violation(tolerance, problem.machine_eps)
+    problem, most = derivatives.problem, _most_violation(tolerance, derivatives.problem.machine_eps)
+    hidden = rounding(derivatives, scales).rows / 2 - most
     return jnp.where(problem.is_equality, 0, jnp.maximum(hidden, 0))
 
 
 def may_hide_violation(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
-    margin = rounding_margin(derivatives.problem, scales, tolerance)
-    return any_of((margin > 0) & (derivatives.rows > -margin))
+    """Or has one that only rounding excuses, and that a further step may yet remove."""
+    problem, rows = derivatives.problem, derivatives.rows
+    margin = rounding_margin(derivatives, scales, tolerance)
+    large = problem.violations(rows) > _most_violation(tolerance, problem.machine_eps)
+    return any_of(large | ((margin > 0) & (rows > -margin)))
 
 
 class _MultiplierEstimate(NamedTuple):
@@ -131,7 +154,10 @@ def _allowed_residual(
     terms = own + derivatives.column_sizes(estimate.multipliers)
     terms = jnp.minimum(terms, SHARED.most_cancellation * inf_norm(own * length) / length)
     allowed = tolerance * (terms + objective_unit(scales) / trusted_scale(box, scales))
-    return allowed + noise * curvature / length * (jnp.abs(derivatives.x) / length)
+    # The rounding of x moves the gradient too, and that of any variable may be passed on.
+    coarse = jnp.abs(derivatives.x) / length
+    coarse = jnp.maximum(coarse, inf_norm(jnp.where(box.fixed, 0, coarse)) - 1)
+    return allowed + noise * curvature / length * coarse
 
 
 def _credible_share(weight: Array, old: Array, tested: Array, scales: Scales) -> Array:
@@ -145,16 +171,17 @@ def _allowed_product(
     derivatives: Linearisation, estimate: _MultiplierEstimate, scales: Scales, tolerance: Array
 ) -> Array:
     """A row's product with its multiplier is the error that it leaves in f."""
-    unit, noise = objective_unit(scales), SHARED.rounding_errors * derivatives.problem.machine_eps
+    unit, noise = objective_unit(scales), rounding(derivatives, scales)
     share = jnp.abs(estimate.multipliers) * scales.rows
     size = jnp.maximum(unit, jnp.minimum(scales.objective, jnp.abs(derivatives.value)))
     allowed = tolerance * jnp.clip(share, unit, size) + invisible_product(derivatives, scales)
-    return allowed + noise * jnp.minimum(share, SHARED.most_cancellation * scales.objective)
+    rounded = jnp.abs(estimate.multipliers) * noise.rows
+    return allowed + jnp.minimum(rounded, SHARED.most_cancellation * noise.objective)
 
 
 def invisible_product(derivatives: Linearisation, scales: Scales) -> Array:
     """A product of a slack and its multiplier that is lost in the rounding of f."""
-    size = jnp.minimum(scales.objective, jnp.abs(derivatives.value))
+    size = jnp.minimum(magnitudes(derivatives, scales).objective, jnp.abs(derivatives.value))
     return SHARED.rounding_errors * derivatives.problem.machine_eps * size
 
 
@@ -168,7 +195,8 @@ def allowed_gain(derivatives: Linearisation, scales: Scales, tolerance: Array) -
     """Relative to f. The floors are for an optimum of zero, and for the rounding of x."""
     machine_eps = derivatives.problem.machine_eps
     floor = jnp.maximum(tolerance**2, machine_eps) * objective_unit(scales)
-    floor += (SHARED.rounding_errors * machine_eps) ** 2 * scales.objective
+    roundings = jnp.maximum(SHARED.rounding_errors, relative_size(derivatives.x, scales))
+    floor += (roundings * machine_eps) ** 2 * scales.objective
     return SHARED.relative_gap * tolerance * jnp.abs(derivatives.value) + floor
 
 
@@ -183,18 +211,20 @@ def check_kkt(
     options: Options,
     thorough: Array,
     hessian_weights: tuple[Array, Array] | None = None,
+    noisy: Array | bool = False,
 ) -> tuple[Candidate, Check]:
     """Test the KKT conditions at a point, which is at `distance` from the bounds.
 
     `step` is the next that the method would take. `curvature` gives the size of each row of the
     Lagrangian's Hessian, in scaled variables, and `hessian_weights` those of f and the rows in it.
-    Unless `thorough`, a point whose rows already fail by far is not tested further.
+    Unless `thorough`, a point whose rows already fail by far is not tested further. If the gradient
+    seems `noisy`, it may be coarser where the step would gain nothing.
     """
     problem, rows, tolerance = derivatives.problem, derivatives.rows, options.tolerance
     box, unit = problem.box, objective_unit(scales)
     relaxation = 0 * unit if options.relaxation is None else options.relaxation
     relaxed = relaxation > 0
-    allowed = allowed_violation(scales, tolerance, problem.machine_eps)
+    allowed = allowed_violation(derivatives, scales, tolerance)
     feasibility = inf_norm(problem.violations(rows) / allowed)
     # Where ∇f vanishes zero multipliers do, however degenerate the rows are.
     slope = inf_norm(derivatives.gradient * trusted_scale(box, scales))
@@ -219,15 +249,13 @@ def check_kkt(
         sizes = curvature()
         if hessian_weights is not None:
             sizes *= _credible_share(*hessian_weights, estimate.multipliers, scales)
-        allowed = _allowed_residual(derivatives, estimate, scales, sizes, tolerance)
         products = jnp.where(box.present, estimate.bound_multipliers * distance - relaxation, 0)
         of_bounds = inf_norm(products) / (
             tolerance * (unit + relaxation) + invisible_product(derivatives, scales)
         )
         # Small products may add up, so their sum, which is the duality gap, is bounded too.
 
-        terms = jnp.abs(estimate.multipliers) * scales.rows
-        noise = SHARED.rounding_errors * problem.machine_eps * terms
+        noise = jnp.abs(estimate.multipliers) * rounding(derivatives, scales).rows
         gap = total(jnp.abs(products), jnp.abs(row_products(estimate)) - noise)
         gap /= (
             allowed_gap(derivatives, scales, tolerance)
@@ -235,9 +263,13 @@ def check_kkt(
         )
         # In a narrow valley a small gradient hides a large fall, which Newton's step shows.
         residual = estimate.residual(derivatives)
-        gain = jnp.abs(finite_or(dot(residual, step), 0)) / allowed_gain(
-            derivatives, scales, tolerance
+        gain = jnp.abs(finite_or(dot(residual, step), 0))
+        coarse = jnp.minimum(SHARED.most_cancellation * tolerance, jnp.sqrt(tolerance))
+        share = jnp.where(
+            noisy & (gain <= invisible_product(derivatives, scales)), coarse, tolerance
         )
+        allowed = _allowed_residual(derivatives, estimate, scales, sizes, share)
+        gain /= allowed_gain(derivatives, scales, tolerance)
         stationarity = jnp.maximum(inf_norm(residual / allowed), jnp.sqrt(gain))
         return estimate, check._replace(
             stationarity=jnp.where(derivatives.matches_pattern(), stationarity, jnp.inf),
@@ -273,7 +305,8 @@ def check_kkt(
 
 def is_nearly_feasible(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
     """Feasibility relative to the rows' sizes alone, which is all that a huge x allows."""
-    return inf_norm(derivatives.problem.violations(derivatives.rows) / scales.rows) <= tolerance
+    allowed = jnp.maximum(tolerance * scales.rows, rounding(derivatives, scales).rows)
+    return inf_norm(derivatives.problem.violations(derivatives.rows) / allowed) <= 1
 
 
 def has_diverged(derivatives: Linearisation, scales: Scales) -> Array:

@@ -20,6 +20,10 @@ def now(*after: Any) -> Array:
     return jax.pure_callback(_milliseconds, answer, *inputs, vmap_method="sequential")
 
 
-def has_passed(seconds: Array, began: Array, *after: Any) -> Array:
+def is_over(seconds: Array, began: Array, reading: Array) -> Array:
     """The difference is right even where the clock wraps round."""
-    return (now(*after) - began).astype(seconds.dtype) >= 1000 * seconds
+    return (reading - began).astype(seconds.dtype) >= 1000 * seconds
+
+
+def has_passed(seconds: Array, began: Array, *after: Any) -> Array:
+    return is_over(seconds, began, now(*after))

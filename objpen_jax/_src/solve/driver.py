@@ -52,6 +52,8 @@ class _Carry(NamedTuple):
     stop: Any
     """None if nothing can ask for it."""
     pause: Any
+    began: Any
+    """Whether the clock has started, and its reading then."""
 
 
 # The user's functions are already traced, so a strict setting has done its work by now. Their
@@ -68,7 +70,6 @@ def run(
 ) -> Solution:
     """A solve that is stopped, or paused for its caller, ends as `STOPPED`."""
     limit, pause = options.time_limit, options.pause
-    began = None if limit is None else clock.now(x, marks) if limit.began is None else limit.began
 
     def body(carry: _Carry) -> _Carry:
         state, record = carry.state, carry.state.record
@@ -86,19 +87,23 @@ def run(
             steps=record.level_steps,
             x=point.x,
         )
-        kept, stop, paused = carry.history, carry.stop, None
+        kept, stop, paused, began = carry.history, carry.stop, None, carry.began
         if kept is not None:
             kept = history.record(kept, record.levels, row, closed)
         if reports.verbose:
             history.show(method.parameter_name, record.levels, row, closed)
         if reports.callback is not None:
             stop |= reports.callback(record.levels, row, closed)
-        if limit is not None and began is not None:
-            stop |= clock.has_passed(limit.seconds, began, following.record.steps, point.value)
+        if limit is not None:
+            # Before the loop, XLA could move a reading out of a loop around the whole solve.
+            now = clock.now(following.record.steps, point.value)
+            began = jnp.where(began[0], began[1], now)
+            stop |= clock.is_over(limit.seconds, began, now)
+            began = jnp.asarray(True), began
         if pause is not None:
             paused = carry.pause[0] - 1, jnp.where(closed, record.levels, 0), row
             stop |= (paused[0] <= 0) | (closed & pause.at_levels)
-        return _Carry(following, kept, stop, paused)
+        return _Carry(following, kept, stop, paused, began)
 
     state, marks = resume.first_state(problem, method, inner, x, options, marks)
     kept, paused = history.blank(x) if reports.history else None, None
@@ -106,7 +111,11 @@ def run(
         blank_row = jax.tree.map(lambda column: jnp.zeros_like(column[0]), history.blank(x))
         kept, paused = pause.history, (pause.iterations, jnp.int32(0), blank_row)
     stoppable = any(each is not None for each in (limit, pause, reports.callback))
-    first = _Carry(state, kept, jnp.asarray(False) if stoppable else None, paused)
+    began = limit and (
+        jnp.asarray(limit.began is not None),
+        jnp.uint32(0) if limit.began is None else limit.began,
+    )
+    first = _Carry(state, kept, jnp.asarray(False) if stoppable else None, paused, began)
     last = lax.while_loop(_goes_on, body, first)
 
     solution = finish(method, options, last.state, last.history)

@@ -13,8 +13,8 @@ from objpen_jax._src.solve.certificate import Candidate
 class Method(Hashable, Protocol):
     """An algorithm. Instances are immutable and hashable.
 
-    Its state is a PyTree with a `record`, a `bracket`, `stall` counters, a `least_scale` for the
-    variables, and the flags `opening` and `warm`.
+    Its state is a PyTree with a `record`, a `bracket`, `stall` counters, the variables'
+    `reach`, and the flags `opening` and `warm`.
     """
 
     code: ClassVar[int]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import finite_or, select
+from objpen_jax._src.base.arrays import finite_or, select, when
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Options, Problem, Scales
-from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.certificate import Candidate, rounding
 from objpen_jax._src.solve.status import RUNNING, Status
 from objpen_jax._src.xla.kernels import dot, inf_norm, once, total
 
@@ -21,6 +21,15 @@ class Record(NamedTuple):
     """Of `best`; the lower the better."""
     least_violation: Array
     """The sum of the violations at `best` if that is locally least, or else infinite."""
+    start: Array
+    ceiling: Array
+    """f at the start if that is feasible, or else infinite. No answer may be worse."""
+    left_at: Array
+    """f at the last point that passed the KKT test, and was left for a restart."""
+    sloping_at: Array
+    """f at the last such point that was found to lie on a slope."""
+    undefined: Array
+    """As in `Evaluation`, at the point that was last examined."""
     scales: Scales
     """At the point that was last examined."""
     status: Array
@@ -43,6 +52,7 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
     if options.relaxation is not None:
         valid &= (options.relaxation >= 0) & (options.relaxation < jnp.inf)
     rows, unknown = jnp.zeros(problem.is_equality.shape, x.dtype), zero + jnp.nan
+    start = problem.box.clip(x)
     return Record(
         best=Candidate(
             x=x,
@@ -55,6 +65,11 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
         ),
         rank=(zero + jnp.inf, zero + jnp.inf),
         least_violation=zero + jnp.inf,
+        start=start,
+        ceiling=when(valid, lambda: _feasible_value(problem, start), zero + jnp.inf),
+        left_at=zero + jnp.inf,
+        sloping_at=zero + jnp.inf,
+        undefined=jnp.asarray(False),
         scales=Scales(variables=jnp.ones_like(x), objective=zero + 1, rows=rows + 1),
         status=jnp.where(valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT)),
         culprits=count,
@@ -64,6 +79,11 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
         level_steps=count,
         trials=count,
     )
+
+
+def _feasible_value(problem: Problem, x: Array) -> Array:
+    feasible = inf_norm(problem.violations(problem.rows(x))) == 0
+    return jnp.where(feasible, finite_or(problem.objective(x), jnp.inf), jnp.inf)
 
 
 def note_point(
@@ -83,7 +103,8 @@ def note_point(
     A point whose violation is `locally_least` yields only to a feasible one, or a lesser such.
     """
     violations = derivatives.problem.violations(derivatives.rows)
-    excess = inf_norm(violations / jnp.minimum(record.scales.rows, 1))
+    real = jnp.maximum(violations - rounding(derivatives, record.scales).rows, 0)
+    excess = inf_norm(real / jnp.minimum(record.scales.rows, 1))
     excess = jnp.where(culprits == 0, jnp.maximum(excess, jnp.sqrt(tolerance)), jnp.inf)
     merit = point.value + finite_or(2 * dot(jnp.abs(point.multipliers), violations), 0)
     tied = (excess == record.rank[0]) & (culprits == 0)
@@ -94,6 +115,7 @@ def note_point(
     # `UNBOUNDED` is a statement about the current point.
     better = certified | lesser | (better & ~kept) | (record.status == Status.UNBOUNDED)
     better |= jnp.isnan(record.best.value) & (record.culprits == 0)
+    point = point._replace(value=jnp.where(record.undefined, jnp.nan, point.value))
     least = jnp.where(lesser, summed, record.least_violation)
     best, rank = select(once(better), (point, (excess, merit)), (record.best, record.rank))
     return record._replace(best=best, rank=rank, least_violation=least, culprits=culprits)

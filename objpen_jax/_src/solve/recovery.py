@@ -11,10 +11,12 @@ from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.reach import Reach
 from objpen_jax._src.solve.certificate import Check
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.infeasibility import another_start
 from objpen_jax._src.solve.record import Record
+from objpen_jax._src.solve.review import Restart
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.stall import StallCounters
 from objpen_jax._src.solve.status import RUNNING
@@ -23,18 +25,23 @@ from objpen_jax._src.solve.status import RUNNING
 class Start(NamedTuple):
     x: Array
     distance: Array
-    least_scale: Array
+    reach: Reach
     warm: Array
 
 
 def start(problem: Problem, x: Array, options: Options) -> Start:
+    """A cold solve begins at x itself, except in the variables that are not inside their bounds."""
     box, earlier = problem.box, options.warm_start
     warm = jnp.asarray(False) if earlier is None else earlier.is_usable()
-    least = scaling.least_variable_scale(box, x)
-    push = jnp.where(warm, SHARED.warm_bound_push * options.tolerance, SHARED.bound_push)
-    inside = pushed_inside(box, x, least, push)
-    distance = positive_distance(box, inside, problem.machine_eps * least[None])
-    return Start(x=inside, distance=distance, least_scale=least, warm=warm)
+    reach, x = Reach.guessed(box, x, problem.equalities.size, warm), box.clip(x)
+    # How far x is from zero says nothing yet of how far it may be moved.
+    plain = jnp.minimum(scaling.plain_scale(box), reach.variables)
+    outside = box.total(box.present & (box.distance(x) <= 0)) != 0
+    push = jnp.maximum(SHARED.bound_push * plain, 2 * problem.machine_eps * jnp.abs(x))
+    warm_push = SHARED.warm_bound_push * options.tolerance * plain
+    inside = box.interior(x, jnp.where(warm, warm_push, jnp.where(outside, push, 0)))
+    distance = positive_distance(box, inside, problem.machine_eps * plain[None])
+    return Start(x=inside, distance=distance, reach=reach, warm=warm)
 
 
 def must_restart(inner: InnerSolver, check: Check, state: Any, blocked: Array) -> Array:
@@ -51,18 +58,25 @@ def must_restart(inner: InnerSolver, check: Check, state: Any, blocked: Array) -
 
 def finish_iteration(
     evaluation: Evaluation,
+    restart: Restart,
     before: Any,
     after: Any,
-    restarts: Array,
+    afresh: Array,
     restarted: Callable[[Any], Any],
 ) -> Any:
-    """A method's next state: `after` its step, unless that was not taken or it `restarts`.
+    """A method's next state: `after` its step, unless that was not taken or it starts again.
 
+    It does that `afresh` from where it is, or as a review has asked in `restart`.
     An iteration that ends the solve leaves no trace, so that a resumed solve can repeat it exactly.
     """
     box, record = evaluation.derivatives.problem.box, after.record
     running = record.status == RUNNING
     stall = select(running, after.stall, before.stall._replace(polishing=after.stall.polishing))
+    # The multipliers know nothing of an f that has only now become finite.
+    restarts = afresh | restart.wanted | (before.record.undefined & ~record.undefined)
+    reach = after.reach.after(after.iterate.x - before.iterate.x)
+    reach = reach._replace(variables=jnp.where(restart.wanted, restart.scale, reach.variables))
+    after = after._replace(reach=reach, last_finite=before.iterate.x)
 
     stepped = running & evaluation.usable
     unmoved = before._replace(stall=stall, record=record)
@@ -70,7 +84,8 @@ def finish_iteration(
 
     def moved() -> tuple[Array, Array]:
         x = jnp.where(stall.retrying, another_start(evaluation), after.iterate.x)
-        x = pushed_inside(box, x, after.least_scale, SHARED.bound_push)
+        # The bound push of Wächter and Biegler (2006), Section 3.6.
+        x = box.interior(jnp.where(restart.wanted, restart.x, x), SHARED.bound_push * restart.scale)
         x = jnp.where(stepped, x, _retreat(evaluation, before.last_finite, stall, record))
         return x, positive_distance(box, x, state.iterate.distance)
 
@@ -79,9 +94,10 @@ def finish_iteration(
     return state._replace(iterate=state.iterate._replace(x=x, distance=distance))
 
 
-def pushed_inside(box: Box, x: Array, least_scale: Array, share: Array | float) -> Array:
-    """The bound push of Wächter and Biegler (2006), Section 3.6, by a `share` of x's scale."""
-    return box.interior(x, share * scaling.variable_scale(box, box.clip(x), least_scale))
+def next_reach(evaluation: Evaluation, inner: InnerSolver, matters: Callable[[], Array]) -> Reach:
+    """Curvature that is only learned from past steps would lift a scale without reason."""
+    box, x = evaluation.derivatives.problem.box, evaluation.derivatives.x
+    return evaluation.reach.lifted(box, x, matters) if inner.sees_curvature else evaluation.reach
 
 
 def positive_distance(box: Box, x: Array, fallback: Array) -> Array:
@@ -104,5 +120,6 @@ def _retreat(
     x, box = evaluation.derivatives.x, evaluation.derivatives.problem.box
     scale, sense = evaluation.scales.variables, jnp.where(stall.retreats % 2 == 0, -1, 1)
     length = SHARED.first_perturbation / 2 * sense * (1 << stall.retreats).astype(x.dtype)
+    length = jnp.where(evaluation.blind, length, 0)
     aside = box.interior(last_finite + length * scale * probes(1, x)[0], SHARED.bound_push * scale)
     return jnp.where(record.steps == 0, aside, box.clip((x + last_finite) / 2))

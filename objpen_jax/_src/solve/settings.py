@@ -14,7 +14,7 @@ class Precision(NamedTuple):
     gap_floor: float
     """The duality gap that always passes, in units of `tol`. float32's `tol` is too coarse."""
     most_violation: float
-    """However large a row's terms are, rounding excuses no more."""
+    """However large an inequality's terms are, rounding excuses no more."""
     diverged_x: float
     """Beyond this no minimum is expected. In float64 it is IPOPT's `diverging_iterates_tol`."""
     diverged_f: float
@@ -79,6 +79,8 @@ class Settings:
     # Starting, and recovering from NaN.
     bound_push: float = 3e-3
     """How far inside the bounds a cold solve starts: κ₁ of Wächter and Biegler, Section 3.6."""
+    least_push: float = 3e-4
+    """A start that is nearer a bound than this is given that push, at the cost of an iteration."""
     warm_bound_push: float = 1e-2
     """The same for a warm solve, as a share of `tol`, so that a solution stays one."""
     most_warm_steps: int = 10
@@ -87,6 +89,23 @@ class Settings:
     """The first move aside from a start that gives NaN. Each further one is twice as long."""
     most_retreats: int = 8
     """By then those moves have reached a quarter of each variable's scale."""
+
+    restart_cut: float = 100.0
+    """A solve that has overshot begins again with scales this much smaller."""
+
+    # Weak directions.
+    superlinear: float = 0.1
+    """Steps that shrink by this factor show a minimum with curvature in every direction."""
+    lost_curvature: float = 30.0
+    """Curvature within this many roundings of the Hessian's entries may be rounding alone."""
+    valley_length: float = 32.0
+    """Without curvature to turn it, a slope is taken to last for this many scales."""
+    review_margin: float = 3.0
+    """A gain that the review finds must be this many times what the KKT test allows."""
+    first_stride: float = 1 / 256
+    """Along a weak direction: far enough for a cubic to show, and short of another basin."""
+    stride_stiffness: float = 10.0
+    """What a violation costs there, squared: enough to hold a row, yet slight for its bending."""
 
     # The proximal term.
     proximal_weight: float = 100.0

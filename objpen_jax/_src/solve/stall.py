@@ -9,7 +9,6 @@ from jax import Array
 from objpen_jax._src.problem.problem import Problem, Scales
 from objpen_jax._src.solve.certificate import Check
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.xla.kernels import inf_norm
 
 
 class StallCounters(NamedTuple):
@@ -56,6 +55,11 @@ class StallCounters(NamedTuple):
         radius = jnp.where(backtracked, cut, jnp.minimum(2 * self.radius, 1))
         return self._replace(travel=self.travel + travel, radius=radius, majorant=majorant)
 
+    @property
+    def chases_noise(self) -> Array:
+        """Newton's steps go on without gain where f cancels inside, as a factorisation does."""
+        return (self.idle_steps > SHARED.polishing_steps) & (self.polishing == 0)
+
     def radius_for(self, problem: Problem) -> Array | None:
         """Exact curvature needs no radius, only a line search."""
         return self.radius if problem.objective.is_gauss_newton else None
@@ -81,8 +85,3 @@ class StallCounters(NamedTuple):
             value=jnp.where(lower, value, self.value),
             travel=jnp.where(closer | lower, 0, self.travel),
         )
-
-
-def relative_size(move: Array, scales: Scales) -> Array:
-    """The largest move of a variable, as a share of its scale."""
-    return inf_norm(move / jnp.where(scales.variables > 0, scales.variables, 1))

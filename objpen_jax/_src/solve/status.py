@@ -30,6 +30,7 @@ RUNNING = -1
 
 
 # The bits that say what was not finite, in this order.
+OBJECTIVE_VALUE = 1
 _CULPRITS = (
     "the value of f",
     "the gradient of f",

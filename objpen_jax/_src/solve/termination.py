@@ -13,14 +13,16 @@ from jax import Array
 from objpen_jax._src.base.arrays import when
 from objpen_jax._src.linalg.system import NegativeCurvature
 from objpen_jax._src.problem.problem import Options, Problem
-from objpen_jax._src.problem.rescaling import ScaleLimits
-from objpen_jax._src.problem.scaling import variable_scale
-from objpen_jax._src.solve import certificate, status
+from objpen_jax._src.problem.reach import hinted_scale
+from objpen_jax._src.problem.scaling import relative_size
+from objpen_jax._src.solve import certificate, review, status
 from objpen_jax._src.solve.certificate import Candidate, Check
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.record import Record, note_point
+from objpen_jax._src.solve.review import Restart
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.solve.stall import StallCounters, relative_size
+from objpen_jax._src.solve.stall import StallCounters
+from objpen_jax._src.solve.weak_direction import WeakDirection
 from objpen_jax._src.xla.kernels import any_of, dot, inf_norm
 
 
@@ -41,10 +43,19 @@ class Findings(NamedTuple):
     saddle: Array
     damped_slope: Array
     """The slope of f, per move of one scale, that δw keeps the step from following."""
-    scale_limits: ScaleLimits
+    step: Array
+    matters: Callable[[], Array]
+    """`reach.mattering`."""
     least_violation: Array
     """The point is infeasible, and its violation is stationary."""
     polish: Callable[[], Polish]
+    weak_direction: Callable[[], WeakDirection]
+
+
+class Decision(NamedTuple):
+    stall: StallCounters
+    record: Record
+    restart: Restart
 
 
 def is_saddle(direction: NegativeCurvature, tolerance: Array) -> Array:
@@ -55,13 +66,19 @@ def _care(problem: Problem) -> int:
     return SHARED.gauss_newton_polishing if problem.objective.is_gauss_newton else 1
 
 
+def is_negligible(evaluation: Evaluation, step: Array, share: Array) -> Array:
+    """Whether it is within this `share` of each scale, or within the rounding of x."""
+    derivatives = evaluation.derivatives
+    rounded = derivatives.problem.machine_eps * jnp.abs(derivatives.x)
+    return ~any_of(~(jnp.abs(step) <= share * evaluation.scales.variables + rounded))
+
+
 def polish(
     evaluation: Evaluation,
     step: Array,
     distance: Array,
     z: Array,
     z_change: Array,
-    least_scale: Array,
     options: Options,
 ) -> Polish:
     """For a Newton step under a barrier. A tiny variable off its bound must settle relatively."""
@@ -73,11 +90,10 @@ def polish(
     inactive = 2 * moved * z < z_change
     undecided = (moved > SHARED.noticeable) & (z_change > SHARED.noticeable * z)
     undecided &= z_change * scales.variables[None] > unit * SHARED.least_bound_change
-    # A warm start's first step has wider scales than these, which must not loosen the test.
-    own = variable_scale(problem.box, derivatives.x, least_scale)
-    moves = step / jnp.where(own > 0, own, 1), jnp.where(inactive, moved / SHARED.inactive_move, 0)
-    sharp = inf_norm(*moves) <= negligible
+    sharp = is_negligible(evaluation, step, negligible)
+    sharp &= inf_norm(jnp.where(inactive, moved / SHARED.inactive_move, 0)) <= negligible
     noise = SHARED.noise * problem.machine_eps * (jnp.abs(derivatives.value) + unit)
+    noise += problem.machine_eps * derivatives.objective_terms
     sliding = relative_size(step, scales) > SHARED.noticeable
     sliding &= dot(derivatives.gradient, step) < -noise
     return Polish(sharp=sharp, changing=sliding | any_of(undecided))
@@ -102,6 +118,7 @@ def _refutes(evaluation: Evaluation, certified: Candidate, tolerance: Array) -> 
     """
     derivatives, scales = evaluation.derivatives, evaluation.scales
     fall = certified.value - derivatives.value
+    fall -= certificate.value_noise(derivatives, scales, certified.multipliers)
     away = relative_size(derivatives.x - certified.x, scales) > SHARED.noticeable
     gap = certificate.allowed_gap(derivatives, scales, tolerance)
     noticeable = SHARED.noticeable * jnp.abs(derivatives.value) + gap
@@ -116,28 +133,24 @@ def _has_descended(evaluation: Evaluation, before: StallCounters) -> Array:
 
 
 def decide(
-    evaluation: Evaluation,
-    findings: Findings,
-    options: Options,
-    patience: int,
-    state: Any,
-) -> tuple[StallCounters, Record]:
+    evaluation: Evaluation, findings: Findings, options: Options, patience: int, state: Any
+) -> Decision:
     """`patience` is the number of idle steps after which a method's `state` has stalled."""
     stall, record = state.stall, state.record
+    derivatives, scales, usable = evaluation.derivatives, evaluation.scales, evaluation.usable
+    point, check, tolerance = findings.point, findings.check, options.tolerance
     # A warm start's own point is the caller's guess, and no answer. A controller that takes one
     # step a tick would otherwise never leave a plan that is feasible.
-    forgotten = state.warm & (record.steps == 1) & evaluation.usable
+    forgotten = state.warm & (record.steps == 1) & usable
     record = record._replace(rank=(jnp.where(forgotten, jnp.inf, record.rank[0]), record.rank[1]))
-    (derivatives, scales, culprits, usable), tolerance = evaluation, options.tolerance
-    point, check, saddle = findings.point, findings.check, findings.saddle
     stall = stall.after(check, usable, point.value, tolerance, scales)
     doubtful = _is_doubtful(evaluation, findings, tolerance)
-    passing = usable & (check.error <= 1)
-    passing &= ~findings.scale_limits.refute(point.x, scales)
+    passing = usable & (check.error <= 1) & ~evaluation.undefined
     certified = passing & (~doubtful | (stall.passes > SHARED.polishing_steps))
 
     # A certified point is kept while later steps polish it.
     refuted = _refutes(evaluation, record.best, tolerance)
+    refuted |= evaluation.rescaled & (check.feasibility > 1)
     kept = certified | ((stall.polishing > 0) & ~refuted)
     ahead = when(kept, findings.polish, Polish(sharp=kept, changing=kept))
     counts = ~(ahead.changing | _has_descended(evaluation, state.stall))
@@ -145,22 +158,52 @@ def decide(
     polishing = jnp.where(kept, jnp.maximum(polished + counts, 1), 0)
 
     feasible = usable & certificate.is_nearly_feasible(derivatives, scales, tolerance)
-    least_violation = findings.least_violation & ~saddle
+    least_violation = findings.least_violation & ~findings.saddle
     nearly_feasible = feasible | (record.rank[0] <= jnp.sqrt(tolerance))
+    sharp, stalled = certified & ahead.sharp & ~ahead.changing, stall.idle_steps > patience
+    negligible = certificate.negligible_step(tolerance, derivatives.problem.machine_eps)
+    if options.warm_start is not None:
+        # Its scales trust no small value, but a small variable must still follow a small change.
+        hinted = scales._replace(variables=jnp.minimum(scales.variables, hinted_scale(point.x)))
+        follows = is_negligible(evaluation._replace(scales=hinted), findings.step, negligible)
+        sharp &= follows | (record.steps > 0)
+    # The rows have led as far as they can, and f is still not finite.
+    lost = evaluation.undefined & (stalled | (check.error <= 1) | (record.steps > 2 * patience))
     evidence = status.Evidence(
-        nonfinite=stall.retreats > SHARED.most_retreats,
+        nonfinite=(stall.retreats > SHARED.most_retreats) | lost,
         certified=kept,
-        settled=(certified & ahead.sharp & ~ahead.changing)
-        | (polishing > SHARED.polishing_steps * _care(derivatives.problem)),
+        settled=sharp | (polishing > SHARED.polishing_steps * _care(derivatives.problem)),
         least_violation=least_violation & (record.least_violation < jnp.inf),
         was_infeasible=(record.least_violation < jnp.inf) & ~nearly_feasible,
         diverged=feasible & certificate.has_diverged(derivatives, scales),
-        stalled=stall.idle_steps > patience,
+        stalled=stalled,
         out_of_steps=record.steps - record.first_step >= options.max_steps,
     )
-    record = record._replace(status=status.decide(evidence), scales=scales)
-    record = note_point(
-        record, derivatives, point, culprits, tolerance, certified, kept, least_violation
+    record = record._replace(
+        status=status.decide(evidence), scales=scales, undefined=evaluation.undefined
     )
-    retries = least_violation & (record.status == status.RUNNING)
-    return stall._replace(polishing=polishing, retrying=retries), record
+    record = note_point(
+        record, derivatives, point, evaluation.culprits, tolerance, certified, kept, least_violation
+    )
+
+    last = relative_size(point.x - state.last_finite, scales)
+    step = relative_size(findings.step, scales)
+    fast = (step <= SHARED.superlinear * last) | (state.warm & (last == 0))
+    fast &= step <= negligible
+    no = jnp.asarray(False)
+    doubts = review.Doubts(~(sharp & fast), findings.weak_direction, findings.matters)
+    withdrawn, sloping_at, restart = when(
+        record.status == status.Status.SUCCESS,
+        lambda: review.review(evaluation, point, record, doubts, options),
+        review.Verdict(no, record.sloping_at, Restart(no, point.x, scales.variables)),
+    )
+    record = record._replace(
+        sloping_at=sloping_at,
+        status=status.decide(evidence._replace(certified=kept & ~withdrawn)),
+        left_at=jnp.where(restart.wanted, record.best.value, record.left_at),
+    )
+    stall = stall._replace(
+        polishing=jnp.where(withdrawn, 0, polishing),
+        retrying=least_violation & (record.status == status.RUNNING),
+    )
+    return Decision(stall, record, restart)

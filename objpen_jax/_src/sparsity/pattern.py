@@ -16,7 +16,15 @@ from jax.extend.core import Literal
 from objpen_jax._src.base.jaxprs import interpret
 from objpen_jax._src.sparsity import rules
 from objpen_jax._src.sparsity.known import Evaluator, Known
-from objpen_jax._src.sparsity.reach import MOST_ENTRIES, Reach, TooDenseError, dense, stacked, union
+from objpen_jax._src.sparsity.reach import (
+    MOST_ENTRIES,
+    Holdings,
+    Reach,
+    TooDenseError,
+    dense,
+    stacked,
+    union,
+)
 
 # Each operation that makes a row dense marks it in a column of its own, after the variables'.
 _MOST_CULPRITS = 64
@@ -78,7 +86,7 @@ class _Reader:
         self.evaluator = evaluator
         self.variables, self.longest = variables, longest or dense_length(variables)
         self.culprits: dict[str, int] = {}
-        self.missed_index = False
+        self.missed_index, self.held = False, Holdings()
         self.budget = _MOST_EQUATIONS
 
     def identity(self, first: int, size: int) -> Reach:
@@ -99,17 +107,12 @@ class _Reader:
     def apply(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
         name, operands = equation.primitive.name, _wrapped(equation.invars, operands)
         try:
-            return self.follow(name, equation, operands)
+            outputs = self.follow(name, equation, operands)
+            for output in outputs:
+                self.held.add(_reach(output))
         except TooDenseError as error:
             raise TooDenseError(str(error) or name) from None
-        # Sparsity only saves work, so no rule may stop a solve. A dense pattern is always right.
-        except Exception:
-            reaches = list(map(_reach, operands))
-            if all(reach is None for reach in reaches):
-                return [None] * len(equation.outvars)
-            return [
-                self.marked(output, name) for output in dense(equation, reaches, lambda _: None)
-            ]
+        return outputs
 
     def follow(self, name: str, equation: Any, operands: list[Value]) -> Sequence[Value]:
         self.budget -= 1

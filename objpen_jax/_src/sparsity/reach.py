@@ -1,6 +1,7 @@
 """A `Reach` has a row for each entry of an array, which marks the variables that it depends on."""
 
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -13,10 +14,32 @@ ValueOf = Callable[[int], np.ndarray | None]
 
 # A pattern with more entries than this is no use as a sparse one, and slow even to find.
 MOST_ENTRIES = 30_000_000
+# All that are still needed may take this much, which leaves room to work within 2 GB.
+_MOST_BYTES = 5e8
 
 
 class TooDenseError(Exception):
     """Its argument is the operation at which a pattern outgrew `MOST_ENTRIES`."""
+
+
+class Holdings:
+    """The memory of the patterns that are alive."""
+
+    def __init__(self) -> None:
+        self.sizes: dict[int, int] = {}
+        self.bytes = 0
+
+    def add(self, reach: Reach | None) -> None:
+        if reach is None or id(reach) in self.sizes:
+            return
+        self.sizes[id(reach)] = size = reach.indices.nbytes + reach.data.nbytes
+        self.bytes += size
+        weakref.finalize(reach, self._release, id(reach))
+        if self.bytes > _MOST_BYTES or reach.nnz > MOST_ENTRIES:
+            raise TooDenseError
+
+    def _release(self, key: int) -> None:
+        self.bytes -= self.sizes.pop(key)
 
 
 def take(reach: Reach, rows: np.ndarray) -> Reach:

@@ -36,6 +36,10 @@ def _entrywise(equation: Any, operands: Operands, _: ValueOf) -> list[Reach]:
     return [union(list(map(spread, operands, shapes_of(equation.invars))))]
 
 
+def _placed(equation: Any, operands: Operands, _: ValueOf) -> list[Any]:
+    return list(operands)
+
+
 def _movement(equation: Any, operands: Operands, _: ValueOf) -> list[Reach]:
     every = stacked(operands)
     return [
@@ -138,7 +142,7 @@ def _convolution(equation: Any, operands: Operands, values: ValueOf) -> list[Rea
 
 
 _ENTRYWISE = """
-    abs add add_any complex conj convert_element_type copy device_put div exp imag integer_pow log
+    abs add add_any complex conj convert_element_type copy div exp imag integer_pow log
     max min mul name neg real reduce_precision reshard select_n sharding_constraint sub
 """
 
@@ -149,6 +153,7 @@ RULES: dict[str, Callable[[Any, Operands, ValueOf], list[Reach]]] = {
     "bcoo_dot_general": indexing.sparse_product,
     "conv_general_dilated": _convolution,
     "cumsum": _cumulative,
+    "device_put": _placed,
     "dot_general": _product,
     "dynamic_slice": indexing.dynamic_slice,
     "dynamic_update_slice": indexing.dynamic_update,

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from objpen_jax._src.base import jaxprs
+from objpen_jax._src.base import jaxprs, memory
 from objpen_jax._src.base.arrays import LinearMap
 from objpen_jax._src.xla import seeds
 
@@ -31,6 +31,8 @@ _MOST_OPERATIONS = 500
 _SUMS = ("add", "add_any")
 _ARITHMETIC = ("convert_element_type", "div", "mul", "neg", "select_n", "sub")
 _REGROUPING = ("broadcast_in_dim", "concatenate", "reshape", "split", "squeeze", "stack", "unstack")
+# Each column has its own copy of a function's largest array, so only this much is taken at once.
+_MOST_BYTES = 2**28
 
 
 class _UnsuitedError(Exception):
@@ -51,6 +53,10 @@ def matrix_of(
             rows = _forms(_run(traced, [identity], jaxprs.bind)[0], height)
             entries = [[row.get(column, zero) for column in range(like.size)] for row in rows]
             return jnp.stack([jnp.stack(row) for row in entries])
+    width = max(1, _MOST_BYTES // max(memory.largest_array(traced.jaxpr), 1))
+    if width < like.size:
+        columns = seeds.identity(like.size, like.dtype)
+        return jax.lax.map(jaxpr_as_fun(traced), columns, batch_size=width)[0].T
     # Leaving the columns as rows saves a copy.
     by_columns = jax.vmap(jaxpr_as_fun(traced), out_axes=0 if symmetric else 1)
     return by_columns(seeds.identity(like.size, like.dtype))[0]

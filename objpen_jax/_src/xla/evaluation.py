@@ -86,6 +86,7 @@ def _is_window_update(equation: Any) -> bool:
     numbers = equation.params["dimension_numbers"]
     # `x.at[i].apply` is a "scatter" with a function of its own.
     plain = equation.primitive.name != "scatter" or equation.params["update_jaxpr"] is None
+    plain &= isinstance(equation.invars[0].aval.dtype, np.dtype)  # Random keys cannot be padded.
     return plain and equation.invars[1].aval.ndim == 1 and not numbers.operand_batching_dims
 
 

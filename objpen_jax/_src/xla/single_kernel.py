@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from objpen_jax._src.base import memory
 from objpen_jax._src.base.arrays import without_weak_types
 from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.jaxprs import equations
@@ -22,6 +23,8 @@ from objpen_jax._src.xla import marking, reductions, regions
 
 # Entering a marked kernel costs as much as several steps, so members of a batch share it.
 _MEMBERS_PER_CALL = 32
+# A solve holds at least this many arrays as large as its largest: a matrix, and its factor.
+_WORKING_COPIES = 2
 
 Caller = Callable[[Any, Any], Any]
 
@@ -39,10 +42,8 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     small = whole and _is_small(function.trace(inputs).jaxpr)
     order = "by platform" if small or (whole and in_turn) else "lockstep"
     caller: Caller = _directly
-    if marking.is_wanted() and small:
-        caller = marking.call
-    elif marking.is_wanted() and _is_on_one_device():
-        caller = regions.call
+    if marking.is_wanted() and _is_on_one_device():
+        caller = marking.call if small else regions.call
     return _with_batching(function, inputs, caller, order)
 
 
@@ -78,6 +79,7 @@ def _with_batching(function: Any, inputs: Any, caller: Caller, order: str) -> An
         def in_turn() -> Any:
             return _map_members(function, inputs, batched[0], size, caller)
 
+        _require_memory(function, inputs, batched[0], size, order == "lockstep")
         if size == 0 or order == "lockstep":
             outputs = lockstep()
         elif order == "in turn":
@@ -87,6 +89,22 @@ def _with_batching(function: Any, inputs: Any, caller: Caller, order: str) -> An
         return split_again(outputs), jax.tree.map(lambda _: True, outputs)
 
     return merged(inputs)
+
+
+def _require_memory(function: Any, inputs: Any, batched: Any, size: int, lockstep: bool) -> None:
+    def one_member(flag: bool, leaf: Array) -> Any:
+        return jax.ShapeDtypeStruct(leaf.shape[1:] if flag else leaf.shape, leaf.dtype)
+
+    if jax.device_count() > 1:
+        return  # An outer `jit` may yet split the batch.
+    traced = jax.make_jaxpr(function)(jax.tree.map(one_member, batched, inputs))
+    each = memory.size_of(traced.out_avals)
+    each += _WORKING_COPIES * memory.largest_array(traced.jaxpr) if lockstep else 0
+    memory.require(
+        size * each,
+        f"A vmap over {size} solves",
+        "Use op.minimize_batch, which works through them in chunks, or fewer members at a time.",
+    )
 
 
 def _may_be_partitioned(inputs: Any) -> bool:

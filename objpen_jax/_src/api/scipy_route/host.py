@@ -3,7 +3,10 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator
+import queue
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,14 +29,37 @@ class Session:
 
     objective: Rows
     rows: Rows
-    x64: bool
-    """The script's own setting, under which its functions are called."""
     number: int = field(default_factory=itertools.count().__next__)
-    failure: BaseException | None = None
+    requests: queue.SimpleQueue[Any] = field(default_factory=queue.SimpleQueue)
+    replies: queue.SimpleQueue[Any] = field(default_factory=queue.SimpleQueue)
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    failed: bool = False
 
-    def raise_failure(self) -> None:
-        if self.failure is not None:
-            raise self.failure
+    def run(self, work: Callable[[], Any]) -> Any:
+        """`work()` on another thread, while this one answers its calls of the script.
+
+        XLA calls back on threads of its own, where a database or a simulator may refuse to run.
+        """
+        with ThreadPoolExecutor(1) as pool:
+            running = pool.submit(work)
+            running.add_done_callback(lambda _: self.requests.put(None))
+            try:
+                for request in iter(self.requests.get, None):
+                    self.replies.put(request())
+            except BaseException:
+                # The solver gets NaN from here on, and so ends its turn.
+                self.failed = True
+                self.replies.put(None)
+                raise
+        return running.result()
+
+    def ask(self, request: Callable[[], np.ndarray]) -> np.ndarray | None:
+        """From XLA's threads, of which one at a time has its turn."""
+        with self.lock:
+            if self.failed:
+                return None
+            self.requests.put(request)
+            return self.replies.get()
 
 
 _sessions: dict[int, Session] = {}
@@ -88,15 +114,12 @@ class _OnHost(Function):
         name = self.name
 
         def answer(number: Any, *bits: Any) -> np.ndarray:
-            session, values = _sessions[int(number)], np.full(shape, np.nan)
-            if session.failure is None:
-                # JAX would wrap an exception in one of its own, so it is kept for later.
-                try:
-                    with jax.enable_x64(session.x64):
-                        arrays = (np.array(each).ravel().view(float) for each in bits)
-                        values = getattr(getattr(session, name), method)(*arrays)
-                except BaseException as error:
-                    session.failure = error
+            session, arrays = (
+                _sessions[int(number)],
+                [np.array(each).ravel().view(float) for each in bits],
+            )
+            values = session.ask(lambda: getattr(getattr(session, name), method)(*arrays))
+            values = np.full(shape, np.nan) if values is None else values
             return np.ascontiguousarray(values).ravel().view(np.uint32).reshape(*shape, 2)
 
         bits = [lax.bitcast_convert_type(each, jnp.uint32) for each in inputs]

@@ -71,10 +71,16 @@ def read_constraints(constraints: Any, size: int) -> list[Interval]:
     return [_as_interval(each, size) for each in (() if constraints is None else constraints)]
 
 
+def row_order(intervals: list[Interval], equalities: bool) -> list[int]:
+    """SLSQP's, in which the inequalities of a constraint that also has equalities come last."""
+    mixed = [not equalities and bool(np.any(each.lower == each.upper)) for each in intervals]
+    return sorted(range(len(intervals)), key=mixed.__getitem__)
+
+
 def traceable_rows(intervals: list[Interval], x: Any, equalities: bool) -> Any:
     """`ineq` (at most zero) or `eq`, in SLSQP's order."""
     parts = [jnp.zeros(0, x.dtype)]
-    for interval in intervals:
+    for interval in (intervals[number] for number in row_order(intervals, equalities)):
         if not np.any((interval.lower == interval.upper) == equalities):
             continue
         values = jnp.ravel(jnp.asarray(_traced_values(interval, x)))

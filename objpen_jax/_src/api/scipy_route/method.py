@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,21 @@ from objpen_jax._src.solve.status import RUNNING, Status, describe
 # SLSQP scripts often ask for an ftol at rounding level, which no KKT test can meet.
 _FINEST_TOLERANCE = 1e-12
 _STOPPED_BY_CALLBACK = 99
+# One restart leaves a false trace, and another follows a change. A function that keeps changing
+# has no minimum to find.
+_MOST_RESTARTS = 2
+
+
+class _Run(NamedTuple):
+    snapshot: stepwise.Snapshot
+    """The last."""
+    turns: int
+    steps: int
+    """With those of earlier runs."""
+    stopped: bool
+    """By the callback."""
+    faithful: bool
+    last_faithful: np.ndarray
 
 
 def scipy_method(
@@ -80,14 +95,24 @@ def scipy_method(
     keywords["bounds"] = inputs.read_bounds(bounds, start.size)
     intervals = [own, *inputs.read_constraints(constraints, start.size)]
     route = routes.choose(objective, args, intervals, start, keywords)
-    snapshot, turns, stopped = _run(route, callback)
+    run = _run(route, callback, start)
+    for _ in range(_MOST_RESTARTS):
+        if run.faithful:
+            break
+        if keywords["max_steps"] is not None:
+            keywords["max_steps"] -= int(run.snapshot.steps)
+        route = routes.on_host(intervals, run.last_faithful, keywords)
+        run = _run(route, callback, run.last_faithful, run.steps)
+    snapshot, turns, stopped = run.snapshot, run.turns, run.stopped
     solution = snapshot.solution
+    if not run.faithful:
+        solution = solution._replace(status=np.int32(Status.STALLED))
     point = snapshot.point if stopped else solution.point
     gradient, count = route.gradient(np.asarray(point.x)), route.task.functions.row_counts[0]
     nfev, njev = route.evaluations(turns, int(snapshot.trials))
 
     result = OptimizeResult(
-        _summary(point, solution.steps if not stopped else snapshot.steps),
+        _summary(point, run.steps),
         success=bool(solution.status == Status.SUCCESS),
         status=_STOPPED_BY_CALLBACK if stopped else int(solution.status),
         message="The callback stopped the solve."
@@ -141,24 +166,28 @@ def _summary(point: Any, steps: Any) -> dict[str, Any]:
 
 
 def _run(
-    route: routes.Route, callback: Callable[..., Any] | None
-) -> tuple[stepwise.Snapshot, int, bool]:
-    """The last snapshot, how many there were, and whether the callback ended the solve."""
-    turns, reported = 0, 0
+    route: routes.Route, callback: Callable[..., Any] | None, start: np.ndarray, earlier: int = 0
+) -> _Run:
+    """Until the solve ends, or is found to be of other functions than the script's."""
+    turns, reported, stopped = 0, 0, False
     for snapshot in route.snapshots():
-        turns += 1
+        turns, steps = turns + 1, earlier + int(snapshot.steps)
         if callback is not None and snapshot.steps > reported:
             reported = int(snapshot.steps)
-            if _wants_to_stop(callback, snapshot) and snapshot.solution.status == RUNNING:
-                return snapshot, turns, True
-    return snapshot, turns, False
+            stopped = _wants_to_stop(callback, snapshot.point, steps)
+            stopped = stopped and snapshot.solution.status == RUNNING
+        faithful = stopped or not np.isfinite(start).all() or route.is_faithful(snapshot)
+        if stopped or not faithful:
+            break
+        start = snapshot.point.x
+    return _Run(snapshot, turns, steps, stopped, faithful, start)
 
 
-def _wants_to_stop(callback: Callable[..., Any], snapshot: stepwise.Snapshot) -> bool:
+def _wants_to_stop(callback: Callable[..., Any], point: Any, steps: int) -> bool:
     """Call back in whichever of SciPy's three forms the signature asks for."""
     from scipy.optimize import OptimizeResult
 
-    state = OptimizeResult(_summary(snapshot.point, snapshot.steps))
+    state = OptimizeResult(_summary(point, steps))
     try:
         parameters = dict(inspect.signature(callback).parameters)
     except ValueError:  # Some built-in functions have no signature.

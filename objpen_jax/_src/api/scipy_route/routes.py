@@ -1,27 +1,30 @@
 """The two ways to run a script: traced by JAX where that is faithful, and otherwise on the host."""
 
+import abc
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from objpen_jax._src.api import program
 from objpen_jax._src.api.choice import choose_inner, read_method
 from objpen_jax._src.api.scipy_route import host, stepwise
-from objpen_jax._src.api.scipy_route.inputs import Interval, traceable_rows
+from objpen_jax._src.api.scipy_route.inputs import Interval, row_order, traceable_rows
 from objpen_jax._src.api.scipy_route.script import Part, Rows
 from objpen_jax._src.api.scipy_route.stepwise import Snapshot, Task
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds
 from objpen_jax._src.newton.lbfgs import LBFGS
 from objpen_jax._src.solve.certificate import default_tolerance
+from objpen_jax._src.solve.status import RUNNING, Status
 
 # Differences of values lose a third of the digits, and more if f is large beside its changes.
 _TOLERANCE_OF_DIFFERENCES = 1e-6
-# Traced and direct values may differ by this much, since the direct call may be in float32.
-_AGREEMENT = 1e-3
+# Two ways to compute one function agree to this power of the machine epsilon, of its size.
+_AGREEMENT_POWER = 0.5
 
 
 @contextlib.contextmanager
@@ -36,7 +39,7 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-class Route:
+class Route(abc.ABC):
     """A solve that is ready to run."""
 
     name: str
@@ -45,12 +48,19 @@ class Route:
     def snapshots(self) -> Iterator[Snapshot]:
         """The script's settings hold between snapshots, where its callback runs."""
         turns = stepwise.snapshots(self.task)
-        while True:
-            with own_settings():
-                snapshot = next(turns, None)
-            if snapshot is None:
-                return
-            yield snapshot
+        return iter(lambda: self._advance(own_settings()(lambda: next(turns, None))), None)
+
+    def _advance(self, turn: Callable[[], Snapshot | None]) -> Snapshot | None:
+        return turn()
+
+    @abc.abstractmethod
+    def is_faithful(self, snapshot: Snapshot) -> bool:
+        """Whether the solver has been working on what the script's functions now compute."""
+
+    def _agree(self, found: Any, direct: np.ndarray, sizes: Any) -> bool:
+        share = self.task.functions.machine_eps**_AGREEMENT_POWER
+        alike = np.shape(found) == direct.shape
+        return alike and np.allclose(found, direct, share, share * sizes, equal_nan=True)
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         with own_settings():
@@ -65,12 +75,49 @@ class Route:
 class Traced(Route):
     name = "jax"
 
-    def __init__(self, functions: Any, parameters: Any, start: np.ndarray, keywords: Any) -> None:
+    def __init__(
+        self,
+        functions: Any,
+        parameters: Any,
+        intervals: list[Interval],
+        start: np.ndarray,
+        keywords: Any,
+    ) -> None:
+        self.intervals = intervals
         with own_settings():
             static, arrays = program.prepare(functions, parameters, start, **keywords)
         self.task = Task(
             functions, static.method, static.inner, parameters, arrays.limits, start, arrays.options
         )
+
+    def is_faithful(self, snapshot: Snapshot) -> bool:
+        """A trace freezes the globals, and takes the `except` branch of what cannot be traced."""
+        scales, points = snapshot.solution.scales, [snapshot.point.x]
+        if snapshot.solution.status != RUNNING:
+            points.append(snapshot.solution.point.x)
+        return all(self.agrees_at(x, np.r_[scales.objective, scales.rows]) for x in points)
+
+    @own_settings()
+    def agrees_at(self, x: np.ndarray, sizes: Any) -> bool:
+        problem = self.task.functions.bind(self.task.parameters, self.task.limits)
+        traced = np.r_[problem.objective(x), problem.rows(x)]
+        try:
+            return self._agree(traced, _direct(self.intervals, x), sizes)
+        except (AttributeError, TypeError):
+            # A function that fails on NumPy's arrays was written for JAX's.
+            return self._agree(traced, _direct(self.intervals, jnp.asarray(x)), sizes)
+
+
+def _direct(intervals: list[Interval], x: Any) -> np.ndarray:
+    """f and the rows, from a fresh call of each function."""
+    with np.errstate(all="ignore"):
+        own, *values = (np.array(each.function(x.copy()), float).ravel() for each in intervals)
+    rows = [own]
+    for equalities in False, True:
+        for number in row_order(intervals[1:], equalities):
+            signs, index, offsets = intervals[1 + number].rows(values[number].size, equalities)
+            rows.append(signs * (values[number][index] - offsets))
+    return np.concatenate(rows)
 
 
 class OnHost(Route):
@@ -79,8 +126,8 @@ class OnHost(Route):
     def __init__(self, parts: list[Part], start: np.ndarray, keywords: dict[str, Any]) -> None:
         if parts[0].size != 1:
             raise ValueError(f"fun must return a scalar, but returned {parts[0].size} values.")
-        self.objective, intervals = parts[0], [part.interval for part in parts]
-        self.session = host.Session(Rows(parts[:1]), Rows(parts[1:]), jax.enable_x64.value)
+        self.parts, self.objective, intervals = parts, parts[0], [part.interval for part in parts]
+        self.session = host.Session(Rows(parts[:1]), Rows(parts[1:]))
         counts, machine_eps = self.session.rows.counts, max(part.machine_eps for part in parts)
         inner, tolerance = keywords["inner"], default_tolerance(machine_eps)
         if not all(interval.jacobian for interval in intervals):
@@ -105,8 +152,27 @@ class OnHost(Route):
     def snapshots(self) -> Iterator[Snapshot]:
         with host.serving(self.session):
             for snapshot in super().snapshots():
-                self.session.raise_failure()
+                for part in self.parts:
+                    part.scale = snapshot.solution.scales.variables
                 yield snapshot
+
+    def _advance(self, turn: Callable[[], Snapshot | None]) -> Snapshot | None:
+        return self.session.run(turn)
+
+    def is_faithful(self, snapshot: Snapshot) -> bool:
+        """A callback may have changed them since the answer was evaluated."""
+        point, scales, status, *_ = snapshot.solution
+        if status != Status.SUCCESS:
+            return True
+        for part in self.parts:
+            part.forget()
+        rows, count = self.session.rows.values(point.x), self.session.rows.counts[0]
+        violation = np.r_[rows[:count], np.abs(rows[count:])].max(initial=0)
+        return self._agree(
+            np.r_[point.value, point.feasibility],
+            np.r_[self.objective.values(point.x), violation],
+            np.r_[scales.objective, scales.rows.max(initial=0)],
+        )
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         return self.objective.jacobian(x)[0] if np.isfinite(x).all() else np.full(x.size, np.nan)
@@ -123,9 +189,7 @@ def choose(
     keywords: dict[str, Any],
 ) -> Route:
     """`intervals` begins with f. `traceable` is f too, but takes `args`, which can be traced."""
-    with own_settings():
-        limits = read_bounds(keywords["bounds"] or (None, None), Layout.of(start))
-    inside = np.clip(start, *limits)
+    limits = _limits(start, keywords)
     # Any failure to trace leads to the host, where a real fault of the script's shows as it is.
     try:
         with own_settings():
@@ -136,16 +200,22 @@ def choose(
                 Layout.of(start),
                 args,
             )
-            problem = functions.bind(parameters, limits)
-            traced = np.r_[problem.objective(inside), problem.rows(inside)]
+            functions.bind(parameters, limits)
     except Exception:
-        return OnHost([Part(interval, inside, limits) for interval in intervals], start, keywords)
-    # A function that catches its own exceptions can trace to something else than it computes.
-    # One that fails on NumPy's arrays was written for JAX's.
-    with contextlib.suppress(AttributeError, TypeError):
-        parts = [Part(interval, inside, limits) for interval in intervals]
-        direct = np.r_[parts[0].values(inside), Rows(parts[1:]).values(inside)]
-        size = _AGREEMENT * (1 + np.abs(direct[np.isfinite(direct)]).max(initial=0))
-        if direct.shape != traced.shape or not np.allclose(traced, direct, 0, size, equal_nan=True):
-            return OnHost(parts, start, keywords)
-    return Traced(functions, parameters, start, keywords)
+        return on_host(intervals, start, keywords)
+    route = Traced(functions, parameters, intervals, start, keywords)
+    # The sizes are not known yet. This only spares a compilation, since each step checks again.
+    if route.agrees_at(np.clip(start, *limits), 1 + np.abs(start).max()):
+        return route
+    return on_host(intervals, start, keywords)
+
+
+def on_host(intervals: list[Interval], start: np.ndarray, keywords: dict[str, Any]) -> Route:
+    limits = _limits(start, keywords)
+    parts = [Part(interval, np.clip(start, *limits), limits) for interval in intervals]
+    return OnHost(parts, start, keywords)
+
+
+@own_settings()
+def _limits(start: np.ndarray, keywords: dict[str, Any]) -> np.ndarray:
+    return read_bounds(keywords["bounds"] or (None, None), Layout.of(start))

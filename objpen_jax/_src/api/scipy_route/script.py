@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from objpen_jax._src.api.scipy_route.inputs import Interval
+from objpen_jax._src.api.scipy_route.inputs import Interval, row_order
 
 _SINGLE, _DOUBLE = (float(np.finfo(kind).eps) for kind in (np.float32, np.float64))
 # The solver returns to the current point and to the one before, between trials of others.
 _REMEMBERED_POINTS = 4
+# A start below this is more likely a zero than a hint of the variable's unit.
+_SMALLEST_HINT = 1e-4
+# A move of fewer roundings of x than this might be lost altogether.
+_LEAST_ROUNDINGS = 4
 
 
 def _dense(value: Any, size: int) -> np.ndarray:
@@ -29,11 +33,20 @@ class Part:
         remembering = functools.lru_cache(_REMEMBERED_POINTS)
         self._values = remembering(lambda key: self._call(np.frombuffer(key)))
         self._jacobians = remembering(lambda key: self._jacobian(np.frombuffer(key)))
+        self.size = 0
         self.size = self.values(start).size
+        # Until the solver has measured it, a scale errs on the short side. The start is the only
+        # hint of a unit below one.
+        hint = np.where(start == 0, 1, np.clip(np.abs(start), _SMALLEST_HINT, 1))
+        self.scale = np.minimum(hint, self.upper - self.lower)
 
     @functools.cached_property
     def machine_eps(self) -> float:
         return _SINGLE if self._is_single_precision() else _DOUBLE
+
+    def forget(self) -> None:
+        self._values.cache_clear()
+        self._jacobians.cache_clear()
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self._values(x.tobytes())
@@ -54,7 +67,13 @@ class Part:
 
     def _call(self, x: np.ndarray) -> np.ndarray:
         self.calls += 1
-        values = self.interval.function(x.copy())
+        try:
+            values = self.interval.function(x.copy())
+        except OverflowError:
+            # It is `math`'s word for infinity. Away from the start, that only rejects a trial.
+            if not self.size:
+                raise
+            return np.full(self.size, np.inf)
         if values is None or np.asarray(values).dtype.kind in "bc":
             raise TypeError(
                 f"fun and the constraints must return real numbers, but one returned {values!r}. "
@@ -74,15 +93,13 @@ class Part:
             )
         return jacobian.reshape(self.size, x.size)
 
-    def _sizes(self, x: np.ndarray, machine_eps: float) -> np.ndarray:
-        """Each variable's size. The start is the only hint of a unit below one."""
-        hint = np.where(self.start == 0, 1, np.clip(np.abs(self.start), machine_eps**0.25, 1))
-        return np.minimum(np.maximum(np.abs(x), hint), self.upper - self.lower)
-
     def _differences(self, function: Callable[..., Any], x: np.ndarray, noise: float) -> np.ndarray:
         """Second-order differences: central, or one-sided beside a bound."""
         here = functools.cache(lambda: function(x))
-        steps = noise ** (1 / 3) * self._sizes(x, self.machine_eps)
+        # This balances the error of the formula against rounding, which grows with |x|.
+        steps = np.cbrt(noise * self.scale**2 * np.maximum(self.scale, np.abs(x)))
+        steps = np.maximum(steps, _LEAST_ROUNDINGS * self.machine_eps * np.abs(x))
+        steps = np.minimum(steps, (self.upper - self.lower) / 4)
 
         def column(index: int) -> np.ndarray:
             def at(offset: float) -> np.ndarray:
@@ -108,7 +125,10 @@ class Part:
             return False
         irregular = np.random.default_rng(0).uniform(1e-3, 2e-3, self.start.size)
         inward = np.where(self.upper - self.start > self.start - self.lower, 1, -1)
-        values = self._call(self.start + inward * irregular * self._sizes(self.start, _SINGLE))
+        length = np.maximum(self.scale, 1e3 * _LEAST_ROUNDINGS * _SINGLE * np.abs(self.start))
+        values = self._call(
+            np.clip(self.start + inward * irregular * length, self.lower, self.upper)
+        )
         moved = values[np.isfinite(values) & (values != self.values(self.start))]
         with np.errstate(over="ignore"):
             return bool(moved.size and np.all(moved == moved.astype(np.float32)))
@@ -122,7 +142,8 @@ class Rows:
         self.signs, self.index, self.offsets = np.zeros(0), np.zeros(0, int), np.zeros(0)
         counts = []
         for equalities in False, True:
-            for part, start in zip(parts, starts, strict=False):
+            for number in row_order([part.interval for part in parts], equalities):
+                part, start = parts[number], starts[number]
                 signs, index, offsets = part.interval.rows(part.size, equalities)
                 self.signs, self.offsets = np.r_[self.signs, signs], np.r_[self.offsets, offsets]
                 self.index = np.r_[self.index, start + index]

@@ -1,0 +1,151 @@
+"""The last look at a solve that is about to succeed.
+
+A small gradient and a small step prove little where the curvature is small too: on the floor of a
+narrow valley, at an inflection, or on a plateau. So such directions are walked along. Nor is a
+point an answer if the start was feasible and better.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from objpen_jax._src.base.arrays import finite_or, select, when
+from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.problem.scaling import relative_size, widest_scale
+from objpen_jax._src.solve import certificate
+from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.record import Record
+from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.solve.weak_direction import WeakDirection
+from objpen_jax._src.xla.kernels import any_of, dot, once, total
+
+
+class Doubts(NamedTuple):
+    slow: Array
+    """The last steps did not shrink as they do where every direction has curvature."""
+    weak_direction: Callable[[], WeakDirection]
+    matters: Callable[[], Array]
+    """`reach.mattering`."""
+
+
+class Restart(NamedTuple):
+    wanted: Array
+    x: Array
+    scale: Array
+
+
+class Verdict(NamedTuple):
+    withdrawn: Array
+    sloping_at: Array
+    """As in `Record`."""
+    restart: Restart
+
+
+class _Stride(NamedTuple):
+    length: Array
+    rising: Array
+    fall: Array
+    """The greatest so far, at `x`."""
+    x: Array
+
+
+def review(
+    evaluation: Evaluation, point: Candidate, record: Record, doubts: Doubts, options: Options
+) -> Verdict:
+    derivatives, scales, no = evaluation.derivatives, evaluation.scales, jnp.asarray(False)
+    box = derivatives.problem.box
+    # A relaxed solution is meant to be worse than the best.
+    exact = ~no if options.relaxation is None else options.relaxation == 0
+    # A barrier leaves a slope and a fall of about its own products.
+    products = jnp.where(box.present, point.bound_multipliers * box.distance(point.x), 0)
+    allowed = total(jnp.abs(point.multipliers * derivatives.rows), products)
+    allowed += SHARED.review_margin * certificate.allowed_gain(
+        derivatives, scales, options.tolerance
+    )
+    blur = allowed + certificate.value_noise(derivatives, scales, point.multipliers)
+
+    move, length, gain = when(
+        exact & doubts.slow & evaluation.usable,
+        lambda: _downhill(evaluation, point, doubts.weak_direction(), options.tolerance),
+        (jnp.zeros_like(point.x), 0 * blur, 0 * blur),
+    )
+    # Variables that f no longer feels may have been carried on to a plateau.
+    back = record.start - point.x
+    back = jnp.where(exact & (jnp.abs(back) < SHARED.noticeable * doubts.matters()), back, 0)
+    strides = jnp.stack([move, back]), jnp.stack([length, 0 * length])
+    falls, points = lax.map(lambda pair: _walk(evaluation, point, *pair, blur), strides)
+    lower = jnp.where(falls[1] > falls[0], points[1], points[0])
+    # A restart that has only led back here followed a false fall, made by the bending of the rows.
+    escapes = any_of(falls > blur) & (point.value < record.left_at - blur)
+
+    gap = certificate.allowed_gap(derivatives, scales, options.tolerance)
+    overshot = exact & (record.best.value > record.ceiling + blur + SHARED.noise * gap)
+    # Long steps led here, so the next are to be shorter.
+    scale = jnp.where(back == 0, scales.variables, jnp.minimum(scales.variables, jnp.abs(back)))
+    scale = jnp.where(overshot | (falls[1] > blur), scale / SHARED.restart_cut, scales.variables)
+    restart = Restart(overshot | escapes, jnp.where(overshot, record.start, lower), scale)
+    # A valley that bends has no lower point on a straight line, and yet its floor slopes.
+    sloping = (gain > allowed) | (point.value > record.sloping_at - blur)
+    # A clear slope stands until f has fallen, or rounding would sooner or later hide it.
+    clear = gain > SHARED.decisive / SHARED.review_margin * allowed
+    return Verdict(
+        sloping | restart.wanted, jnp.where(clear, point.value, record.sloping_at), restart
+    )
+
+
+def _downhill(
+    evaluation: Evaluation, point: Candidate, weak: WeakDirection, tolerance: Array
+) -> tuple[Array, Array, Array]:
+    """The move in the sense that lowers the Lagrangian; Newton's share of it; and its gain."""
+    derivatives, scales = evaluation.derivatives, evaluation.scales
+    problem, of_rows = derivatives.problem, derivatives.backward(point.multipliers)
+    residual = derivatives.gradient + of_rows - problem.box.transposed(point.bound_multipliers)
+    slope = dot(residual, weak.move)
+    terms = dot(jnp.abs(derivatives.gradient) + jnp.abs(of_rows), jnp.abs(weak.move))
+    # A sum of squares has terms of this size in its gradient, though they cancel.
+    terms += jnp.sqrt(jnp.abs(point.value) * weak.terms)
+    real = jnp.maximum(jnp.abs(slope) - SHARED.rounding_errors * problem.machine_eps * terms, 0)
+    # Rounding puts x beside the floor of a valley that bends, where the wall lends it curvature.
+    lent = SHARED.lost_curvature * problem.machine_eps * weak.terms
+    # The scales are those of its width, and it may run on far beyond them.
+    widest = scales._replace(variables=widest_scale(problem.box, point.x))
+    longest = jnp.minimum(1 / relative_size(weak.move, widest), SHARED.valley_length)
+    length = finite_or(real / jnp.maximum(weak.curvature - lent, real / longest), 0)
+    # However slight a slope is, it is no minimum's if it steepens.
+    doubt = SHARED.noise * lent + jnp.sqrt(tolerance) * dot(jnp.abs(of_rows), jnp.abs(weak.move))
+    gain = jnp.where((real > 0) & (weak.curvature < -doubt), jnp.inf, real * length / 2)
+    return jnp.where(slope > 0, -weak.move, weak.move), jnp.minimum(length, 1), gain
+
+
+def _walk(
+    evaluation: Evaluation, point: Candidate, move: Array, length: Array, blur: Array
+) -> tuple[Array, Array]:
+    """The greatest fall of the augmented Lagrangian before it rises by `blur`, and where it is."""
+    derivatives, scales = evaluation.derivatives, evaluation.scales
+    problem, box = derivatives.problem, derivatives.problem.box
+    # No function is evaluated on a bound, where it may be undefined.
+    margin = jnp.minimum(point.x - box.lower, box.upper - point.x)
+    margin = jnp.minimum(margin, SHARED.bound_push * jnp.minimum(scales.variables, jnp.abs(move)))
+
+    def stride(last: _Stride) -> _Stride:
+        x = once(box.interior(point.x + last.length * move, margin))
+        rows = problem.rows(x)
+        rise = problem.objective(x) - point.value + dot(point.multipliers, rows - derivatives.rows)
+        misses = problem.violations(rows) / scales.rows
+        rise += SHARED.stride_stiffness * scales.objective * dot(misses, misses)
+        fall, x = select(-rise > last.fall, (-rise, x), (last.fall, last.x))
+        # The strides double, and then halve what is left of the move.
+        length = jnp.minimum(2 * last.length, (1 + last.length) / 2)
+        length = jnp.where((last.length < 1) & (length > 1 - SHARED.first_stride), 1, length)
+        return _Stride(length, ~(rise + fall <= blur) | (last.length >= 1), fall, x)
+
+    first = _Stride(
+        jnp.clip(length, SHARED.first_stride, SHARED.noticeable),
+        ~any_of(move != 0),
+        0 * blur,
+        point.x,
+    )
+    return lax.while_loop(lambda last: ~last.rising, stride, first)[2:]

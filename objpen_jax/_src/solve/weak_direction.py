@@ -1,0 +1,64 @@
+"""The direction in which a point that passes the KKT test is least firmly held.
+
+Newton's last step points that way. A formed Hessian may have no digit left for its curvature, but a
+product with the Hessian has, since it does not square the condition number.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from objpen_jax._src.base.arrays import finite_or
+from objpen_jax._src.linalg.system import System
+from objpen_jax._src.newton.inertia import Attempt
+from objpen_jax._src.problem.linearisation import Linearisation
+from objpen_jax._src.problem.problem import Scales
+from objpen_jax._src.problem.scaling import relative_size
+from objpen_jax._src.xla.kernels import dot, inf_norm, once, total
+
+# Of inverse iteration. The second weakest direction may be only ten times as firm.
+_ROUNDS = 4
+
+
+class WeakDirection(NamedTuple):
+    move: Array
+    """Of one scale, in the user's units."""
+    curvature: Array
+    """Of the barrier problem along it; infinite if that is unknown."""
+    terms: Array
+    """The size of the Hessian's entries that make up that curvature."""
+
+    @classmethod
+    def along(cls, step: Array, scales: Scales) -> "WeakDirection":
+        """For a method that has no curvature."""
+        size = relative_size(step, scales)
+        return cls(finite_or(step / size, 0), jnp.full_like(size, jnp.inf), jnp.zeros_like(size))
+
+    @classmethod
+    def of(
+        cls,
+        derivatives: Linearisation,
+        scales: Scales,
+        system: System,
+        attempt: Attempt,
+        multipliers: Array,
+        unit: Array,
+    ) -> "WeakDirection":
+        """From Newton's step. The `system` is scaled so that 1 stands for this `unit` of f."""
+        factor = attempt.factor
+
+        def iterate(_: Array, vector: Array) -> Array:
+            vector, _ = system.approximate(factor, (vector, jnp.zeros_like(factor.delta_c)))
+            return vector / inf_norm(vector)
+
+        vector = attempt.answer.step / inf_norm(attempt.answer.step)
+        if system.factorises:
+            vector = lax.fori_loop(0, _ROUNDS, iterate, vector)
+        vector = once(finite_or(vector, 0))
+        move = scales.variables * vector
+        product = derivatives.hessian_map(jnp.ones_like(unit), multipliers, scales)
+        held = (factor.diagonal - attempt.delta_w) * vector**2
+        held = total(held, system.forward(vector) ** 2 / factor.delta_c)
+        curvature = scales.objective * dot(move, product(move)) + unit * held
+        return cls(move, curvature, unit * dot(system.curvature_sizes(), vector**2))
