@@ -16,6 +16,7 @@ from objpen_jax._src.newton.lbfgs import LBFGS
 from objpen_jax._src.newton.solvers import Newton, NewtonCG, SparseNewton
 from objpen_jax._src.problem.smoothing import smooth_plus, smoothed_penalty
 from objpen_jax._src.solve.status import Status
+from objpen_jax._src.training.loss import constrained_loss
 
 __all__ = [
     "LBFGS",
@@ -25,6 +26,7 @@ __all__ = [
     "SparseNewton",
     "Status",
     "between",
+    "constrained_loss",
     "least_squares",
     "minimax",
     "minimize",

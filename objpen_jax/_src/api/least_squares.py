@@ -2,37 +2,38 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from objpen_jax._src.api import conversion, execution, program
+from objpen_jax._src.api import execution, program
 from objpen_jax._src.api.auxiliary import split_aux
+from objpen_jax._src.api.covariance import covariance
 from objpen_jax._src.api.result import Result, fields_of, serialisable
-from objpen_jax._src.base.arrays import finite_or, flatten
+from objpen_jax._src.base.arrays import flatten, is_traced
 from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture import cache
+from objpen_jax._src.capture.checks import checked_call
 from objpen_jax._src.capture.functions import Functions, Parameters, read_functions
-from objpen_jax._src.capture.inputs import Layout, read_start
-from objpen_jax._src.xla.entrywise import matrix_of
-
-# The covariance is a dense matrix, found from dense Jacobians of at most this many entries.
-_MOST_ENTRIES = 2_000_000
+from objpen_jax._src.capture.inputs import Layout, read_number, read_start
+from objpen_jax._src.capture.residuals import LOSSES, join_complex, robust, split_complex
 
 
 @serialisable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class LeastSquaresResult(Result):
-    """A `Result` whose `fun` is half the sum of squares.
+    """A `Result` whose `fun` is half the sum of squares, or of a robust loss.
 
     Attributes:
         fit_residuals: The value of the residuals at x. `residuals` holds those of the KKT test.
         covariance: Of the flattened x, with the active constraints held, and with the noise
-            estimated from the fit. It is infinite if the data do not determine x, and None if
-            n·(n + residuals + constraints) is over two million. It has no derivative.
+            estimated from the fit. It is infinite if the data do not determine x, and None for
+            a very large fit. It has no derivative.
     """
 
     fit_residuals: Any
@@ -46,17 +47,22 @@ def least_squares(
     ineq: Any = None,
     eq: Any = None,
     args: Any = (),
+    loss: Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] = "linear",
+    f_scale: ArrayLike = 1.0,
     has_aux: bool = False,
     **options: Any,
 ) -> LeastSquaresResult:
     """Minimise half the sum of squares of residuals(x), subject to constraints.
 
-    The steps use Gauss-Newton curvature, and so only the residuals' first derivatives. The
-    derivative of the solution is exact all the same. The keywords are those of `minimize`.
+    The steps are Levenberg and Marquardt's, by QR, and Newton's near the end. The other keywords
+    are those of `minimize`.
 
     Args:
-        residuals: A function `residuals(x, *args)` that returns an array or a PyTree.
+        residuals: A function `residuals(x, *args)` that returns an array or a PyTree. A
+            complex entry counts as its real and imaginary parts.
         x0: The start, as in `minimize`.
+        loss: ρ, as in SciPy. Each residual r then costs f_scale²·ρ(r²/f_scale²)/2.
+        f_scale: The size of residual at which a robust loss begins to give way.
 
     Returns:
         A `Result` that also has `fit_residuals` and `covariance`.
@@ -67,67 +73,56 @@ def least_squares(
     >>> [round(float(entry), 2) for entry in fit.x]
     [1.5, 1.5]
     """
-    start, (values, aux_at) = read_start(x0), split_aux(residuals, has_aux, "residuals")
+    if not isinstance(loss, str) or loss not in LOSSES:
+        raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, not {loss!r}.")
+    start, (given, aux_at) = read_start(x0), split_aux(residuals, has_aux, "residuals")
+    layout = Layout.of(start)
+    width = _read_f_scale(f_scale, layout.dtype)
+
+    def plain(*inputs: Any) -> Any:
+        return split_complex(given(*inputs))
+
+    def weighed(*inputs: Any) -> Array:
+        return robust(flatten(checked_call(plain, "residuals", *inputs), layout.dtype), loss, width)
+
     functions, parameters, _ = read_functions(
-        values, ineq, eq, Layout.of(start), args, squares=True
+        plain if callable(given) else given, ineq, eq, layout, args, squares=True, source=residuals
     )
-    static, arrays = program.prepare(functions, parameters, start, **options)
+    solved = functions, parameters
+    if loss != "linear":
+        solved = read_functions(weighed, ineq, eq, layout, args, squares=True, source=residuals)[:2]
+    static, arrays = program.prepare(*solved, start, **options)
     result = execution.solve(static, arrays)
-    finish = cache.jitted(_statistics, functions, volatile=functions.volatile)
-    misses, covariance = finish(parameters, arrays.limits, result)
+    finish = cache.jitted(_statistics, functions, loss, volatile=functions.volatile)
+    misses, spread = finish(parameters, arrays.limits, result, width)
     fields = fields_of(result)
     fields["aux"] = aux_at(result.x, args)
-    return LeastSquaresResult(**fields, fit_residuals=misses, covariance=covariance)
+    return LeastSquaresResult(**fields, fit_residuals=misses, covariance=spread)
+
+
+def _read_f_scale(f_scale: Any, dtype: np.dtype) -> Any:
+    """As an array, so that another value needs no new compilation. A traced bad one gives NaN."""
+    width = read_number(f_scale, "f_scale", dtype)
+    if is_traced(width):
+        return jnp.where(width > 0, width, jnp.nan)[None]
+    if not 0 < width < np.inf:
+        raise ValueError(
+            f"f_scale must be finite and above zero, not {f_scale}. Pass the size of residual "
+            "at which a point begins to count as an outlier."
+        )
+    return np.reshape(width, 1)
 
 
 @solver_arithmetic()
 def _statistics(
-    functions: Functions, parameters: Parameters, limits: Array, result: Result
+    functions: Functions,
+    loss: str,
+    parameters: Parameters,
+    limits: Array,
+    result: Result,
+    f_scale: Array,
 ) -> tuple[Any, Array | None]:
     x, layout = flatten(result.x, limits.dtype), functions.row_layout(functions.objective)
-    misses = layout.restore(functions.evaluate(0, parameters, x, residuals=True))
-    if x.size * (x.size + layout.size + sum(functions.row_counts)) > _MOST_ENTRIES:
-        return misses, None
-    parameters, limits, result, x = lax.stop_gradient((parameters, limits, result, x))
-    function = functions.differentiated(0, parameters, residuals=True)
-    values, forward, _ = function.linearise(x)
-    jacobian = matrix_of(forward, x, function.vectorises)
-    # In these units each parameter moves the residuals equally.
-    norms = jnp.linalg.norm(jacobian, axis=0)
-    scale = jnp.where(norms > 0, 1 / norms, 1)
-    free = _free_directions(functions, parameters, limits, result, scale)
-
-    _, sizes, directions = jnp.linalg.svd((jacobian * scale[None]) @ free, full_matrices=False)
-    count = jnp.round(jnp.trace(free))
-    inverse = jnp.where(jnp.arange(sizes.size) < count, 1 / sizes, 0)
-    root = inverse[:, None] * (directions @ free) * scale[None]
-    covariance = root.T @ root * jnp.sum(values**2) / (values.size - count)
-    determined = (values.size > count) & (
-        jnp.max(inverse) * functions.machine_eps * values.size < 1
-    )
-    return misses, jnp.where(determined, covariance, jnp.inf)
-
-
-def _free_directions(
-    functions: Functions, parameters: Parameters, limits: Array, result: Result, scale: Array
-) -> Array:
-    """The projection on to the moves that keep the active constraints, in variables over `scale`.
-
-    In those units the curvature is about 1, so a constraint is active if its multiplier is larger
-    than its slack.
-    """
-    problem, x = functions.bind(parameters, limits, exact=False), flatten(result.x, limits.dtype)
-    multipliers, bound_multipliers = conversion.flat_multipliers(
-        functions, result.multipliers, limits
-    )
-    box = problem.box
-    pressed = bound_multipliers * scale[None] ** 2 > box.distance(x)
-    free = (~box.fixed & ~box.total(box.present & pressed)).astype(x.dtype)
-    if not multipliers.size:
-        return jnp.diag(free)
-    rows, forward, _ = problem.rows.linearise(x)
-    normals = finite_or(matrix_of(forward, x, problem.rows.vectorises) * (scale * free)[None], 0)
-    norms = jnp.linalg.norm(normals, axis=1)
-    active = problem.is_equality | (multipliers * norms**2 > jnp.abs(rows))
-    normals = jnp.where((active & (norms > 0))[:, None], normals / norms[:, None], 0)
-    return jnp.diag(free) - jnp.linalg.pinv(normals) @ normals
+    misses = join_complex(layout.restore(functions.evaluate(0, parameters, x, residuals=True)))
+    parameters, limits, result, f_scale = lax.stop_gradient((parameters, limits, result, f_scale))
+    return misses, covariance(functions, parameters, limits, result, loss, f_scale)

@@ -146,7 +146,7 @@ class Functions:
     def differentiated(
         self, index: int, parameters: Parameters, residuals: bool = False
     ) -> Differentiated:
-        """With `residuals`, the objective's own vector, of which no second derivative is asked."""
+        """With `residuals`, the objective's own vector, whose curvature may be by differences."""
         parameters = without_weak_types(parameters)
         plain = functools.partial(self.evaluate, index, parameters, residuals=residuals)
         function = functools.partial(self._jitted, index, parameters, residuals=residuals)
@@ -173,9 +173,9 @@ class Functions:
         """Unless `exact`, a sum of squares gets Gauss-Newton curvature."""
         counts = {index: count for index, count in enumerate(self.row_counts, 1) if count}
         rows = [self.differentiated(index, parameters) for index in counts]
-        objective: Function = self.differentiated(0, parameters, self.squares and not exact)
-        if self.squares and not exact:
-            objective = SumOfSquares(objective, dense=self.layout.size <= SMALL)
+        fits = self.squares and not exact
+        own = self.differentiated(0, parameters, residuals=fits)
+        objective: Function = SumOfSquares(own, dense=self.layout.size <= SMALL) if fits else own
         return Problem(
             objective=objective,
             rows=Stacked(rows, list(counts.values())),
@@ -195,12 +195,13 @@ def read_functions(
     ineq_name: str = "ineq",
     members: Sequence[Any] | None = None,
     squares: bool = False,
+    source: Any = None,
 ) -> tuple[Functions, Parameters, list[bool]]:
     """Trace the functions once each, and say which leaves of `args` were traced.
 
     If a function needs the value of an argument, for a shape, a branch or a call of NumPy, it is
     traced again with fewer of them. In a batch, `members` has the type of one member's share for
-    each leaf that is mapped, and None for the others.
+    each leaf that is mapped, and None for the others. `source` is the user's own f, if f wraps it.
     """
     name = "residuals" if squares else "f"
     if not callable(f):
@@ -242,8 +243,8 @@ def read_functions(
         )
         values = [arguments.snapshot(leaves[place]) for place in places]
         objective, inequalities, equalities = traced
-        source: Any = getattr(f, "__code__", type(f))
-        functions = Functions(layout, objective, inequalities, equalities, source, squares)
+        code: Any = getattr(f if source is None else source, "__code__", type(f))
+        functions = Functions(layout, objective, inequalities, equalities, code, squares)
         return functions, Parameters(values, constants), chosen, faithful
 
     *preferred, last = arguments.choices(leaves, [member is not None for member in members])

@@ -55,6 +55,8 @@ class System(abc.ABC):
 
     factorises: ClassVar[bool] = True
     """Whether `factor` does the work, and so finds any negative curvature."""
+    has_root: ClassVar[bool] = False
+    """Whether H is kept as a root, so that `curvature` has twice the digits of a formed matrix."""
 
     @abc.abstractmethod
     def curvature(self, step: Array) -> Array:

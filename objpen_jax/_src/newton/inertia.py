@@ -19,6 +19,8 @@ _MOST_ATTEMPTS = 30
 # The δw that is needed changes slowly, so the search starts just below the last and grows
 # gently. After `_GENTLE_ATTEMPTS` it was evidently far off.
 _DECAY, _GROWTH, _GENTLE_ATTEMPTS = 3, 8, 4
+# With a radius, δw grows by this much more than the step is too long.
+_PAST_EDGE = 1.5
 # A δw that barely changes a well-scaled step.
 FIRST_DELTA_W = 1e-3
 
@@ -61,9 +63,12 @@ def corrected_step(
         answer = system.solve(factor, right)
         size = inf_norm(answer.step)
         accepted = jnp.isfinite(size)
-        if radius is not None:
-            accepted &= (size <= radius) | (last.delta_w >= 1)
         growth = jnp.where(last.number > _GENTLE_ATTEMPTS, _GROWTH**2, _GROWTH)
+        if radius is not None:
+            # A step shrinks no faster than δw grows, so this lands near the region's edge.
+            edge = jnp.where(last.number > _GENTLE_ATTEMPTS, growth, _PAST_EDGE) * size / radius
+            growth = jnp.where(accepted, jnp.minimum(edge, _GROWTH**2), growth)
+            accepted &= (size <= radius) | (last.delta_w >= 1)
         raised = jnp.maximum(growth * last.delta_w, last_delta_w / decay)
         return Attempt(
             number=last.number + 1,

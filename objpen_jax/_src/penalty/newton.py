@@ -21,7 +21,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import finite_or, when
+from objpen_jax._src.linalg.system import System
 from objpen_jax._src.newton import inertia
+from objpen_jax._src.newton.fitting import fitted
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.penalty.function import Penalty
 from objpen_jax._src.penalty.settings import SETTINGS
@@ -94,9 +96,8 @@ class NewtonStep:
         # Below M the true Hessian is slightly indefinite, which would send steps along f = M.
         weight = jnp.maximum(slopes.sigma, 0)
         self.weight, self.estimates = weight, estimates
-        self.system = derivatives.system(
-            weight, estimates, evaluation.scales._replace(objective=unit)
-        )
+        scales = evaluation.scales._replace(objective=unit)
+        system = derivatives.system(weight, estimates, scales)
         secants = row_curvature(G, derivatives.rows, iterate.slopes)
         stiffness = jnp.where(problem.is_equality, 2, 1) * secants * G.scaling.rows**2
         delta_c = unit / jnp.maximum(stiffness * row_sizes**2, problem.machine_eps**2 * unit)
@@ -121,14 +122,20 @@ class NewtonStep:
         coarse = (1 + delta_c) * rounded.rows / row_sizes
         settled = inf_norm(lag / coarse) < SHARED.noise * problem.machine_eps
         lag = jnp.where(state.rows_pass & settled, 0, lag)
-        self.attempt = inertia.corrected_step(
-            self.system,
-            jnp.where(box.fixed, 1, box.total(sides)) + proximal + floor,
-            delta_c,
-            (-estimated * scale / unit, -lag),
-            state.memory.least_delta_w,
-            state.memory.last_delta_w,
-            state.stall.radius_for(problem),
+
+        def solve(system: System) -> inertia.Attempt:
+            return inertia.corrected_step(
+                system,
+                jnp.where(box.fixed, 1, box.total(sides)) + proximal + floor,
+                delta_c,
+                (-estimated * scale / unit, -lag),
+                state.memory.least_delta_w,
+                state.memory.last_delta_w,
+                state.stall.radius_for(problem),
+            )
+
+        self.system, self.attempt, self.arc = fitted(
+            derivatives, (weight, estimates), scales, system, solve
         )
 
         # The term of rank one, by the Sherman-Morrison formula.
@@ -309,7 +316,11 @@ class NewtonStep:
                 trials=last.trials + 1,
                 accepted=accepted,
                 length=jnp.where(accepted | corrects, last.length, last.length / 2),
-                correction=when(corrects, lambda: correction(last.length, rows), last.correction),
+                correction=when(
+                    corrects,
+                    lambda: last.correction + correction(last.length, rows),
+                    last.correction,
+                ),
                 move=move,
             )
 
@@ -317,8 +328,8 @@ class NewtonStep:
             # A step that is not finite is not tried: the user's functions must never see one.
             trials=jnp.where(moving & jnp.isfinite(far), jnp.int32(0), SETTINGS.most_trials),
             accepted=jnp.asarray(False),
-            length=longest,
-            correction=jnp.zeros_like(step),
+            length=longest if self.arc is None else jnp.minimum(longest, self.arc.trusted),
+            correction=jnp.zeros_like(step) if self.arc is None else self.arc.bend,
             move=jnp.zeros_like(step),
         )
         return longest, lax.while_loop(

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.linalg.system import System
+from objpen_jax._src.newton.fitting import Arc
 from objpen_jax._src.newton.inertia import Attempt
 from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem, Iterate
 from objpen_jax._src.xla.kernels import dot, inf_norm
@@ -22,9 +23,12 @@ class Direction(NamedTuple):
     """The linearised change in each row plus its slack."""
     curvature: Array
     """dᵀWd, scaled, with the bounds' curvature and δw."""
+    arc: Arc | None = None
 
     @classmethod
-    def of(cls, barrier: BarrierProblem, system: System, attempt: Attempt) -> "Direction":
+    def of(
+        cls, barrier: BarrierProblem, system: System, attempt: Attempt, arc: Arc | None = None
+    ) -> "Direction":
         step, scaled = barrier.step(attempt.answer), attempt.answer.step
         return cls(
             barrier=barrier,
@@ -34,7 +38,19 @@ class Direction(NamedTuple):
             size=inf_norm(scaled),
             residual_change=barrier.derivatives.forward(step.x) + step.slack,
             curvature=dot(scaled, system.curvature(scaled) + attempt.factor.diagonal * scaled),
+            arc=arc,
         )
+
+    def move(self, length: Array) -> tuple[Array, Array]:
+        """The changes in x and in its distances to the bounds, for this share of the step."""
+        x, distance = length * self.step.x, length * self.step.distance
+        if self.arc is None:
+            return x, distance
+        box, bend = self.barrier.problem.box, length**2 * self.arc.bend
+        # It takes at most half of the room that the step leaves.
+        over = -box.along(bend) - (self.barrier.iterate.distance + distance) / 2
+        bend += box.transposed(jnp.maximum(over, 0))
+        return x + bend, distance + box.along(bend)
 
     @property
     def multipliers(self) -> Array:

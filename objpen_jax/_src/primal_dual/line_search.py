@@ -49,6 +49,8 @@ def backtrack(direction: Direction, merit: Merit, wanted: Array, before: Array) 
 
     armijo = SHARED.gauss_newton_armijo if problem.objective.is_gauss_newton else SETTINGS.armijo
 
+    trusted = 1 if direction.arc is None else direction.arc.trusted
+
     def attempt(last: Search) -> Search:
         change, slack = merit.change(direction, last.length)
         promised = last.length * (jnp.minimum(merit.slope, 0) + last.length * merit.curvature / 2)
@@ -61,7 +63,7 @@ def backtrack(direction: Direction, merit: Merit, wanted: Array, before: Array) 
         # A step that is not finite is not tried: the user's functions must never see one.
         trials=jnp.where(wanted & jnp.isfinite(far), jnp.int32(0), SETTINGS.most_trials),
         accepted=jnp.asarray(False),
-        length=jnp.minimum(longest, SHARED.most_move / far),
+        length=jnp.minimum(jnp.minimum(longest, trusted), SHARED.most_move / far),
         longest=longest,
         slack=iterate.slack,
     )
@@ -106,8 +108,9 @@ def advance(direction: Direction, found: Search, may_cut: Array) -> Iterate:
     barrier, step = direction.barrier, direction.step
     problem, iterate = barrier.problem, barrier.iterate
     old, z = iterate.multipliers, iterate.bound_multipliers
-    x = problem.box.clip(iterate.x + found.length * step.x)
-    distance = recovery.moved_distance(problem, x, iterate.distance + found.length * step.distance)
+    move, closer = direction.move(found.length)
+    x = problem.box.clip(iterate.x + move)
+    distance = recovery.moved_distance(problem, x, iterate.distance + closer)
 
     signed = jnp.where(problem.is_equality, 0, step.multipliers)
     length = _longest_share(barrier, (z, step.bound_multipliers), (old, signed))

@@ -39,7 +39,8 @@ class Merit(NamedTuple):
         """Its rise, term by term so that none swamps another; and the trial's slack."""
         barrier, step = direction.barrier, direction.step
         problem, iterate, restoration = barrier.problem, barrier.iterate, barrier.restoration
-        x = once(problem.box.clip(iterate.x + length * step.x))
+        move, closer = direction.move(length)
+        x = once(problem.box.clip(iterate.x + move))
         value, rows = problem.objective(x), problem.rows(x) + barrier.parameters.margins
         # The slack reset of [NW] (19.30): a row that has more room than its slack keeps all of it.
         slack = jnp.maximum(iterate.slack + length * step.slack, -rows)
@@ -51,7 +52,7 @@ class Merit(NamedTuple):
         of_rows = self.weights * misses - barrier.mu * jnp.log1p(
             barrier.over_slack(slack - iterate.slack)
         )
-        of_bounds = -barrier.mu * jnp.log1p(length * step.distance / iterate.distance)
+        of_bounds = -barrier.mu * jnp.log1p(closer / iterate.distance)
         summed = own + total(jnp.where(jnp.isfinite(rows), of_rows, jnp.nan), of_bounds)
         return jnp.where(jnp.isfinite(value), summed, jnp.nan), slack
 

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.base.arrays import select, when
-from objpen_jax._src.linalg.system import NegativeCurvature
+from objpen_jax._src.linalg.system import NegativeCurvature, System
 from objpen_jax._src.newton import inertia
+from objpen_jax._src.newton.fitting import Fitted, fitted
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.primal_dual import convergence, line_search, merit, regularisation
 from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem
@@ -90,10 +91,17 @@ def _search_direction(
     )
     diagonal, delta_c, right = barrier.equations()
     diagonal += barrier.proximal_term(options.relaxation)
-    attempt = inertia.corrected_step(
-        system, diagonal, delta_c, right, least, control.last_delta_w, radius
-    )
-    return state._replace(memory=memory), Direction.of(barrier, system, attempt)
+
+    def solve(system: System) -> inertia.Attempt:
+        return inertia.corrected_step(
+            system, diagonal, delta_c, right, least, control.last_delta_w, radius
+        )
+
+    if inner.sees_curvature:
+        found = fitted(derivatives, weights, barrier.scales, system, solve)
+    else:
+        found = Fitted(system, solve(system), None)
+    return state._replace(memory=memory), Direction.of(barrier, *found)
 
 
 def _update_merit(

@@ -5,12 +5,14 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import LinearMap, gather, moderate_or, probes, sampled_sizes
+from objpen_jax._src.base.arrays import LinearMap, gather, moderate_or, probes, sampled_sizes, when
 from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.linalg.krylov import KrylovSystem
+from objpen_jax._src.linalg.square_root import SquareRootSystem
 from objpen_jax._src.linalg.system import System
 from objpen_jax._src.problem.function import Stencil, Unless
 from objpen_jax._src.problem.problem import Problem, Scales
+from objpen_jax._src.problem.squares import SumOfSquares
 from objpen_jax._src.problem.structure import Structure
 from objpen_jax._src.xla.entrywise import matrix_of
 from objpen_jax._src.xla.kernels import any_of, inf_norm, once, times, transposed_times
@@ -19,6 +21,8 @@ from objpen_jax._src.xla.seeds import opaque
 # Assembled matrices must be right to this power of the machine epsilon. That leaves room for
 # cancellation, and for curvature that comes from differences.
 _PATTERN_POWER = 1 / 3
+# A fit's Jacobian is factorised while it has at most this many entries. A few copies take 2 GB.
+_MOST_ROOT_ENTRIES = 50_000_000
 
 
 class Linearisation:
@@ -29,6 +33,8 @@ class Linearisation:
         self.value, _, backward = problem.objective.linearise(x)
         self.gradient = self._tamed(backward(jnp.ones_like(self.value)))
         self.rows, self._pushforward, self._pullback = problem.rows.linearise(x)
+        fit = problem.objective
+        self.residuals = fit.residuals(x) if isinstance(fit, SumOfSquares) else None
 
     def _tamed(self, slopes: Array) -> Array:
         """A fixed variable may sit where its derivative is infinite, as a root's is at zero."""
@@ -82,21 +88,50 @@ class Linearisation:
             jnp.where(aside, 0, each) for each in (self.value, self.gradient)
         )
 
-    def hessian_map(self, weight: Array, multipliers: Array, scales: Scales) -> LinearMap:
-        """Products with the Hessian of weight·f + multipliers·rows, over `scales.objective`."""
-        problem, unit = self.problem, scales.objective
-        stencil = Stencil(
+    def hessian_map(
+        self, weight: Array, multipliers: Array, scales: Scales, left: Array | None = None
+    ) -> LinearMap:
+        """Products with the Hessian of weight·f + multipliers·rows, over `scales.objective`.
+
+        A fit has Gauss-Newton curvature, and its residuals' own only as far as they are `left`.
+        """
+        own = self.problem.objective.curvature(
+            self.x, weight / scales.objective, self._stencil(scales)
+        )
+        others = self._other_curvatures(weight, multipliers, scales, left)
+        return lambda step: sum((product(step) for product in others), own(step))
+
+    def _stencil(self, scales: Scales) -> Stencil:
+        problem = self.problem
+        return Stencil(
             problem.box, scales.variables, problem.machine_eps, majorant=problem.majorant
         )
-        own = problem.objective.curvature(self.x, weight / unit, stencil)
-        if not multipliers.size:
-            return own
-        rows = problem.rows.curvature(self.x, multipliers / unit, stencil)
-        return lambda step: own(step) + rows(step)
 
-    def system(self, weight: Array, multipliers: Array, scales: Scales) -> System:
+    def _other_curvatures(
+        self, weight: Array, multipliers: Array, scales: Scales, left: Array | None
+    ) -> list[LinearMap]:
+        stencil, products = self._stencil(scales), []
+        if multipliers.size:
+            products.append(
+                self.problem.rows.curvature(self.x, multipliers / scales.objective, stencil)
+            )
+        if left is not None and self.residuals is not None:
+            weights, function = left * (weight / scales.objective), self.residuals.function
+
+            def of_residuals(step: Array) -> Array:
+                return function.curvature(self.x, weights, stencil)(step)
+
+            wanted = inf_norm(left) > 0
+            products.append(
+                lambda step: when(wanted, lambda: of_residuals(step), jnp.zeros_like(step))
+            )
+        return products
+
+    def system(
+        self, weight: Array, multipliers: Array, scales: Scales, left: Array | None = None
+    ) -> System:
         """That Hessian and the Jacobian, with everything divided by its scale."""
-        product, scale = self.hessian_map(weight, multipliers, scales), scales.variables
+        product, scale = self.hessian_map(weight, multipliers, scales, left), scales.variables
 
         def curvature(step: Array) -> Array:
             return moderate_or(scale * product(scale * step), 0)
@@ -133,12 +168,27 @@ class DenseLinearisation(Linearisation):
     def column_sizes(self, weights: Array) -> Array:
         return transposed_times(jnp.abs(self.jacobian), jnp.abs(weights))
 
-    def system(self, weight: Array, multipliers: Array, scales: Scales) -> System:
-        product, scale = self.hessian_map(weight, multipliers, scales), scales.variables
-        hessian = matrix_of(product, self.x, self.problem.vectorises, symmetric=True)
-        return DenseSystem(
-            moderate_or(hessian * (scale[:, None] * scale[None]), 0),
-            self.jacobian * scale[None] * (1 / scales.rows)[:, None],
+    def system(
+        self, weight: Array, multipliers: Array, scales: Scales, left: Array | None = None
+    ) -> System:
+        scale, fit = scales.variables, self.residuals
+        jacobian = self.jacobian * scale[None] * (1 / scales.rows)[:, None]
+
+        def formed(product: LinearMap) -> Array:
+            hessian = matrix_of(product, self.x, self.problem.vectorises, symmetric=True)
+            return moderate_or(hessian * (scale[:, None] * scale[None]), 0)
+
+        if fit is None or fit.linear.value.size * scale.size > _MOST_ROOT_ENTRIES:
+            return DenseSystem(
+                formed(self.hessian_map(weight, multipliers, scales, left)), jacobian
+            )
+        columns = fit.jacobian
+        if columns is None:
+            columns = matrix_of(fit.linear.forward, self.x, fit.function.vectorises)
+        root = moderate_or(columns * (scale * jnp.sqrt(weight / scales.objective))[None], 0)
+        others = map(formed, self._other_curvatures(weight, multipliers, scales, left))
+        return SquareRootSystem(
+            sum(others, jnp.zeros((scale.size,) * 2, scale.dtype)), jacobian, root
         )
 
 
@@ -175,9 +225,11 @@ class SparseLinearisation(Linearisation):
     def column_sizes(self, weights: Array) -> Array:
         return self.transpose.mapped(jnp.abs).times(jnp.abs(weights))
 
-    def system(self, weight: Array, multipliers: Array, scales: Scales) -> System:
+    def system(
+        self, weight: Array, multipliers: Array, scales: Scales, left: Array | None = None
+    ) -> System:
         product, scale, plan = (
-            self.hessian_map(weight, multipliers, scales),
+            self.hessian_map(weight, multipliers, scales, left),
             scales.variables,
             self.plan,
         )

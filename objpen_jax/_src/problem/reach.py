@@ -210,7 +210,9 @@ def _limit_by_curvature(
         there = Linearisation(problem, problem.box.beside(x, length * probes(1, x)[0]))
         change = weight * jnp.abs(there.gradient - derivatives.gradient)
         change += jnp.abs(there.backward(weights) - derivatives.backward(weights))
-        return _LEEWAY * lax.rsqrt(finite_or(change / jnp.abs(there.x - x), 0))
+        found = _LEEWAY * lax.rsqrt(finite_or(change / jnp.abs(there.x - x), 0))
+        # A probe that overflows or leaves a function's domain was itself too long.
+        return jnp.where(jnp.isfinite(change), found, _LEEWAY * length)
 
     shares = problem.machine_eps ** jnp.array([2 * PROBE_POWER, PROBE_POWER], x.dtype)
     near, far = lax.map(limit, shares)

@@ -113,7 +113,10 @@ def _downhill(
     # The scales are those of its width, and it may run on far beyond them.
     widest = scales._replace(variables=widest_scale(problem.box, point.x))
     longest = jnp.minimum(1 / relative_size(weak.move, widest), SHARED.valley_length)
-    length = finite_or(real / jnp.maximum(weak.curvature - lent, real / longest), 0)
+    curvature = jnp.maximum(weak.curvature - lent, real / longest)
+    if weak.is_exact:
+        curvature = jnp.where(weak.curvature > 0, weak.curvature, curvature)
+    length = finite_or(real / curvature, 0)
     # However slight a slope is, it is no minimum's if it steepens.
     doubt = SHARED.noise * lent + jnp.sqrt(tolerance) * dot(jnp.abs(of_rows), jnp.abs(weak.move))
     gain = jnp.where((real > 0) & (weak.curvature < -doubt), jnp.inf, real * length / 2)

@@ -69,8 +69,6 @@ class Settings:
     """A change of this share is a real one, and not the tail of a convergence."""
     polishing_steps: int = 4
     """A point that has passed the KKT test this often without settling is as good as it gets."""
-    gauss_newton_polishing: int = 10
-    """It converges only linearly, so it polishes this many times longer, and as much finer."""
     least_bound_change: float = 1e-3
     """A bound's multiplier that changes by less than this cannot change what is active."""
     inactive_move: float = 10.0

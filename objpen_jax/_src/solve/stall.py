@@ -52,7 +52,11 @@ class StallCounters(NamedTuple):
         """The majorant comes in after a step that was cut or idle."""
         majorant = jnp.where(backtracked | (self.idle_steps > 0), 1, self.majorant)
         cut = jnp.maximum(travel, self.radius / SHARED.most_radius_cut)
-        radius = jnp.where(backtracked, cut, jnp.minimum(2 * self.radius, 1))
+        # A step of several scales shows a valley that is straight, and may be very long.
+        grown = jnp.maximum(
+            jnp.minimum(2 * self.radius, 1), jnp.clip(travel, 2, SHARED.most_move) * travel
+        )
+        radius = jnp.where(backtracked, cut, jnp.maximum(self.radius, grown))
         return self._replace(travel=self.travel + travel, radius=radius, majorant=majorant)
 
     @property

@@ -12,7 +12,7 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import when
 from objpen_jax._src.linalg.system import NegativeCurvature
-from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.problem.reach import hinted_scale
 from objpen_jax._src.problem.scaling import relative_size
 from objpen_jax._src.solve import certificate, review, status
@@ -62,10 +62,6 @@ def is_saddle(direction: NegativeCurvature, tolerance: Array) -> Array:
     return direction.curvature < -jnp.sqrt(tolerance) / SHARED.decisive
 
 
-def _care(problem: Problem) -> int:
-    return SHARED.gauss_newton_polishing if problem.objective.is_gauss_newton else 1
-
-
 def is_negligible(evaluation: Evaluation, step: Array, share: Array) -> Array:
     """Whether it is within this `share` of each scale, or within the rounding of x."""
     derivatives = evaluation.derivatives
@@ -85,7 +81,6 @@ def polish(
     derivatives, scales = evaluation.derivatives, evaluation.scales
     problem, unit, z_change = derivatives.problem, scales.objective, jnp.abs(z_change)
     negligible = certificate.negligible_step(options.tolerance, problem.machine_eps)
-    negligible /= _care(problem)
     moved = jnp.abs(problem.box.along(step)) / distance
     inactive = 2 * moved * z < z_change
     undecided = (moved > SHARED.noticeable) & (z_change > SHARED.noticeable * z)
@@ -172,7 +167,7 @@ def decide(
     evidence = status.Evidence(
         nonfinite=(stall.retreats > SHARED.most_retreats) | lost,
         certified=kept,
-        settled=sharp | (polishing > SHARED.polishing_steps * _care(derivatives.problem)),
+        settled=sharp | (polishing > SHARED.polishing_steps),
         least_violation=least_violation & (record.least_violation < jnp.inf),
         was_infeasible=(record.least_violation < jnp.inf) & ~nearly_feasible,
         diverged=feasible & certificate.has_diverged(derivatives, scales),
@@ -189,7 +184,7 @@ def decide(
     last = relative_size(point.x - state.last_finite, scales)
     step = relative_size(findings.step, scales)
     fast = (step <= SHARED.superlinear * last) | (state.warm & (last == 0))
-    fast &= step <= negligible
+    fast &= (step <= negligible) & (findings.damped_slope == 0)
     no = jnp.asarray(False)
     doubts = review.Doubts(~(sharp & fast), findings.weak_direction, findings.matters)
     withdrawn, sloping_at, restart = when(

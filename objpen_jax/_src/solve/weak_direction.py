@@ -28,6 +28,8 @@ class WeakDirection(NamedTuple):
     """Of the barrier problem along it; infinite if that is unknown."""
     terms: Array
     """The size of the Hessian's entries that make up that curvature."""
+    is_exact: bool = False
+    """Whether even a curvature that is lost among those terms can be trusted."""
 
     @classmethod
     def along(cls, step: Array, scales: Scales) -> "WeakDirection":
@@ -57,8 +59,16 @@ class WeakDirection(NamedTuple):
             vector = lax.fori_loop(0, _ROUNDS, iterate, vector)
         vector = once(finite_or(vector, 0))
         move = scales.variables * vector
-        product = derivatives.hessian_map(jnp.ones_like(unit), multipliers, scales)
         held = (factor.diagonal - attempt.delta_w) * vector**2
         held = total(held, system.forward(vector) ** 2 / factor.delta_c)
-        curvature = scales.objective * dot(move, product(move)) + unit * held
-        return cls(move, curvature, unit * dot(system.curvature_sizes(), vector**2))
+        if system.has_root:
+            own = unit * dot(vector, system.curvature(vector))
+        else:
+            product = derivatives.hessian_map(jnp.ones_like(unit), multipliers, scales)
+            own = scales.objective * dot(move, product(move))
+        return cls(
+            move,
+            own + unit * held,
+            unit * dot(system.curvature_sizes(), vector**2),
+            system.has_root,
+        )

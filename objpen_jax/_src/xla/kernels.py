@@ -100,6 +100,13 @@ def transposed_times(matrix: Array, vector: Array) -> Array:
     return jnp.matmul(vector, matrix, precision="highest")
 
 
+def product(left: Array, right: Array) -> Array:
+    """Of two matrices."""
+    if left.size * right.shape[1] <= SMALL_MATRIX:
+        return jnp.sum(left[:, None] * right.T[None], axis=2)
+    return jnp.matmul(left, right, precision="highest")
+
+
 def gram(rows: Array, weights: Array) -> Array:
     """rowsᵀ·diag(weights)·rows."""
     weighted = rows.T * weights[None]
