@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import finite_or, when
+from objpen_jax._src.base.arrays import finite_or, select, when
 from objpen_jax._src.linalg.system import System
 from objpen_jax._src.newton.inertia import Attempt
 from objpen_jax._src.problem.linearisation import Linearisation
@@ -29,7 +29,11 @@ _SHORT = 0.03
 # The residuals are tried at most this share of the way to a bound.
 _TOWARD_BOUND = 0.9
 # Each round costs an evaluation of the residuals, and more would cost as much as another step.
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 6
+# Each correction must be this much shorter than the one before, and the first than the step.
+_CONTRACTION = 0.5
+# A step has left the linear model if it misses it by this share of the change, in squares.
+_LEAP = 0.25
 
 
 class Arc(NamedTuple):
@@ -75,12 +79,12 @@ def fitted(
 class _Round(NamedTuple):
     number: Array
     going: Array
+    share: Array
+    """Of the step, that is tried."""
     bend: Array
-    """Scaled, and for the share of the step that is tried."""
+    """Scaled, and for that share."""
     change: Array
     """The size of the last change in it."""
-    missed: Array
-    """The sum of squares by which the last trial missed the linear model."""
 
 
 def _arc(
@@ -93,28 +97,34 @@ def _arc(
 ) -> Arc:
     """By the chord method, of which the first round is the acceleration itself."""
     box, x, (values, forward, backward) = derivatives.problem.box, derivatives.x, fit.linear
-    step = finite_or(scale * attempt.answer.step, 0)
+    step, size = finite_or(scale * attempt.answer.step, 0), inf_norm(attempt.answer.step)
     fall = inf_norm(jnp.minimum(box.along(step), 0) / box.distance(x))
-    share = finite_or(jnp.minimum(_TOWARD_BOUND / fall, 1), 0)
-    change = share * forward(step)
+    longest, change = finite_or(jnp.minimum(_TOWARD_BOUND / fall, 1), 0), forward(step)
     margin = finite_or((1 - _TOWARD_BOUND) * jnp.minimum(x - box.lower, box.upper - x), 0)
 
     def correct(last: _Round) -> _Round:
-        point = box.interior(x + share * step + scale * last.bend, margin)
-        missed = fit.function(once(point)) - values - change
+        point = box.interior(x + last.share * step + scale * last.bend, margin)
+        missed = fit.function(once(point)) - values - last.share * change
         right = -weight * scale * backward(missed), jnp.zeros_like(derivatives.rows)
         more, _ = system.approximate(attempt.factor, right)
-        # One that is longer than the last comes from far beyond second order.
-        sound = inf_norm(more) < last.change
-        matters = dot(missed, missed) > _LITTLE * dot(change, change)
-        bend = last.bend + jnp.where(sound, more, 0)
-        return _Round(last.number + 1, sound & matters, bend, inf_norm(more), dot(missed, missed))
+        square, promised = dot(missed, missed), last.share**2 * dot(change, change)
+        # A correction that does not shrink comes from far beyond second order.
+        sound = inf_norm(more) < _CONTRACTION * last.change
+        number, bend = last.number + 1, last.bend + jnp.where(sound, more, 0)
+        corrected = _Round(
+            number, sound & (square > _LITTLE * promised), last.share, bend, inf_norm(more)
+        )
+        # Such a step may lower f and yet leap to another branch, as through a capacitance of zero.
+        leaps = ~sound & ~(square <= jnp.maximum(_LEAP * promised, _LITTLE * dot(values, values)))
+        return select(leaps, first(number, last.share / 2), corrected)
 
-    first = _Round(
-        jnp.int32(0), share > 0, jnp.zeros_like(x), share * inf_norm(attempt.answer.step), 0 * share
+    def first(number: Array, share: Array) -> _Round:
+        return _Round(number, share > 0, share, jnp.zeros_like(x), share * size)
+
+    found = lax.while_loop(
+        lambda last: last.going & (last.number < _MOST_ROUNDS),
+        correct,
+        first(jnp.int32(0), longest),
     )
-    found = lax.while_loop(lambda last: last.going & (last.number < _MOST_ROUNDS), correct, first)
-    # A step may lower f and yet have leapt to another branch, as through a capacitance of zero.
-    leaps = found.missed > jnp.maximum(dot(change, change) / 4, _LITTLE * dot(values, values))
-    trusted = jnp.where(leaps, share / 2, 1)
-    return Arc(finite_or(scale * found.bend / share**2, 0), trusted)
+    trusted = jnp.where(found.share < longest, found.share, 1)
+    return Arc(finite_or(scale * found.bend / found.share**2, 0), trusted)

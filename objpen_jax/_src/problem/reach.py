@@ -210,7 +210,7 @@ def _limit_by_curvature(
         there = Linearisation(problem, problem.box.beside(x, length * probes(1, x)[0]))
         change = weight * jnp.abs(there.gradient - derivatives.gradient)
         change += jnp.abs(there.backward(weights) - derivatives.backward(weights))
-        found = _LEEWAY * lax.rsqrt(finite_or(change / jnp.abs(there.x - x), 0))
+        found = _LEEWAY * finite_or(jnp.sqrt(jnp.abs(there.x - x)) * lax.rsqrt(change), jnp.inf)
         # A probe that overflows or leaves a function's domain was itself too long.
         return jnp.where(jnp.isfinite(change), found, _LEEWAY * length)
 
