@@ -35,7 +35,9 @@ def theirs(model, t, data, start, method):
     """With exact derivatives, by a complex step."""
 
     def jacobian(p):
-        return np.stack([model(p + 1e-100j * unit, t, np).imag for unit in np.eye(p.size)], 1) * 1e100
+        return (
+            np.stack([model(p + 1e-100j * unit, t, np).imag for unit in np.eye(p.size)], 1) * 1e100
+        )
 
     return scipy.optimize.least_squares(
         lambda p: model(p, t, np) - data, start, jacobian, method=method, x_scale="jac", **TIGHT
@@ -57,7 +59,11 @@ def run_family(name):
             x = np.float64(points[index])
             cost[index] = np.sum((model(x, t, np) - data) ** 2) / 2
             short += cost[index] > (1 + SHORT) * theirs(model, t, data, x, "lm")
-        record[bits] = {"success": int(success.sum()), "short": int(short), "steps": np.median(steps)}
+        record[bits] = {
+            "success": int(success.sum()),
+            "short": int(short),
+            "steps": np.median(steps),
+        }
         costs.setdefault("ours", cost)
     least = (1 + LEAST) * np.nanmin(list(costs.values()), axis=0)
     reached = [int(np.sum(costs[solver] <= least)) for solver in ("ours", "lm", "trf")]

@@ -100,4 +100,6 @@ FAMILIES = {
 def sample(name, count):
     """Arrays of t, the data and the starts, each with a row for a fit."""
     random = np.random.default_rng(0)
-    return tuple(map(np.array, zip(*(FAMILIES[name].draw(random) for _ in range(count)), strict=True)))
+    return tuple(
+        map(np.array, zip(*(FAMILIES[name].draw(random) for _ in range(count)), strict=True))
+    )

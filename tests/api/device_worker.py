@@ -47,6 +47,13 @@ def solve_on_meshes():
     def one(p):
         return op.minimize(lambda x: (x - p) ** 2, 0.0, bounds=(-1, 1))
 
+    # Only the compiler sees this sharding, and it must still be able to split the solves.
+    unseen = NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), ("d",)), PartitionSpec("d"))
+    found = jax.jit(lambda ps: jax.lax.with_sharding_constraint(jax.vmap(one)(ps).x, unseen))(
+        points
+    )
+    np.testing.assert_allclose(found, np.clip(points, -1, 1), atol=1e-6)
+
     for kind in AxisType.Explicit, AxisType.Auto:
         mesh = jax.make_mesh((2,), ("batch",), axis_types=(kind,))
         split = jax.device_put(points, NamedSharding(mesh, PartitionSpec("batch")))

@@ -57,20 +57,17 @@ def test_the_covariance_is_that_of_the_model_with_the_active_constraints_put_in(
     assert undetermined.success and np.isinf(undetermined.covariance).all()
 
 
-def test_a_fit_takes_no_second_derivative():
+def test_a_fit_needs_no_second_derivative():
     @jax.custom_jvp
     def exponential(x):
         return jnp.exp(x)
 
-    @jax.custom_jvp
     def slope(x):
-        return jnp.exp(x)
+        return jax.pure_callback(np.exp, jax.typeof(x), x, vmap_method="expand_dims")
 
-    asked = []
     exponential.defjvps(lambda change, _, x: change * slope(x))
-    slope.defjvps(lambda change, value, _: asked.append(1) or change * value)
     result = op.least_squares(lambda p: {"a": exponential(p * TIMES) - np.exp(-TIMES)}, 0.0)
-    assert result.success and not asked
+    assert result.success
     close(result.x, -1)
 
 

@@ -2,6 +2,7 @@
 
 import collections
 import math
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -208,3 +209,58 @@ def test_a_function_already_jitted_in_float32(wrap):
         result = minimize(lambda x: wrap(jitted(x)), [0.0, 0.0], method=op.scipy_method)
     assert result.success
     close(result.x, [0.9811, 1.8694], 1e-3)
+
+
+def test_a_guard_that_agrees_at_the_start_is_still_found_out():
+    def fun(x):
+        try:
+            return (x[0] - 3) ** 2 + math.pow(x[0], 2)
+        except TypeError:
+            return (x[0] - 3) ** 2
+
+    result = minimize(fun, [0.0], method=op.scipy_method)
+    assert result.success and result.route == "host"
+    close(result.x, 1.5, 1e-5)
+
+
+def test_a_global_that_the_callback_changes_is_followed():
+    target = [0.0]
+    result = minimize(
+        lambda x: (x[0] - target[0]) ** 4 + (x[0] - target[0]) ** 2,
+        [10.0],
+        method=op.scipy_method,
+        callback=lambda _: target.insert(0, 3.0),
+    )
+    assert result.success
+    close(result.x, 3, 1e-5)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(6563, 0.1), (1e7, 1.0), (1e-6, 1e-8)])
+def test_a_narrow_feature_on_the_host_and_on_the_callers_thread(centre, width):
+    threads = set()
+
+    def fun(x):
+        threads.add(threading.get_ident())
+        return math.cosh((x[0] - centre) / width)
+
+    result = minimize(fun, [centre + 0.7 * width], method=op.scipy_method)
+    assert result.success and threads == {threading.get_ident()}
+    close((result.x - centre) / width, 0, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Equality and inequality constraints")
+def test_the_multipliers_of_mixed_constraints_are_in_slsqps_order():
+    rows = [
+        LinearConstraint([[1, 0, 0], [0, 1, 0]], [0, -np.inf], [0, 1]),
+        LinearConstraint([[0, 0, 1]], -np.inf, 1),
+    ]
+    ours, theirs = (
+        minimize(
+            lambda x: ((x - np.array([1, 2, 6])) ** 2).sum(),
+            [0, 0, 0],
+            constraints=rows,
+            method=each,
+        )
+        for each in (op.scipy_method, "SLSQP")
+    )
+    close(ours.multipliers, theirs.multipliers, 1e-4)

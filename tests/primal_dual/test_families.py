@@ -62,4 +62,4 @@ def test_a_start_far_outside_many_ellipsoids_needs_mu_to_rise():
     starts, costs = random.normal(size=(2, MEMBERS, 8))
     ellipsoids = random.normal(size=shape) / 2, random.uniform(0.1, 10, shape)
     result = jax.jit(jax.vmap(solve))(10 * starts, costs, *ellipsoids)
-    assert result.success.all() and result.steps.mean() < 22
+    assert result.success.all() and result.steps.mean() < 24

@@ -1,6 +1,7 @@
 """What was released still works.
 
-Commit 21282b8 wrote the data files of version 1, and commit 270a491 those of version 2.
+Commit 21282b8 wrote the data files of version 1, 270a491 those of version 2, and 28d1559 those of
+version 3.
 """
 
 import dataclasses
@@ -18,7 +19,7 @@ from support import F11, X11, close, f11, g11, run_python
 import objpen_jax as op
 
 HERE = Path(__file__).parent
-VERSIONS = [1, 2]
+VERSIONS = [1, 2, 3]
 SIGNATURES = [
     pytest.param(name, parameters, id=f"v{version}-{name}")
     for version in VERSIONS
@@ -105,4 +106,15 @@ def test_stored_inner_solvers_and_an_unfinished_result_open():
     assert earlier.status == op.Status.MAX_STEPS
     result = op.minimize(f11, earlier.x, ineq=g11, bounds=(-20, 20), warm_start=earlier)
     assert result.success
+    close(result.x, X11)
+
+
+@pytest.mark.parametrize("method", ["primal-dual", "penalty"])
+def test_a_stored_stopped_solve_goes_on_to_the_answer(method):
+    earlier = pickle.loads((HERE / "results_v3.pickle").read_bytes())["stopped"][method]
+    assert earlier.status == op.Status.STOPPED
+    result = op.minimize(
+        f11, earlier.x, ineq=g11, bounds=(-20, 20), method=method, warm_start=earlier
+    )
+    assert result.success and jax.tree.structure(result) == jax.tree.structure(earlier)
     close(result.x, X11)

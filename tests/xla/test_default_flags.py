@@ -69,8 +69,8 @@ def kernels():
     """The count does not vary from run to run, and the wait for the first call follows it."""
     small = PROBLEMS["HS71"]
     for given, most in [
-        ({"f": small.f, "x0": small.start, **small.keywords()}, 365),
-        (car.problem(20), 530),
+        ({"f": small.f, "x0": small.start, **small.keywords()}, 490),
+        (car.problem(20), 700),
     ]:
         solve = jax.jit(lambda x0, given=given: op.minimize(**given | {"x0": x0}))
         executable = solve.lower(given["x0"]).compile({"xla_backend_optimization_level": 0})

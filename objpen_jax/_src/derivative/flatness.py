@@ -14,11 +14,12 @@ from objpen_jax._src.derivative.active_set import ActiveSet
 from objpen_jax._src.linalg.system import System
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.xla.kernels import dot, inf_norm, total
 
 # Each round of inverse iteration takes three quarters of the digits off what is firmly held.
 _ROUNDS = 3
+# Curvature of this many roundings of the Hessian's entries is known to a few hundredths.
+_ROUNDINGS = 30
 # The gradient is taken this far off on either side, and again where only rounding changes it.
 _FAR, _NEAR = 1e-2, 1e-5
 # A real change grows with the distance, by at least this factor from near to far.
@@ -44,7 +45,7 @@ def is_falsely_flat(
     )
     singular = (
         jnp.abs(curvature)
-        <= SHARED.lost_curvature * problem.machine_eps * size + problem.machine_eps**1.25
+        <= _ROUNDINGS * problem.machine_eps * size + problem.machine_eps**1.25
     )
     move = scales.variables * vector
 

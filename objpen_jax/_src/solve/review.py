@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import finite_or, select, when
+from objpen_jax._src.base.arrays import entry, finite_or, select, when
 from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.problem.scaling import relative_size, widest_scale
 from objpen_jax._src.solve import certificate
@@ -75,17 +75,18 @@ def review(
     # Variables that f no longer feels may have been carried on to a plateau.
     back = record.start - point.x
     back = jnp.where(exact & (jnp.abs(back) < SHARED.noticeable * doubts.matters()), back, 0)
-    strides = jnp.stack([move, back]), jnp.stack([length, 0 * length])
+    # At an inflection, what is left of the barrier may have given the slope its sign.
+    strides = jnp.stack([move, back, -move]), jnp.stack([length, 0 * length, 0 * length])
     falls, points = lax.map(lambda pair: _walk(evaluation, point, *pair, blur), strides)
-    lower = jnp.where(falls[1] > falls[0], points[1], points[0])
+    lower = entry(points, jnp.argmax(falls))
     # A restart that has only led back here followed a false fall, made by the bending of the rows.
     escapes = any_of(falls > blur) & (point.value < record.left_at - blur)
 
     gap = certificate.allowed_gap(derivatives, scales, options.tolerance)
     overshot = exact & (record.best.value > record.ceiling + blur + SHARED.noise * gap)
-    # Long steps led here, so the next are to be shorter.
+    # Long steps and a strong barrier led here, and must not do so again.
     scale = jnp.where(back == 0, scales.variables, jnp.minimum(scales.variables, jnp.abs(back)))
-    scale = jnp.where(overshot | (falls[1] > blur), scale / SHARED.restart_cut, scales.variables)
+    scale = jnp.where(overshot | escapes, scale / SHARED.restart_cut, scales.variables)
     restart = Restart(overshot | escapes, jnp.where(overshot, record.start, lower), scale)
     # A valley that bends has no lower point on a straight line, and yet its floor slopes.
     sloping = (gain > allowed) | (point.value > record.sloping_at - blur)
@@ -109,7 +110,7 @@ def _downhill(
     terms += jnp.sqrt(jnp.abs(point.value) * weak.terms)
     real = jnp.maximum(jnp.abs(slope) - SHARED.rounding_errors * problem.machine_eps * terms, 0)
     # Rounding puts x beside the floor of a valley that bends, where the wall lends it curvature.
-    lent = SHARED.lost_curvature * problem.machine_eps * weak.terms
+    lent = SHARED.lent_curvature * problem.machine_eps * weak.terms
     # The scales are those of its width, and it may run on far beyond them.
     widest = scales._replace(variables=widest_scale(problem.box, point.x))
     longest = jnp.minimum(1 / relative_size(weak.move, widest), SHARED.valley_length)
@@ -118,7 +119,7 @@ def _downhill(
         curvature = jnp.where(weak.curvature > 0, weak.curvature, curvature)
     length = finite_or(real / curvature, 0)
     # However slight a slope is, it is no minimum's if it steepens.
-    doubt = SHARED.noise * lent + jnp.sqrt(tolerance) * dot(jnp.abs(of_rows), jnp.abs(weak.move))
+    doubt = lent + jnp.sqrt(tolerance) * dot(jnp.abs(of_rows), jnp.abs(weak.move))
     gain = jnp.where((real > 0) & (weak.curvature < -doubt), jnp.inf, real * length / 2)
     return jnp.where(slope > 0, -weak.move, weak.move), jnp.minimum(length, 1), gain
 

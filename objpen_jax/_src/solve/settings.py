@@ -89,13 +89,13 @@ class Settings:
     """By then those moves have reached a quarter of each variable's scale."""
 
     restart_cut: float = 100.0
-    """A solve that has overshot begins again with scales this much smaller."""
+    """A solve that fails its review begins again with scales this much smaller."""
 
     # Weak directions.
     superlinear: float = 0.1
     """Steps that shrink by this factor show a minimum with curvature in every direction."""
-    lost_curvature: float = 30.0
-    """Curvature within this many roundings of the Hessian's entries may be rounding alone."""
+    lent_curvature: float = 300.0
+    """Up to this many roundings of the Hessian's entries, curvature may be that of a valley's wall."""
     valley_length: float = 32.0
     """Without curvature to turn it, a slope is taken to last for this many scales."""
     review_margin: float = 3.0

@@ -60,7 +60,8 @@ class _Terms(NamedTuple):
         return LossState(RowMultipliers(signed(ineq), eq), violation, shifts)
 
 
-@dataclass(frozen=True)
+# With no `__dict__`, since `functools.wraps` would copy these fields over a wrapper's own.
+@dataclass(frozen=True, slots=True, weakref_slot=True)
 class ConstrainedLoss:
     """What `constrained_loss` returns."""
 
