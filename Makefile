@@ -24,7 +24,8 @@ notebooks: $(VENV)/.with-notebooks
 bench: $(VENV)/.with-bench
 	for script in solve.cutest solve.applications solve.graphs solve.methods \
 		solve.valleys solve.ablation solve.control search.rates search.record api.batch api.calls \
-		api.fits sparsity.scaling sparsity.large derivative.accuracy xla.first_call \
+		api.fits api.curves training.minibatches \
+		sparsity.scaling sparsity.large derivative.accuracy \
 		xla.workarounds paper.tables report; do \
 		$(BIN)/python -m benchmarks.$$script || exit 1; \
 	done

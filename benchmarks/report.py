@@ -1,16 +1,16 @@
 """Write the saved measurements into the marked places of docs/."""
 
-import functools
 import re
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.api import curves
 from benchmarks.derivative.accuracy import COUNT
 from benchmarks.solve import ablation, cutest, methods, valleys
 from benchmarks.support import results
 from benchmarks.support.results import table
-from benchmarks.xla import first_call
+from benchmarks.training import minibatches
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -201,33 +201,6 @@ def calls(record):
     }
 
 
-def first_calls(block, records):
-    def row(name, chosen):
-        def means(field):
-            trees = "ours", "release"
-            return [geometric_mean(each[tree][field] for each in chosen) for tree in trees]
-
-        first, warm = means("first"), means("warm")
-        return (
-            name,
-            "{:.0f} / {:.0f}".format(*means("kernels")),
-            "{:.1f} / {:.1f}".format(*first),
-            f"{first[0] / first[1]:.2f}",
-            f"{warm[0] / warm[1]:.2f}",
-        )
-
-    own = [each for each in records if ":" in each["name"]]
-    by_ratio = sorted(own, key=lambda each: each["ours"]["first"] / each["release"]["first"])
-    shown = [*first_call.SMALL, "car:20", by_ratio[0]["name"], by_ratio[-1]["name"]]
-    rows = [
-        row(name, [each for each in records if each["name"] == name])
-        for name in dict.fromkeys(shown)
-    ]
-    rows.append(row(f"all {len(own)} applications, geometric mean", own))
-    header = "problem", "kernels, now / then", "first call s, now / then", "ratio", "warm, ratio"
-    return {block: table(header, rows)}
-
-
 def large(records):
     rows = [
         (
@@ -383,9 +356,7 @@ def fits(record):
     return {"fits": table(("work", "ours", "compared with"), rows)}
 
 
-# The machine's line is that of the last record, so the one for the other JAX comes first.
 RENDERERS = {
-    "first_call_0_12": functools.partial(first_calls, "release on 0.12"),
     "ablation-primal-dual": lambda records: {"ablation-primal-dual": ablation.summary(records)},
     "ablation-penalty": lambda records: {"ablation-penalty": ablation.summary(records)},
     "methods": lambda records: {"methods": methods.summary(records)},
@@ -395,13 +366,14 @@ RENDERERS = {
     "evolution": evolution,
     "record": record_run,
     "fits": fits,
+    "curves": lambda rows: {"curves": curves.summary(rows)},
+    "training": lambda record: {"training": minibatches.summary(record)},
     "cutest": solve_rates,
     "applications": applications,
     "control": control,
     "scaling": scaling,
     "batch": batches,
     "calls": calls,
-    "first_call_0_10": functools.partial(first_calls, "release"),
     "large": large,
     "derivatives": derivatives,
     "paper": dict,

@@ -7,6 +7,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import objpen_jax as op
 from objpen_jax._src.capture.functions import read_functions
@@ -25,6 +26,12 @@ INNERS = {
     "cg": op.NewtonCG(),
     "sparse": op.SparseNewton(),
 }
+
+
+# Flax imports JAX's private names, so it can lag a release. On earlier ones it must work.
+needs_flax = pytest.mark.xfail(
+    jax.__version_info__ >= (0, 12, 2), reason="Flax 0.12.12 fails to import.", raises=ImportError
+)
 
 
 def close(actual, expected, tolerance=1e-6):

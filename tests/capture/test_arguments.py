@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import close, counted_compilations
+from support import close, counted_compilations, needs_flax
 
 import objpen_jax as op
 from objpen_jax._src.capture import cache
@@ -157,9 +157,10 @@ def test_equinox_models():
         op.minimize(misfit, eqx.nn.MLP(2, 1, 3, 1, key=key))
 
 
+@needs_flax
 def test_nnx_models():
-    # Flax imports JAX's private names, so it can lag a release: 0.12.12 fails on JAX 0.12.2.
-    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+    from flax import nnx
+
     check_as_x0(nnx.Linear(2, 1, rngs=nnx.Rngs(0)))
     check_in_args(nnx.Linear(2, 1, rngs=nnx.Rngs(0)))
     with pytest.raises(TypeError, match="x0 must hold.*nnx.split"):

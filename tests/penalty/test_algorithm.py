@@ -10,6 +10,7 @@ from support import F11, INNERS, X11, close, f11, flat_problem, g11, kkt_error
 
 import objpen_jax as op
 from objpen_jax._src.api.choice import read_method
+from objpen_jax._src.linalg.krylov import KrylovSystem
 from objpen_jax._src.penalty.newton import NewtonStep
 from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.solve.evaluation import evaluate
@@ -130,7 +131,7 @@ def test_the_bracket_of_a_convex_problem_holds_the_optimum_at_every_stop(inner):
     assert finite > 300
 
 
-def test_lbfgs_solves_no_linear_system_and_takes_no_second_derivative():
+def test_lbfgs_solves_no_linear_system_and_takes_no_second_derivative(monkeypatch):
     @jax.custom_vjp
     def once_differentiable(x):
         return f11(x)
@@ -142,9 +143,17 @@ def test_lbfgs_solves_no_linear_system_and_takes_no_second_derivative():
     result = solve(once_differentiable, np.ones(4), ineq=g11, inner=op.LBFGS(), tol=1e-6)
     assert result.success
     close(result.x, X11, 1e-4)
-    program = jax.make_jaxpr(lambda x0: solve(lambda x: x @ x, x0, eq=jnp.sum, inner=op.LBFGS()))
-    text = str(program(np.ones(50)))
-    assert "cholesky" not in text and "50,50" not in text
+
+    def builds_a_system(method):
+        built, init = [], KrylovSystem.__init__
+        monkeypatch.setattr(KrylovSystem, "__init__", lambda *given: built.append(init(*given)))
+        options = {"eq": jnp.sum, "method": method, "inner": op.LBFGS()}
+        text = str(
+            jax.make_jaxpr(lambda x0: op.minimize(lambda x: x @ x, x0, **options))(np.ones(50))
+        )
+        return bool(built) or "50,50" in text
+
+    assert not builds_a_system("penalty") and builds_a_system("primal-dual")
 
 
 def test_a_batch_with_pytrees_args_and_derivatives_in_float32():

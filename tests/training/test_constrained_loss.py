@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
-from support import close
+from support import close, needs_flax, run_python
 
 import objpen_jax as op
 
@@ -118,35 +117,56 @@ def test_thousands_of_rows_in_bfloat16_with_aux_and_one_pass():
 INPUTS = np.linspace(-1, 1, 32, dtype=np.float32)[:, None]
 
 
-@pytest.mark.parametrize("library", ["equinox", "nnx"])
-def test_a_model_learns_a_line_under_a_cap(library):
-    """Its mean is held at 0.5, where the data's is 1."""
-    if library == "equinox":
-        model = eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0), dtype=jnp.float32)
-    else:
-        model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
-    loss = op.constrained_loss(
-        lambda model, x: jnp.mean((jax.vmap(model)(x) - x - 1) ** 2),
-        ineq=lambda model, x: jnp.mean(jax.vmap(model)(x)) - 0.5,
-    )
+# A line whose mean is held at 0.5, where the data's is 1.
+CAPPED = op.constrained_loss(
+    lambda model, x: jnp.mean((jax.vmap(model)(x) - x - 1) ** 2),
+    ineq=lambda model, x: jnp.mean(jax.vmap(model)(x)) - 0.5,
+)
 
+
+def check_training(model, step):
+    state = CAPPED.init(model, INPUTS)
+    for _ in range(1000):
+        model, state = step(model, state)
+    close([jax.vmap(model)(INPUTS).mean(), state.multipliers.ineq], [0.5, 1], 2e-2)
+
+
+def test_an_equinox_model():
     @eqx.filter_jit
     def step(model, state):
-        grads, state = eqx.filter_grad(loss, has_aux=True)(model, state, INPUTS)
+        grads, state = eqx.filter_grad(CAPPED, has_aux=True)(model, state, INPUTS)
         return eqx.apply_updates(model, jax.tree.map(lambda leaf: -0.05 * leaf, grads)), state
 
+    check_training(eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0), dtype=jnp.float32), step)
+
+
+@needs_flax
+def test_an_nnx_model():
+    from flax import nnx
+
     @nnx.jit
-    def nnx_step(model, state):
-        grads, state = nnx.grad(loss, has_aux=True)(model, state, INPUTS)
-        nnx.update(
-            model, jax.tree.map(lambda old, slope: old - 0.05 * slope, nnx.state(model), grads)
-        )
+    def step(model, state):
+        grads, state = nnx.grad(CAPPED, has_aux=True)(model, state, INPUTS)
+        moved = jax.tree.map(lambda old, slope: old - 0.05 * slope, nnx.state(model), grads)
+        nnx.update(model, moved)
         return model, state
 
-    state = loss.init(model, INPUTS)
-    for _ in range(1000):
-        model, state = (step if library == "equinox" else nnx_step)(model, state)
-    close([jax.vmap(model)(INPUTS).mean(), state.multipliers.ineq], [0.5, 1], 2e-2)
+    check_training(nnx.Linear(1, 1, rngs=nnx.Rngs(0)), step)
+
+
+def test_the_state_of_a_sharded_batch_is_that_of_the_whole():
+    script = """
+import jax, numpy as np, objpen_jax as op
+jax.config.update("jax_num_cpu_devices", 2)
+loss = op.constrained_loss(lambda w, x: ((x @ w) ** 2).mean(), eq=lambda w, x: (x @ w).mean() - 1)
+w, x = np.ones(3, "f"), np.arange(24, dtype="f").reshape(8, 3)
+step = jax.jit(lambda x: jax.grad(loss, has_aux=True)(w, loss.init(w, x), x))
+split = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), ("d",)), jax.P("d"))
+found = step(jax.device_put(x, split))
+jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, 1e-5), found, step(x))
+print(found[1].violation)
+"""
+    close(float(run_python("-c", script)), 33.5)
 
 
 def test_bad_input():

@@ -1,4 +1,4 @@
-"""Refusing work that cannot fit, before XLA spends minutes on it or the system kills the process."""
+"""Refusing work that cannot fit, before XLA spends minutes on it or the process is killed."""
 
 import math
 import os

@@ -59,7 +59,8 @@ def checked_call(function: Callable[..., Any], name: str, *inputs: Any) -> Any:
 def checked_pair(output: Any, name: str) -> Any:
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise TypeError(
-            f"With has_aux=True, {name} must return a pair (value, aux). Return one, or omit has_aux."
+            f"With has_aux=True, {name} must return a pair (value, aux). Return one, or omit "
+            "has_aux."
         )
     return output
 

@@ -2,8 +2,8 @@
 
 Where the Hessian is singular the linear solve takes the derivative of least norm, which does not
 move x along the null space. That is right for a line of solutions. It would be a silent zero in a
-valley whose curvature rounding has lost, at a minimum that is flatter than a parabola, or on a kink.
-The gradient a little way along that direction tells them apart.
+valley whose curvature rounding has lost, at a minimum that is flatter than a parabola, or on a
+kink. The gradient a little way along that direction tells them apart.
 """
 
 import jax.numpy as jnp
@@ -44,8 +44,7 @@ def is_falsely_flat(
         system.forward(vector) ** 2 / found.factor.delta_c,
     )
     singular = (
-        jnp.abs(curvature)
-        <= _ROUNDINGS * problem.machine_eps * size + problem.machine_eps**1.25
+        jnp.abs(curvature) <= _ROUNDINGS * problem.machine_eps * size + problem.machine_eps**1.25
     )
     move = scales.variables * vector
 

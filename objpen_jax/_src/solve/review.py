@@ -77,7 +77,7 @@ def review(
     back = jnp.where(exact & (jnp.abs(back) < SHARED.noticeable * doubts.matters()), back, 0)
     # At an inflection, what is left of the barrier may have given the slope its sign.
     strides = jnp.stack([move, back, -move]), jnp.stack([length, 0 * length, 0 * length])
-    falls, points = lax.map(lambda pair: _walk(evaluation, point, *pair, blur), strides)
+    falls, points = lax.map(lambda pair: _walk(evaluation, point, pair[0], pair[1], blur), strides)
     lower = entry(points, jnp.argmax(falls))
     # A restart that has only led back here followed a false fall, made by the bending of the rows.
     escapes = any_of(falls > blur) & (point.value < record.left_at - blur)

@@ -95,7 +95,7 @@ class Settings:
     superlinear: float = 0.1
     """Steps that shrink by this factor show a minimum with curvature in every direction."""
     lent_curvature: float = 300.0
-    """Up to this many roundings of the Hessian's entries, curvature may be that of a valley's wall."""
+    """Up to this many roundings of the Hessian's entries, curvature may be a valley wall's."""
     valley_length: float = 32.0
     """Without curvature to turn it, a slope is taken to last for this many scales."""
     review_margin: float = 3.0

@@ -25,6 +25,7 @@ def is_weight(leaf: Any) -> bool:
 
 def first_weights(terms: Callable[[Any], Array], params: Any) -> Array:
     """`terms(params)` is f followed by the rows. A weight is zero if it cannot be guessed."""
+    tree: Any
     leaves, tree = jax.tree.flatten(params)
     leaves = [jnp.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
     weights = [jnp.asarray(leaf) for leaf in leaves if is_weight(leaf)]

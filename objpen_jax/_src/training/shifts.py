@@ -52,7 +52,7 @@ class Shifts(NamedTuple):
     shift: Array
     age: Array
     """The steps that have lowered the gain."""
-    count: Array
+    seen: Array
     """The values seen, up to the length of the memory."""
     mean: Array
     size: Array
@@ -73,9 +73,9 @@ class Shifts(NamedTuple):
 
     def after(self, rows: Array, value: Array, equalities: np.ndarray) -> "Shifts":
         """A row that is not finite stays as it was. `value` is f's."""
-        count = jnp.minimum(self.count + 1, SETTINGS.memory)
-        mean = self.mean + (rows - self.mean) / count
-        size = jnp.hypot(self.size * jnp.sqrt(1 - 1 / count), rows / jnp.sqrt(count))
+        seen = jnp.minimum(self.seen + 1, SETTINGS.memory)
+        mean = self.mean + (rows - self.mean) / seen
+        size = jnp.hypot(self.size * jnp.sqrt(1 - 1 / seen), rows / jnp.sqrt(seen))
         inverse = jnp.where(size > 0, 1 / size, 0)
         persists = jnp.abs(mean) * inverse > SETTINGS.persistent
         age = jnp.where(persists, self.age * (1 - SETTINGS.recovery), self.age) + 1
@@ -87,7 +87,7 @@ class Shifts(NamedTuple):
             ),
             shift=jnp.clip(self.shift + gain * rows * inverse, lowest, SETTINGS.span),
             age=age,
-            count=count,
+            seen=seen,
             mean=mean,
             size=size,
         )

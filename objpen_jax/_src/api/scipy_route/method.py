@@ -105,19 +105,18 @@ def scipy_method(
         run = _run(route, callback, run.last_faithful, run.steps)
     snapshot, turns, stopped = run.snapshot, run.turns, run.stopped
     solution = snapshot.solution
-    if not run.faithful:
-        solution = solution._replace(status=np.int32(Status.STALLED))
+    status = int(solution.status if run.faithful else Status.STALLED)
     point = snapshot.point if stopped else solution.point
     gradient, count = route.gradient(np.asarray(point.x)), route.task.functions.row_counts[0]
     nfev, njev = route.evaluations(turns, int(snapshot.trials))
 
     result = OptimizeResult(
         _summary(point, run.steps),
-        success=bool(solution.status == Status.SUCCESS),
-        status=_STOPPED_BY_CALLBACK if stopped else int(solution.status),
+        success=status == Status.SUCCESS,
+        status=_STOPPED_BY_CALLBACK if stopped else status,
         message="The callback stopped the solve."
         if stopped
-        else describe(int(solution.status), int(solution.culprits)),
+        else describe(status, int(solution.culprits)),
         jac=gradient,
         nfev=nfev,
         njev=njev,
@@ -175,11 +174,11 @@ def _run(
         if callback is not None and snapshot.steps > reported:
             reported = int(snapshot.steps)
             stopped = _wants_to_stop(callback, snapshot.point, steps)
-            stopped = stopped and snapshot.solution.status == RUNNING
+            stopped = stopped and int(snapshot.solution.status) == RUNNING
         faithful = stopped or not np.isfinite(start).all() or route.is_faithful(snapshot)
         if stopped or not faithful:
             break
-        start = snapshot.point.x
+        start = np.asarray(snapshot.point.x)
     return _Run(snapshot, turns, steps, stopped, faithful, start)
 
 

@@ -98,7 +98,7 @@ class Traced(Route):
         return all(self.agrees_at(x, np.r_[scales.objective, scales.rows]) for x in points)
 
     @own_settings()
-    def agrees_at(self, x: np.ndarray, sizes: Any) -> bool:
+    def agrees_at(self, x: Any, sizes: Any) -> bool:
         problem = self.task.functions.bind(self.task.parameters, self.task.limits)
         traced = np.r_[problem.objective(x), problem.rows(x)]
         try:
@@ -166,11 +166,12 @@ class OnHost(Route):
             return True
         for part in self.parts:
             part.forget()
-        rows, count = self.session.rows.values(point.x), self.session.rows.counts[0]
+        x = np.asarray(point.x)
+        rows, count = self.session.rows.values(x), self.session.rows.counts[0]
         violation = np.r_[rows[:count], np.abs(rows[count:])].max(initial=0)
         return self._agree(
             np.r_[point.value, point.feasibility],
-            np.r_[self.objective.values(point.x), violation],
+            np.r_[self.objective.values(x), violation],
             np.r_[scales.objective, scales.rows.max(initial=0)],
         )
 
@@ -217,5 +218,5 @@ def on_host(intervals: list[Interval], start: np.ndarray, keywords: dict[str, An
 
 
 @own_settings()
-def _limits(start: np.ndarray, keywords: dict[str, Any]) -> np.ndarray:
+def _limits(start: np.ndarray, keywords: dict[str, Any]) -> Any:
     return read_bounds(keywords["bounds"] or (None, None), Layout.of(start))
