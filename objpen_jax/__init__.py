@@ -8,13 +8,13 @@ from objpen_jax._src.api.minimax import minimax
 from objpen_jax._src.api.minimize import minimize
 from objpen_jax._src.api.minimize_global import minimize_global
 from objpen_jax._src.api.multistart import multistart
-from objpen_jax._src.api.result import Result
-from objpen_jax._src.api.scipy_route.method import scipy_method
 from objpen_jax._src.api.structure import structure
 from objpen_jax._src.capture.between import between
 from objpen_jax._src.newton.lbfgs import LBFGS
 from objpen_jax._src.newton.solvers import Newton, NewtonCG, SparseNewton
 from objpen_jax._src.problem.smoothing import smooth_plus, smoothed_penalty
+from objpen_jax._src.run.result import Result
+from objpen_jax._src.scipy_route.method import scipy_method
 from objpen_jax._src.solve.status import Status
 from objpen_jax._src.training.loss import constrained_loss
 

@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from objpen_jax._src.api import execution, program
-from objpen_jax._src.api.result import Result
 from objpen_jax._src.base.arrays import is_traced
 from objpen_jax._src.capture import inputs
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.penalty.method import PenaltyMethod
 from objpen_jax._src.penalty.published import Published
+from objpen_jax._src.run import execution, program
+from objpen_jax._src.run.result import Result
 
 __all__ = ["algorithm7", "algorithm9", "algorithm10", "example11", "example12"]
 

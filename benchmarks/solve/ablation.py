@@ -14,11 +14,11 @@ import numpy as np
 from benchmarks.problems import applications, cutest
 from benchmarks.support import processes, results
 from benchmarks.support.timing import QUICK_COMPILE
-from objpen_jax._src.api import program
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout
 from objpen_jax._src.penalty import settings as penalty
 from objpen_jax._src.primal_dual import settings as primal_dual
+from objpen_jax._src.run import program
 from objpen_jax._src.solve import driver
 from objpen_jax._src.solve.settings import SHARED
 

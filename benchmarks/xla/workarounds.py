@@ -26,11 +26,9 @@ from objpen_jax._src.solve import record
 from objpen_jax._src.xla import (
     cholesky,
     effort,
-    entrywise,
     evaluation,
     kernels,
     reductions,
-    regions,
     serial,
     single_kernel,
     trigonometry,
@@ -80,14 +78,12 @@ BENCHMARKS = {
     "a grid": lambda: one_solve(power.problem("case118_ieee"))[1],
     "discs": lambda: one_solve(multimodal.keywords("radii:26"))[1],
     "the car": lambda: car_batch(control.plan),
-    "the car with .at[]": lambda: car_batch(control.plan_with_at),
 }
 
 
 COMPILATIONS = {
     "first call": first_call,
     "compiling a car": lambda: one_solve(car.problem(20))[0],
-    "compiling a long car": lambda: one_solve(car.problem(200))[0],
 }
 
 
@@ -98,7 +94,6 @@ WORKAROUNDS = {
         [(single_kernel, "call", lambda jitted, inputs, **_: jitted(inputs))],
     ),
     "products as sums": ("a QP", [(evaluation, "SMALL_MATRIX", 0)]),
-    "entrywise matrices": ("HS113", [(entrywise, "_MOST_ENTRIES", 0)]),
     "small elimination": ("HS113", [(cholesky, "SMALL", 0)]),
     "serial updates": (
         "the car",
@@ -106,9 +101,7 @@ WORKAROUNDS = {
     ),
     "unrolled updates": ("a grid", [(serial, "_UNROLL", 1)]),
     "merged reductions": ("compiling a car", [(reductions, "merged", lambda jaxpr: jaxpr)]),
-    "regions": ("compiling a long car", [(regions, "_FEWEST_OPERATIONS", np.inf)]),
     "short sums": ("discs", [(reductions, "_FEW_TERMS", 0)]),
-    "block updates": ("the car with .at[]", [(evaluation, "_COMBINATIONS", {})]),
     "once": ("HS113", [(module, "once", lambda values: values) for module in USERS_OF_ONCE]),
     "trigonometry": ("the car", [(trigonometry, "FUNCTIONS", {})]),
     "fused products": ("HS113", [(kernels, "SMALL_MATRIX", 0)]),

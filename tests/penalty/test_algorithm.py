@@ -9,10 +9,10 @@ import pytest
 from support import F11, INNERS, X11, close, f11, flat_problem, g11, kkt_error
 
 import objpen_jax as op
-from objpen_jax._src.api.choice import read_method
 from objpen_jax._src.linalg.krylov import KrylovSystem
 from objpen_jax._src.penalty.newton import NewtonStep
 from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.run.choice import read_method
 from objpen_jax._src.solve.evaluation import evaluate
 from objpen_jax._src.solve.status import RUNNING
 

@@ -89,22 +89,8 @@ def nan_in_a_norm():
         assert np.isnan(norms(arrays)).all()
 
 
-def block_update():
-    """`.at[]` leaves the whole solve free of scatters, which the single CPU kernel cannot hold."""
-
-    def rows(x):
-        return jnp.zeros(3).at[:2].set(x[:2] - 1).at[2].add(x[2] ** 2 - 4)
-
-    solve = jax.jit(lambda x0: op.minimize(lambda x: x @ x, x0, eq=rows).x)
-    assert "scatter" not in str(solve.trace(np.ones(4)).jaxpr)
-    close(solve(np.ones(4)), [1, 1, 2, 0])
-
-
 CALLS = [
-    *(
-        f"{case.__name__}()"
-        for case in (batch, gradient, large, kernels, nan_in_a_norm, block_update)
-    ),
+    *(f"{case.__name__}()" for case in (batch, gradient, large, kernels, nan_in_a_norm)),
     *(
         # Each method and each inner solver meets both precisions.
         f"every_solver({method!r}, {name!r}, {64 if (row + column) % 2 else 32})"

@@ -65,23 +65,3 @@ def test_a_small_solve_holds_no_matrix_product():
     text = jax.jit(solve).lower(np.ones(3)).as_text()
     assert "stablehlo.while" in text
     assert "dot_general" not in text
-
-
-@pytest.mark.parametrize(
-    "update",
-    [
-        lambda x, i: x.at[1:3].set(x[:2] ** 2),
-        lambda x, i: x.at[i, 1:].add(x[0, :2]),
-        lambda x, i: x.at[:, i].subtract(1.0),
-        lambda x, i: x.at[i].multiply(x[1]),
-        lambda x, i: x.at[i].set(7.0, mode="clip"),
-        lambda x, i: x.at[i].apply(jnp.sin),
-    ],
-    ids="set add subtract multiply clip apply".split(),  # noqa: SIM905
-)
-def test_an_update_of_one_block_keeps_its_value_in_and_out_of_bounds(update):
-    x = jnp.arange(12.0).reshape(4, 3)
-    for index in (0, 2, -1, 9):
-        traced = jax.make_jaxpr(lambda x, index=index: update(x, index))(x)
-        (found,) = evaluation.run(traced.jaxpr, [*traced.consts, x], 12)
-        np.testing.assert_array_equal(found, update(x, index))

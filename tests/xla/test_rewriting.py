@@ -1,4 +1,4 @@
-"""A program with its reductions merged and its stretches marked must be the same program."""
+"""A program with its reductions merged must be the same program."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from support import close
 import objpen_jax as op
 from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.base.rewriting import rewritten
-from objpen_jax._src.xla import marking, reductions, regions
+from objpen_jax._src.xla import marking, reductions
 from objpen_jax._src.xla.kernels import any_of, inf_norm, total
 
 SIZE = 50
@@ -100,10 +100,7 @@ def random_program(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_a_random_program_keeps_its_values(seed):
     program, inputs = random_program(seed), list(np.random.default_rng(0).normal(size=(2, SIZE)))
-    function = merged(program, inputs)
-    in_regions = jax.jit(lambda inputs: regions.call(function, inputs))
-    close(jnp.stack(in_regions(inputs)), jnp.stack(jax.jit(program)(inputs)), 1e-11)
-    assert "xla_cpu_small_call" in in_regions.lower(inputs).as_text()
+    close(jnp.stack(merged(program, inputs)(inputs)), jnp.stack(jax.jit(program)(inputs)), 1e-11)
 
 
 @marks

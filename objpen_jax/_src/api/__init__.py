@@ -1,1 +1,1 @@
-"""What users call, and what they get back."""
+"""The entry points."""

@@ -6,14 +6,14 @@ from typing import Any
 
 import jax
 
-from objpen_jax._src.api import batch_inputs, chunks
-from objpen_jax._src.api import placement as placements
-from objpen_jax._src.api import program as programs
-from objpen_jax._src.api.auxiliary import split_aux
-from objpen_jax._src.api.result import Result
 from objpen_jax._src.capture.arguments import as_tuple, take_apart
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout
+from objpen_jax._src.run import batch_inputs, chunks
+from objpen_jax._src.run import placement as placements
+from objpen_jax._src.run import program as programs
+from objpen_jax._src.run.auxiliary import split_aux
+from objpen_jax._src.run.result import Result
 
 
 def minimize_batch(

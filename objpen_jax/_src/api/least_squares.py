@@ -10,10 +10,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from objpen_jax._src.api import execution, program
-from objpen_jax._src.api.auxiliary import split_aux
-from objpen_jax._src.api.covariance import covariance
-from objpen_jax._src.api.result import Result, fields_of, serialisable
 from objpen_jax._src.base.arrays import flatten, is_traced
 from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture import cache
@@ -21,6 +17,10 @@ from objpen_jax._src.capture.checks import checked_call
 from objpen_jax._src.capture.functions import Functions, Parameters, read_functions
 from objpen_jax._src.capture.inputs import Layout, read_number, read_start
 from objpen_jax._src.capture.residuals import LOSSES, join_complex, robust, split_complex
+from objpen_jax._src.run import execution, program
+from objpen_jax._src.run.auxiliary import split_aux
+from objpen_jax._src.run.covariance import covariance
+from objpen_jax._src.run.result import Result, fields_of, serialisable
 
 
 @serialisable

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.api.auxiliary import split_aux
 from objpen_jax._src.api.minimize import minimize
-from objpen_jax._src.api.result import Multipliers, Result, fields_of, serialisable
 from objpen_jax._src.base.arrays import finite_or, flatten
 from objpen_jax._src.capture import cache
 from objpen_jax._src.capture.checks import read_constraint
 from objpen_jax._src.capture.functions import Functions, Parameters, read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
 from objpen_jax._src.problem.reach import Reach
+from objpen_jax._src.run.auxiliary import split_aux
+from objpen_jax._src.run.result import Multipliers, Result, fields_of, serialisable
 from objpen_jax._src.xla.kernels import inf_norm
 
 

@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
-from objpen_jax._src.api import execution, program
-from objpen_jax._src.api.auxiliary import split_aux
-from objpen_jax._src.api.result import Result
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_start
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.newton.solvers import SparseNewton
+from objpen_jax._src.run import execution, program
+from objpen_jax._src.run.auxiliary import split_aux
+from objpen_jax._src.run.result import Result
 
 
 def minimize(

@@ -12,20 +12,20 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from objpen_jax._src.api import conversion, execution, slices
-from objpen_jax._src.api import placement as placements
-from objpen_jax._src.api import program as programs
-from objpen_jax._src.api import progress as bar
-from objpen_jax._src.api.auxiliary import split_aux
-from objpen_jax._src.api.placement import Placement
-from objpen_jax._src.api.program import Arrays, Program
-from objpen_jax._src.api.result import Result, fields_of, serialisable
 from objpen_jax._src.base.arrays import flatten, is_traced
 from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture import inputs
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.derivative import sensitivity
+from objpen_jax._src.run import conversion, execution, slices
+from objpen_jax._src.run import placement as placements
+from objpen_jax._src.run import program as programs
+from objpen_jax._src.run import progress as bar
+from objpen_jax._src.run.auxiliary import split_aux
+from objpen_jax._src.run.placement import Placement
+from objpen_jax._src.run.program import Arrays, Program
+from objpen_jax._src.run.result import Result, fields_of, serialisable
 from objpen_jax._src.search import method as search
 from objpen_jax._src.search.method import State, Task
 from objpen_jax._src.solve import clock, driver

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from objpen_jax._src.api.batch import minimize_batch
-from objpen_jax._src.api.batch_inputs import read_starts
-from objpen_jax._src.api.result import Result, serialisable
 from objpen_jax._src.base.arrays import finite_or, flatten_members, is_traced
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
 from objpen_jax._src.derivative.sensitivity import nan_derivative_unless
+from objpen_jax._src.run.batch_inputs import read_starts
+from objpen_jax._src.run.result import Result, serialisable
 
 
 @serialisable

@@ -3,8 +3,9 @@
 import sys
 
 from objpen_jax._src import newton, solve
-from objpen_jax._src.api import minimax, multistart, result
+from objpen_jax._src.api import minimax, multistart
 from objpen_jax._src.newton import lbfgs, solvers
+from objpen_jax._src.run import result
 from objpen_jax._src.solve import history, status
 
 _OLD_PATHS = {
@@ -12,6 +13,7 @@ _OLD_PATHS = {
     "minimax": minimax,
     "multistart": multistart,
     "result": result,
+    "api.result": result,
     "status": status,
     "outer": solve,
     "outer.history": history,

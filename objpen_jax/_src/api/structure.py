@@ -7,12 +7,12 @@ from typing import Any
 
 import scipy.sparse
 
-from objpen_jax._src.api.choice import choose_inner
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_start
 from objpen_jax._src.capture.structure import find
 from objpen_jax._src.newton.solvers import SparseNewton, StructuredNewton
 from objpen_jax._src.problem.structure import MOST_BYTES
+from objpen_jax._src.run.choice import choose_inner
 
 # A summary names this many rows for each cause.
 _NAMED_ROWS = 4

@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
-from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 Rewrite = Callable[[Any], Any]
@@ -53,18 +52,6 @@ def as_equation(function: Callable[..., Any], inputs: list[Any], outputs: list[A
     with jax.disable_jit(False):
         (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in inputs)).eqns
     return call.replace(invars=inputs, outvars=outputs)
-
-
-def as_call(equations: list[Any], inputs: list[Any], outputs: list[Any]) -> Any:
-    """One equation that stands for several. JAX makes the call, around a body of zeros."""
-
-    def zeros(*_: Any) -> list[Any]:
-        return [lax.full_like(atom.aval, 0) for atom in outputs]
-
-    def filled(blank: Any) -> Any:
-        return blank.replace(invars=inputs, outvars=outputs, eqns=equations)
-
-    return with_bodies(as_equation(zeros, inputs, outputs), filled)
 
 
 def without_dead_code(jaxpr: Any) -> Any:

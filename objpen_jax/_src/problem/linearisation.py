@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.base.arrays import LinearMap, gather, moderate_or, probes, sampled_sizes, when
+from objpen_jax._src.linalg.columns import matrix_of
 from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.linalg.krylov import KrylovSystem
 from objpen_jax._src.linalg.square_root import SquareRootSystem
@@ -14,7 +15,6 @@ from objpen_jax._src.problem.function import Stencil, Unless
 from objpen_jax._src.problem.problem import Problem, Scales
 from objpen_jax._src.problem.squares import SumOfSquares
 from objpen_jax._src.problem.structure import Structure
-from objpen_jax._src.xla.entrywise import matrix_of
 from objpen_jax._src.xla.kernels import any_of, inf_norm, once, times, transposed_times
 from objpen_jax._src.xla.seeds import opaque
 
@@ -23,6 +23,8 @@ from objpen_jax._src.xla.seeds import opaque
 _PATTERN_POWER = 1 / 3
 # A fit's Jacobian is factorised while it has at most this many entries. A few copies take 2 GB.
 _MOST_ROOT_ENTRIES = 50_000_000
+# A Jacobian this small costs as little by rows as by columns.
+_FEW_ENTRIES = 500
 
 
 class Linearisation:
@@ -150,7 +152,11 @@ class DenseLinearisation(Linearisation):
 
     def __init__(self, problem: Problem, x: Array) -> None:
         super().__init__(problem, x)
-        columns = matrix_of(self._pushforward, x, problem.rows.vectorises)
+        # Forward mode would multiply a fixed variable's infinite slope by zero, in every column.
+        if 0 < self.rows.size * x.size <= _FEW_ENTRIES:
+            columns = matrix_of(self._pullback, self.rows, problem.rows.vectorises).T
+        else:
+            columns = matrix_of(self._pushforward, x, problem.rows.vectorises)
         jacobian = jnp.where(problem.box.fixed[None], moderate_or(columns, 0), columns)
         self.value, self.gradient, self.rows, self.jacobian = map(
             once, (self.value, self.gradient, self.rows, jacobian)

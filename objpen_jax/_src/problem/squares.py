@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.base.arrays import LinearMap
+from objpen_jax._src.linalg.columns import matrix_of
 from objpen_jax._src.problem.function import (
     Differentiated,
     Function,
@@ -13,7 +14,6 @@ from objpen_jax._src.problem.function import (
     Stencil,
     from_jacobian,
 )
-from objpen_jax._src.xla.entrywise import matrix_of
 
 
 class Residuals(NamedTuple):

@@ -1,4 +1,4 @@
-"""Running a solve as one CPU kernel, or else as few. Nothing here changes more than a rounding.
+"""Running a solve as one CPU kernel, where it can be. Nothing here changes more than a rounding.
 
 XLA's CPU runtime dispatches each fused operation separately, which costs far more than the
 arithmetic of a small problem. Without this, and so in lockstep, a batch of HS71 takes 4.8 (6.4)
@@ -19,7 +19,7 @@ from objpen_jax._src.base.arrays import without_weak_types
 from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.base.rewriting import rewritten
-from objpen_jax._src.xla import marking, reductions, regions
+from objpen_jax._src.xla import marking, reductions
 
 # Entering a marked kernel costs as much as several steps, so members of a batch share it.
 _MEMBERS_PER_CALL = 32
@@ -42,8 +42,8 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     small = whole and _is_small(function.trace(inputs).jaxpr)
     order = "by platform" if small or (whole and in_turn) else "lockstep"
     caller: Caller = _directly
-    if marking.is_wanted() and _is_on_one_device():
-        caller = marking.call if small else regions.call
+    if small and marking.is_wanted() and _is_on_one_device():
+        caller = marking.call
     return _with_batching(function, inputs, caller, order)
 
 
@@ -52,7 +52,7 @@ def _directly(function: Any, inputs: Any) -> Any:
 
 
 def _is_small(jaxpr: Any) -> bool:
-    """Whether to make it one kernel. With longer arrays, regions run as fast and compile sooner."""
+    """Whether to make it one kernel. With longer arrays, dispatch is no longer the cost."""
     reduced = (each.invars[0] for each in equations(jaxpr) if each.primitive.name == "reduce")
     return (
         all(map(marking.is_small, jaxpr.in_avals))

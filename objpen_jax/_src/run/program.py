@@ -8,8 +8,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from objpen_jax._src.api.choice import choose_inner, read_method
-from objpen_jax._src.api.result import Multipliers, Result, checkpoint_of
 from objpen_jax._src.capture import inputs, structure
 from objpen_jax._src.capture.arguments import snapshot
 from objpen_jax._src.capture.between import is_two_sided
@@ -17,6 +15,8 @@ from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.primal_dual.method import PrimalDual
 from objpen_jax._src.problem.problem import Options, TimeLimit
+from objpen_jax._src.run.choice import choose_inner, read_method
+from objpen_jax._src.run.result import Multipliers, Result, checkpoint_of
 from objpen_jax._src.solve import checkpoint
 from objpen_jax._src.solve.certificate import default_tolerance
 from objpen_jax._src.solve.protocol import Method

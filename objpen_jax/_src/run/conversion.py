@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.api.program import Program
-from objpen_jax._src.api.result import Multipliers, Residuals, Result
 from objpen_jax._src.base.arrays import flatten
 from objpen_jax._src.capture.between import is_two_sided, signed
 from objpen_jax._src.capture.functions import Functions
+from objpen_jax._src.run.program import Program
+from objpen_jax._src.run.result import Multipliers, Residuals, Result
 from objpen_jax._src.solve.driver import Solution
 from objpen_jax._src.solve.status import Status
 

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from objpen_jax._src.api import execution
-from objpen_jax._src.api import progress as bar
-from objpen_jax._src.api.placement import Placement
-from objpen_jax._src.api.program import Arrays, Program
-from objpen_jax._src.api.result import Result
 from objpen_jax._src.base import memory
 from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.problem.problem import TimeLimit
+from objpen_jax._src.run import execution
+from objpen_jax._src.run import progress as bar
+from objpen_jax._src.run.placement import Placement
+from objpen_jax._src.run.program import Arrays, Program
+from objpen_jax._src.run.result import Result
 from objpen_jax._src.solve import clock
 from objpen_jax._src.solve.status import Status
 

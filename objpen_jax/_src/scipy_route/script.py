@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from objpen_jax._src.api.scipy_route.inputs import Interval, row_order
+from objpen_jax._src.scipy_route.inputs import Interval, row_order
 
 _SINGLE, _DOUBLE = (float(np.finfo(kind).eps) for kind in (np.float32, np.float64))
 # The solver returns to the current point and to the one before, between trials of others.

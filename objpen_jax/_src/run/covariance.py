@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.api import conversion
-from objpen_jax._src.api.result import Result
 from objpen_jax._src.base.arrays import finite_or, flatten, moderate_or
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.capture.residuals import robust
+from objpen_jax._src.linalg.columns import matrix_of
 from objpen_jax._src.linalg.square_root import DEPENDENT
-from objpen_jax._src.xla.entrywise import matrix_of
+from objpen_jax._src.run import conversion
+from objpen_jax._src.run.result import Result
 
 # It is a dense matrix, from dense Jacobians. These many entries and products take about a second.
 _MOST_ENTRIES, _MOST_PRODUCTS = 2e7, 3e9

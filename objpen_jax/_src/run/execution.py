@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from objpen_jax._src.api import slices
-from objpen_jax._src.api.callback import on_host, wants_to_stop
-from objpen_jax._src.api.conversion import as_result, flat_multipliers
-from objpen_jax._src.api.program import Arrays, Program
-from objpen_jax._src.api.result import Result, checkpoint_of
 from objpen_jax._src.base.arrays import flatten, is_traced
 from objpen_jax._src.capture import cache
 from objpen_jax._src.capture.functions import Parameters
 from objpen_jax._src.derivative import sensitivity
 from objpen_jax._src.newton.solvers import Newton, StructuredNewton
 from objpen_jax._src.problem.problem import Options, Pause, Resume, WarmStart
+from objpen_jax._src.run import slices
+from objpen_jax._src.run.callback import on_host, wants_to_stop
+from objpen_jax._src.run.conversion import as_result, flat_multipliers
+from objpen_jax._src.run.program import Arrays, Program
+from objpen_jax._src.run.result import Result, checkpoint_of
 from objpen_jax._src.solve import checkpoint, driver
 from objpen_jax._src.solve.checkpoint import Marks
 from objpen_jax._src.solve.driver import Reports, Solution

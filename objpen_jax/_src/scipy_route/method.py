@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from objpen_jax._src.api.scipy_route import inputs, routes, stepwise
-from objpen_jax._src.api.scipy_route.inputs import Interval, if_callable
 from objpen_jax._src.capture.inputs import read_start
+from objpen_jax._src.scipy_route import inputs, routes, stepwise
+from objpen_jax._src.scipy_route.inputs import Interval, if_callable
 from objpen_jax._src.solve.status import RUNNING, Status, describe
 
 # SLSQP scripts often ask for an ftol at rounding level, which no KKT test can meet.

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from objpen_jax._src.api import program
-from objpen_jax._src.api.choice import choose_inner, read_method
-from objpen_jax._src.api.scipy_route import host, stepwise
-from objpen_jax._src.api.scipy_route.inputs import Interval, row_order, traceable_rows
-from objpen_jax._src.api.scipy_route.script import Part, Rows
-from objpen_jax._src.api.scipy_route.stepwise import Snapshot, Task
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds
 from objpen_jax._src.newton.lbfgs import LBFGS
+from objpen_jax._src.run import program
+from objpen_jax._src.run.choice import choose_inner, read_method
+from objpen_jax._src.scipy_route import host, stepwise
+from objpen_jax._src.scipy_route.inputs import Interval, row_order, traceable_rows
+from objpen_jax._src.scipy_route.script import Part, Rows
+from objpen_jax._src.scipy_route.stepwise import Snapshot, Task
 from objpen_jax._src.solve.certificate import default_tolerance
 from objpen_jax._src.solve.status import RUNNING, Status
 

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from objpen_jax._src.api.scipy_route.script import Rows
 from objpen_jax._src.base.arrays import LinearMap
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.function import Function, Linear, Stencil, from_jacobian
 from objpen_jax._src.problem.problem import Problem
+from objpen_jax._src.scipy_route.script import Rows
 from objpen_jax._src.xla.kernels import times
 
 
