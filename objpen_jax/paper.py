@@ -24,7 +24,7 @@ from objpen_jax._src.run.result import Result
 __all__ = ["algorithm7", "algorithm9", "algorithm10", "example11", "example12"]
 
 _MAX_STEPS = 5000
-_OPTIONS = ("args", "inner", "tol", "max_steps", "history", "verbose", "failure_derivative")
+_OPTIONS = ("args", "inner", "tol", "max_steps", "history", "verbose", "failure_derivative", "lift")
 
 
 def algorithm7(
@@ -48,8 +48,8 @@ def algorithm7(
         b: A value above the optimum that f takes at some feasible point.
         eps: The first ε.
         eta: The factor η, between 0 and 1, by which ε shrinks.
-        **options: `args`, `inner`, `tol`, `max_steps`, `history`, `verbose` and
-            `failure_derivative`, as in `op.minimize`.
+        **options: `args`, `inner`, `tol`, `max_steps`, `history`, `verbose`,
+            `failure_derivative` and `lift`, as in `op.minimize`.
 
     Returns:
         A `Result`, whose `success` means that the KKT conditions were checked.

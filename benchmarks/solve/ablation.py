@@ -21,6 +21,7 @@ from objpen_jax._src.primal_dual import settings as primal_dual
 from objpen_jax._src.run import program
 from objpen_jax._src.solve import driver
 from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.transforms.model import Bound
 
 jax.config.update("jax_enable_x64", True)
 
@@ -75,7 +76,7 @@ def run_problem(name, method, group):
         functions, parameters, _ = read_functions(*problem.in_units(), Layout.of(start), (units,))
         bounds = (lower, upper) if problem.bounded else None
         static, arrays = program.prepare(functions, parameters, start, bounds=bounds, method=method)
-        flat = functions.bind(parameters, jnp.asarray(arrays.limits))
+        flat = Bound(static.model, parameters, jnp.asarray(arrays.limits))
         options = jax.tree.map(jnp.asarray, arrays.options)
         with patched(settings, constants):
             found = driver.run(flat, static.method, static.inner, start, options, driver.Reports())

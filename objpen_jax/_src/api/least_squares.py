@@ -86,11 +86,19 @@ def least_squares(
         return robust(flatten(checked_call(plain, "residuals", *inputs), layout.dtype), loss, width)
 
     functions, parameters, _ = read_functions(
-        plain if callable(given) else given, ineq, eq, layout, args, squares=True, source=residuals
+        plain if callable(given) else given,
+        ineq,
+        eq,
+        layout,
+        args,
+        kind="squares",
+        source=residuals,
     )
     solved = functions, parameters
     if loss != "linear":
-        solved = read_functions(weighed, ineq, eq, layout, args, squares=True, source=residuals)[:2]
+        solved = read_functions(weighed, ineq, eq, layout, args, kind="squares", source=residuals)[
+            :2
+        ]
     static, arrays = program.prepare(*solved, start, **options)
     result = execution.solve(static, arrays)
     finish = cache.jitted(_statistics, functions, loss, volatile=functions.volatile)

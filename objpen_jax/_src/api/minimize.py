@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_start
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.newton.solvers import SparseNewton
 from objpen_jax._src.run import execution, program
 from objpen_jax._src.run.auxiliary import split_aux
 from objpen_jax._src.run.result import Result
@@ -24,7 +23,7 @@ def minimize(
     bounds: Any = None,
     args: Any = (),
     method: Literal["primal-dual", "penalty"] = "primal-dual",
-    inner: InnerSolver | SparseNewton | None = None,
+    inner: InnerSolver | None = None,
     bracket: Any = None,
     warm_start: Result | None = None,
     relaxation: ArrayLike = 0.0,
@@ -36,6 +35,7 @@ def minimize(
     history: bool = False,
     verbose: bool = False,
     failure_derivative: Literal["nan", "zero"] = "nan",
+    lift: bool = True,
 ) -> Result:
     """Find a local minimum of f(x) subject to ineq(x) <= 0, eq(x) == 0 and bounds on x.
 
@@ -73,6 +73,8 @@ def minimize(
         history: Whether to keep a record of each level in `Result.history`.
         verbose: Whether to print that record as the solve runs.
         failure_derivative: The derivative of a solve that did not succeed.
+        lift: Whether kinks such as `abs` and `maximum`, and long running sums, become variables
+            and constraints inside the solve. False takes the functions as they are.
 
     Returns:
         A `Result`. Check `success` before you use `x`.
@@ -101,6 +103,7 @@ def minimize(
         history=history,
         verbose=verbose,
         failure_derivative=failure_derivative,
+        lift=lift,
     )
     result = execution.solve(*prepared)
     return dataclasses.replace(result, aux=aux_at(result.x, args))

@@ -31,9 +31,10 @@ from objpen_jax._src.search.method import State, Task
 from objpen_jax._src.solve import clock, driver
 from objpen_jax._src.solve.driver import Reports, Solution
 from objpen_jax._src.solve.status import Status
+from objpen_jax._src.transforms.model import Bound
 from objpen_jax._src.xla import single_kernel
 
-_OPTIONS = ("method", "inner", "tol", "max_steps", "time_limit", "failure_derivative")
+_OPTIONS = ("method", "inner", "tol", "max_steps", "time_limit", "failure_derivative", "lift")
 
 
 @serialisable
@@ -99,7 +100,7 @@ def minimize_global(
         effort: Scales the work. For the same key, more is never worse.
         progress: Whether to draw a progress bar on standard error.
         **options: `time_limit` for the whole search; and for the local solves `method`, `inner`,
-            `tol`, `max_steps` and `failure_derivative`, as in `minimize`.
+            `tol`, `max_steps`, `failure_derivative` and `lift`, as in `minimize`.
 
     Returns:
         A `Result` that also has the distinct `optima`, and the best value by level in `history`.
@@ -141,14 +142,14 @@ def _read_key(key: Any) -> Array:
 
 
 def _task(program: Program, placement: Placement, arrays: Arrays, key: Array) -> Task:
-    functions = program.functions
+    functions = program.model.written
+    # The search has a multiplier for each row, so two-sided ones need no transform here.
+    model = dataclasses.replace(program.model, transforms=program.model.lifting)
 
     @jax.jit
     def local(inputs: Any) -> Solution:
         data, x, options = inputs
-        return driver.run(
-            functions.bind(*data), program.method, program.inner, x, options, Reports()
-        )
+        return driver.run(Bound(model, *data), program.method, program.inner, x, options, Reports())
 
     def spread(work: Callable[..., Any], shared: Any, own: Any) -> Any:
         def on_one_device(shared: Any, own: Any) -> Any:
@@ -193,7 +194,7 @@ def _whole(
         return _solution(state, own.effort, options.tolerance)
 
     start, own, options = lax.stop_gradient((arrays.start, own, arrays.options))
-    solve = sensitivity.implicit(run, program.functions, program.inner, program.failure_derivative)
+    solve = sensitivity.implicit(run, program.model, program.inner, program.failure_derivative)
     return _as_result(program, solve(arrays.parameters, arrays.limits, (start, own), options))
 
 

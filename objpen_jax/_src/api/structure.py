@@ -9,10 +9,8 @@ import scipy.sparse
 
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_start
-from objpen_jax._src.capture.structure import find
-from objpen_jax._src.newton.solvers import SparseNewton, StructuredNewton
 from objpen_jax._src.problem.structure import MOST_BYTES
-from objpen_jax._src.run.choice import choose_inner
+from objpen_jax._src.run.program import choose_model, structure_of
 
 # A summary names this many rows for each cause.
 _NAMED_ROWS = 4
@@ -32,9 +30,12 @@ class StructureReport:
         dense_rows: For each long row of the Jacobian, the operation that made it so.
         dense_hessian_rows: The same for the Hessian.
         too_dense_at: The operation at which a pattern became too dense to follow, or None.
+        lifted: For each operation that was lifted, how many variables it added. Those and their
+            rows come last in the patterns.
     """
 
     inner: Any
+    lifted: dict[str, int]
     jacobian: scipy.sparse.csr_array | None = None
     hessian: scipy.sparse.csr_array | None = None
     jacobian_colours: int | None = None
@@ -46,8 +47,9 @@ class StructureReport:
 
     def __repr__(self) -> str:
         lines = [f"The default inner solver is {self.inner!r}."]
+        lines += [f"Lifted: {name}, to {count:,} variables" for name, count in self.lifted.items()]
         if self.jacobian is None or self.hessian is None:
-            return f"{lines[0]}\nThe derivatives are dense, from {self.too_dense_at} on."
+            return "\n".join([*lines, f"The derivatives are dense, from {self.too_dense_at} on."])
         for name, pattern, colours, culprits in (
             ("Jacobian", self.jacobian, self.jacobian_colours, self.dense_rows),
             ("Hessian", self.hessian, self.hessian_colours, self.dense_hessian_rows),
@@ -69,7 +71,13 @@ class StructureReport:
 
 
 def structure(
-    f: Callable[..., Any], x0: Any, *, ineq: Any = None, eq: Any = None, args: Any = ()
+    f: Callable[..., Any],
+    x0: Any,
+    *,
+    ineq: Any = None,
+    eq: Any = None,
+    args: Any = (),
+    lift: bool = True,
 ) -> StructureReport:
     """Find the sparsity of a problem, and the inner solver that it leads to. Nothing is solved.
 
@@ -84,14 +92,14 @@ def structure(
     """
     layout = Layout.of(read_start(x0))
     functions, parameters, _ = read_functions(f, ineq, eq, layout, args)
-    found = find(functions, parameters)
-    chosen = choose_inner(None, layout.size, sum(functions.row_counts), layout.dtype, lambda: found)
-    inner = SparseNewton() if isinstance(chosen, StructuredNewton) else chosen
+    model, chosen = choose_model(functions, parameters, None, lift)
+    found, inner = structure_of(model, parameters), type(chosen)()
     if isinstance(found, str):
-        return StructureReport(inner, too_dense_at=found)
+        return StructureReport(inner, model.lifted, too_dense_at=found)
     by_rows, by_curvature = found.colourings
     return StructureReport(
         inner,
+        model.lifted,
         found.jacobian.matrix.copy(),
         found.hessian.matrix.copy(),
         by_rows.products,

@@ -3,7 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.source_info_util import new_name_stack, user_context
 
 Apply = Callable[[Any, list[Any]], Sequence[Any]]
 
@@ -24,6 +27,60 @@ def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
     with equation.ctx.manager:
         answer = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return answer if primitive.multiple_results else [answer]
+
+
+def bind_in_place(equation: Any, operands: Sequence[Any], call: Any = None) -> list[Any]:
+    """The same, keeping its line of source; or else the line and the name of a `call` around it."""
+    info = (call or equation).source_info
+    names = new_name_stack(name_of(call)) if call else info.name_stack
+    with user_context(info.traceback, name_stack=names):
+        return bind(equation, operands)
+
+
+def name_of(call: Any) -> str:
+    """Of the function that an equation calls."""
+    return next(iter(jaxprs_in_params(call.params))).debug_info.func_name
+
+
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many operands of a `scan` are shared, and how many carried. The rest are stacked.
+
+    The names of these counts differ between versions of JAX, but the shapes tell them.
+    """
+
+    def unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(atom.aval.ndim == aval.ndim for atom, aval in zip(outside, inside, strict=True))
+
+    body = equation.params["jaxpr"]
+    carried = unstacked(equation.outvars, body.out_avals)
+    return unstacked(equation.invars, body.in_avals) - carried, carried
+
+
+def rescanned(
+    equation: Any, operands: Sequence[Any], run: Callable[..., Any], given: Any = None
+) -> tuple[list[Any], Any]:
+    """A `scan` whose body is `run(jaxpr, inputs, given)`, which returns its outputs and more.
+
+    Each turn gets its own slice of `given`, and what it returns more is stacked.
+    """
+    body, (shared, carried) = equation.params["jaxpr"], scan_counts(equation)
+
+    def typed(values: Sequence[Any]) -> list[Any]:
+        pairs = zip(values[:carried], body.out_avals, strict=False)
+        return [
+            value if isinstance(value, jax.Array) else jnp.asarray(value, kind.dtype)
+            for value, kind in pairs
+        ]
+
+    def turn(carry: list[Any], sliced: tuple[Any, Any]) -> Any:
+        inputs = [*body.consts, *operands[:shared], *carry, *sliced[0]]
+        outputs, more = run(body.jaxpr, inputs, sliced[1])
+        return typed(outputs), (outputs[carried:], more)
+
+    how = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    stacked = list(operands[shared + carried :]), given
+    carry, (outputs, more) = jax.lax.scan(turn, typed(operands[shared:]), stacked, **how)
+    return [*carry, *outputs], more
 
 
 def interpret(jaxpr: Any, inputs: Sequence[Any], apply: Apply) -> list[Any]:

@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import flatten, without_weak_types
 from objpen_jax._src.base.precision import full_precision, solver_arithmetic
-from objpen_jax._src.capture import arguments, cache, calculus, norms
+from objpen_jax._src.capture import arguments, cache, calculus
 from objpen_jax._src.capture.between import equalities_of
 from objpen_jax._src.capture.checks import checked_call, read_constraint
 from objpen_jax._src.capture.inputs import Layout
@@ -39,6 +40,12 @@ class Parameters(NamedTuple):
     """The traced leaves of `args`."""
     constants: tuple[list[Array], ...]
     """What f, g and h closed over."""
+    tuning: tuple[Any, ...] = ()
+    """An entry for each transform that has added variables."""
+
+
+Kind = Literal["value", "squares", "worst"]
+_NAMES = {"value": "f", "squares": "residuals", "worst": "fs"}
 
 
 @dataclass(frozen=True)
@@ -46,17 +53,28 @@ class Functions:
     """The static part of a problem. Equal instances share one compiled solve."""
 
     layout: Layout
-    objective: Traced
-    ineq: Traced
-    eq: Traced
+    parts: tuple[Traced, ...]
+    """f, g and h, and then the rows that transforms have added."""
     source: Hashable = field(compare=False, default=None)
     """The code of f, which stays the same when a lambda is made afresh."""
-    squares: bool = False
-    """Whether `objective` gives residuals, and f is half the sum of their squares."""
+    kind: Kind = "value"
+    """Whether f is the first part's value, half the sum of its squares, or its largest entry."""
+    has_norms: bool = False
+    """As in `Problem`."""
+    added: tuple[tuple[Any, Any], ...] = field(compare=False, default=())
+    """For each transform that has added a leaf to x: its type, and that of the tuning."""
 
     @property
-    def parts(self) -> tuple[Traced, Traced, Traced]:
-        return self.objective, self.ineq, self.eq
+    def objective(self) -> Traced:
+        return self.parts[0]
+
+    @property
+    def ineq(self) -> Traced:
+        return self.parts[1]
+
+    @property
+    def eq(self) -> Traced:
+        return self.parts[2]
 
     @property
     def jaxprs(self) -> list[Any]:
@@ -71,8 +89,8 @@ class Functions:
         return Layout(rows.output_tree, rows.output_shapes, dtypes)
 
     @property
-    def row_counts(self) -> tuple[int, int]:
-        return self.row_layout(self.ineq).size, self.row_layout(self.eq).size
+    def row_counts(self) -> tuple[int, ...]:
+        return tuple(sum(map(math.prod, part.output_shapes)) for part in self.parts[1:])
 
     @property
     def ineq_template(self) -> Any:
@@ -88,41 +106,39 @@ class Functions:
             dtypes += [kind for kind, shape in sized if kind == np.float32 and all(shape)]
         return max(float(np.finfo(dtype).eps) for dtype in dtypes)
 
-    def outputs(
-        self,
-        index: int,
-        parameters: Parameters,
-        leaves: Sequence[Array],
-        majorant: Array | None = None,
-    ) -> list[Array]:
-        """The leaves that f, g or h returns for the leaves of x."""
-        inputs = [*parameters.constants[index], *leaves, *parameters.args]
-        jaxpr, size = self.parts[index].guarded, self.layout.size
-        if majorant is None:
-            return evaluation.run(jaxpr, inputs, size)
-        return norms.run_majorised(jaxpr, inputs, majorant, evaluation.rules(size))
+    def outputs(self, part: Traced, parameters: Parameters, x: Array) -> list[Array]:
+        """The leaves that a part returns. It takes no notice of what was added after it."""
+        leaves = self.layout.leaves(x)
+        own = len(leaves) - len(self.added)
+        added = jax.tree.leaves(list(zip(leaves[own:], parameters.tuning, strict=False)))
+        inputs = [*part.constants, *parameters.constants[part.owner], *leaves[:own]]
+        inputs += [*parameters.args, *added]
+        return evaluation.run(part.guarded, inputs[: len(part.inputs)], self.layout.size)
 
     def evaluate(
-        self,
-        index: int,
-        parameters: Parameters,
-        x: Array,
-        majorant: Array | None = None,
-        *,
-        residuals: bool = False,
+        self, index: int, parameters: Parameters, x: Array, *, residuals: bool = False
     ) -> Array:
-        """g or h as a vector; and f as a scalar, unless its `residuals` are wanted."""
-        values = flatten(self.outputs(index, parameters, self.layout.leaves(x), majorant), x.dtype)
+        """Rows as a vector; and f as a scalar, unless its `residuals` are wanted."""
+        values = flatten(self.outputs(self.parts[index], parameters, x), x.dtype)
         if index or residuals:
             return values
-        return jnp.sum(values**2) / 2 if self.squares else values[0]
+        if self.kind == "worst":
+            return jnp.max(values)
+        return jnp.sum(values**2) / 2 if self.kind == "squares" else values[0]
+
+    def values(self, parameters: Parameters, x: Array) -> tuple[Array, Array]:
+        """f and all the rows."""
+        evaluate = functools.partial(self._jitted, residuals=False)
+        parameters = without_weak_types(parameters)
+        used = [index for index, count in enumerate(self.row_counts, 1) if count]
+        rows = flatten([evaluate(index, parameters, x) for index in used], x.dtype)
+        return evaluate(0, parameters, x), rows
 
     @functools.cached_property
     def equalities(self) -> np.ndarray:
         """For each row, whether it is one."""
-        return np.concatenate(
-            [equalities_of(self.ineq_template), np.ones(self.row_counts[1], bool)]
-        )
+        later = np.repeat([part.is_equality for part in self.parts[2:]], self.row_counts[1:])
+        return np.concatenate([equalities_of(self.ineq_template), later])
 
     @functools.cached_property
     def _calculi(self) -> dict[tuple[int, bool], Calculus]:
@@ -148,14 +164,12 @@ class Functions:
     ) -> Differentiated:
         """With `residuals`, the objective's own vector, whose curvature may be by differences."""
         parameters = without_weak_types(parameters)
-        plain = functools.partial(self.evaluate, index, parameters, residuals=residuals)
         function = functools.partial(self._jitted, index, parameters, residuals=residuals)
         part = self.parts[index]
-        majorised = plain if norms.has_norms(part.guarded) else None
 
         def with_calculus(mode: Calculus) -> Differentiated:
             jacobian = functools.partial(self._whole_jacobian, index, residuals, mode, parameters)
-            return Differentiated(function, mode, majorised, jacobian)
+            return Differentiated(function, mode, jacobian)
 
         if (index, residuals) not in self._calculi:
             x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
@@ -173,7 +187,7 @@ class Functions:
         """Unless `exact`, a sum of squares gets Gauss-Newton curvature."""
         counts = {index: count for index, count in enumerate(self.row_counts, 1) if count}
         rows = [self.differentiated(index, parameters) for index in counts]
-        fits = self.squares and not exact
+        fits = self.kind == "squares" and not exact
         own = self.differentiated(0, parameters, residuals=fits)
         objective: Function = SumOfSquares(own, dense=self.layout.size <= SMALL) if fits else own
         return Problem(
@@ -182,7 +196,7 @@ class Functions:
             equalities=self.equalities,
             box=Box(limits),
             machine_eps=self.machine_eps,
-            has_norms=any(part.guarded and norms.has_norms(part.guarded) for part in self.parts),
+            has_norms=self.has_norms,
         )
 
 
@@ -194,7 +208,7 @@ def read_functions(
     args: Any,
     ineq_name: str = "ineq",
     members: Sequence[Any] | None = None,
-    squares: bool = False,
+    kind: Kind = "value",
     source: Any = None,
 ) -> tuple[Functions, Parameters, list[bool]]:
     """Trace the functions once each, and say which leaves of `args` were traced.
@@ -203,9 +217,9 @@ def read_functions(
     traced again with fewer of them. In a batch, `members` has the type of one member's share for
     each leaf that is mapped, and None for the others. `source` is the user's own f, if f wraps it.
     """
-    name = "residuals" if squares else "f"
+    name = _NAMES[kind]
     if not callable(f):
-        wanted = "an array" if squares else "a scalar"
+        wanted = "a scalar" if kind == "value" else "an array"
         raise TypeError(
             f"{name} must be a function of x that returns {wanted}, not {type(f).__name__}."
         )
@@ -242,9 +256,9 @@ def read_functions(
             if part.jaxpr is not None
         )
         values = [arguments.snapshot(leaves[place]) for place in places]
-        objective, inequalities, equalities = traced
+        owned = (replace(part, owner=at, is_equality=at == 2) for at, part in enumerate(traced))
         code: Any = getattr(f if source is None else source, "__code__", type(f))
-        functions = Functions(layout, objective, inequalities, equalities, code, squares)
+        functions = Functions(layout, tuple(owned), code, kind)
         return functions, Parameters(values, constants), chosen, faithful
 
     *preferred, last = arguments.choices(leaves, [member is not None for member in members])

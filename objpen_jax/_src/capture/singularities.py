@@ -31,7 +31,7 @@ def guarded(jaxpr: Any) -> Any:
             return with_bodies(equation, guarded)
         exponent = inputs[-1].val if isinstance(inputs[-1], Literal) else None
         if name == "sqrt" or (name == "pow" and exponent == 1 / 2):
-            return as_equation(guarded_root, inputs[:1], outputs)
+            return as_equation(_guarded_root, inputs[:1], outputs)
         if name == "pow" and (exponent is None or (0 < exponent < 2 and exponent != 1)):
             return as_equation(_guarded_power, inputs, outputs)
         if name == "exp" and outputs[0] in divisors:
@@ -41,14 +41,10 @@ def guarded(jaxpr: Any) -> Any:
     return with_equations(jaxpr, list(map(replaced, jaxpr.eqns)))
 
 
-def is_root(equation: Any) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"] == guarded_root.__name__
-
-
-def guarded_root(square: Array, root: Any = lax.sqrt) -> Array:
+def _guarded_root(square: Array) -> Array:
     """At zero, the tangent of the root at a tiny number, so that √u·√u still has the slope 1."""
     zero, huge = square == 0, _huge(square)
-    return jnp.where(zero, 1 / (2 * huge) + huge * square, root(jnp.where(zero, 1, square)))
+    return jnp.where(zero, 1 / (2 * huge) + huge * square, lax.sqrt(jnp.where(zero, 1, square)))
 
 
 def _guarded_power(base: Array, exponent: Array) -> Array:

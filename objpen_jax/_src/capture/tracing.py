@@ -44,6 +44,17 @@ class Traced:
     name: str = field(compare=False, default="")
     volatile: bool = field(compare=False, default=False)
     """Whether a derivative rule holds such a 32-bit copy, so that it must not be cached."""
+    moving: tuple[bool, ...] = field(compare=False, default=())
+    """For what it closed over, the leaves of x and the arguments: whether each is of x."""
+    owner: int = 0
+    """0, 1 or 2, if it reads what f, g or h closed over."""
+    constants: tuple[Any, ...] = field(compare=False, default=())
+    """Further arrays that a rewriting has brought in. They are its first inputs."""
+    is_equality: bool = False
+
+    @property
+    def inputs(self) -> list[Any]:
+        return [*self.jaxpr.constvars, *self.jaxpr.invars]
 
     @functools.cached_property
     def guarded(self) -> Any:
@@ -74,7 +85,8 @@ def trace(
         volatile = any(_may_be_narrowed(value) for each in derivatives for value in each.consts)
     outputs, tree = jax.tree.flatten(shapes)
     types = tuple(leaf.shape for leaf in outputs), tuple(leaf.dtype for leaf in outputs)
-    return Traced(fingerprint, tree, *types, jaxpr, name, volatile), constants
+    moving = (False,) * len(constants) + (True,) * len(variables) + (False,) * len(arguments)
+    return Traced(fingerprint, tree, *types, jaxpr, name, volatile, moving), constants
 
 
 def _unrolled_length(jaxpr: Any) -> int:

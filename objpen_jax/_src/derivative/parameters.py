@@ -35,8 +35,7 @@ def parameter_derivative(
     stencil: Stencil,
 ) -> ParameterDerivative:
     """`changes` maps the number of a leaf of `parameters` to its tangent."""
-    count = functions.row_counts[0]
-    weights = jnp.ones((), x.dtype), multipliers[:count], multipliers[count:]
+    weights = jnp.ones((), x.dtype), *lax.split(multipliers, functions.row_counts)
     gradients, values = zip(
         *(
             _of_one_function(functions, index, parameters, changes, x, own, stencil)

@@ -10,18 +10,22 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from objpen_jax._src.base.precision import solver_arithmetic
-from objpen_jax._src.capture.functions import Functions, Parameters
+from objpen_jax._src.capture.functions import Parameters
+from objpen_jax._src.derivative.parameters import parameter_derivative
 from objpen_jax._src.derivative.tangent import Change, poisoned, tangent
 from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.problem.box import Box
+from objpen_jax._src.problem.function import Stencil
 from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.solve.driver import Solution
 from objpen_jax._src.solve.status import Status
+from objpen_jax._src.transforms.model import Bound, Model
 from objpen_jax._src.xla.shield import shielded
 
 
 def implicit(
     run: Callable[[Any], Solution],
-    functions: Functions,
+    model: Model,
     inner: InnerSolver,
     failure_derivative: str,
 ) -> Callable[[Parameters, Array, Any, Options], Solution]:
@@ -49,16 +53,53 @@ def implicit(
         else:
             # On the way in too, or in reverse mode an inactive row would mask the NaN.
             change = jax.tree.map(lambda leaf: poisoned(leaf, success), change)
-        moved = tangent(functions, inner, *inputs, change, solution, failure_derivative)
+        moved = _moved(model, inner, inputs, change, solution, failure_derivative)
         if failure_derivative == "zero":
             moved = _kept(success, moved)
         else:
             moved = jax.tree.map(lambda leaf: poisoned(leaf, success), moved)
         zeros = jax.tree.map(_zero_tangent, solution)
-        return solution, zeros._replace(point=zeros.point._replace(**moved))
+        point, lifted = zeros.point._replace(**moved), zeros.lifted
+        if lifted is None:
+            return solution, zeros._replace(point=point)
+        own = Bound(model, *primals[:2]).cut(point)
+        return solution, zeros._replace(point=own, lifted=lifted._replace(point=point))
 
     solve.defjvp(rule, symbolic_zeros=True)
     return solve
+
+
+def _moved(
+    model: Model,
+    inner: InnerSolver,
+    inputs: tuple[Parameters, Array, Array | None],
+    change: Change,
+    solution: Solution,
+    failure_derivative: str,
+) -> dict[str, Array]:
+    """The tangent of the lifted solution, if there is one."""
+    if solution.lifted is None:
+        return tangent(model.functions, inner, *inputs, change, *solution[:2], failure_derivative)
+    (parameters, limits, relaxation), (point, scales, tuning) = inputs, solution.lifted
+    tuning = lax.stop_gradient(tuning)
+    lifted = parameters._replace(tuning=tuning), model.limits(limits, tuning), relaxation
+    if change.limits is not None:
+        widths = zip(lifted[1].shape, limits.shape, strict=True)
+        change = change._replace(
+            limits=jnp.pad(change.limits, [(0, new - old) for new, old in widths])
+        )
+    moved = tangent(model.functions, inner, *lifted, change, point, scales, failure_derivative)
+    if relaxation is not None:
+        # A relaxed solution lies inside its kinks, so the user's f is not the lifted one.
+        x, own = solution.point.x, model.written.differentiated(0, parameters)
+        stencil = Stencil(Box(limits), solution.scales.variables, model.written.machine_eps, True)
+        none = 0 * solution.point.multipliers
+        value = parameter_derivative(
+            model.written, parameters, change.parameters, x, none, stencil
+        ).value
+        value += jnp.sum(own.linearise(x).backward(jnp.ones((), x.dtype)) * moved["x"][: x.size])
+        moved["value"] = jnp.where(relaxation > 0, value, moved["value"])
+    return moved
 
 
 def _moves(change: Any) -> bool:

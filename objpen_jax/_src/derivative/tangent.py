@@ -29,7 +29,7 @@ from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.function import Stencil
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.solve.driver import Solution
+from objpen_jax._src.solve.certificate import Candidate
 from objpen_jax._src.xla import single_kernel
 
 Triple = tuple[Array, Array, Array]
@@ -58,12 +58,13 @@ def tangent(
     limits: Array,
     relaxation: Array | None,
     change: Change,
-    solution: Solution,
+    point: Candidate,
+    scales: Scales,
     failure_derivative: str,
 ) -> dict[str, Array]:
     """The change in each differentiable field of the solution's point."""
-    point, x = solution.point, solution.point.x
-    frozen = lax.stop_gradient((parameters, limits, relaxation, point, solution.scales))
+    x = point.x
+    frozen = lax.stop_gradient((parameters, limits, relaxation, point, scales))
 
     def analyse(frozen: tuple[Any, ...]) -> tuple[Scales, System, ActiveSet]:
         parameters, limits, relaxation, point, scales = frozen

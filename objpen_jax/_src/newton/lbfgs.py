@@ -4,6 +4,9 @@ Most of the curvature comes from the rows and bounds. It is huge and changes at 
 step, so no memory of past steps can learn it; but first derivatives give it exactly.
 L-BFGS therefore learns only the curvature of the Lagrangian, in pairs that Optax keeps, and
 conjugate gradients solve with the sum.
+
+`first_pairs`, `with_pair` and `rescaled` are the one wrapper of Optax. The penalty method and the
+global search use them too, but need the inverse Hessian of G, each with a line search of its own.
 """
 
 from dataclasses import dataclass

@@ -8,6 +8,7 @@ from jax import Array
 from objpen_jax._src.linalg.system import System
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Problem, Scales
+from objpen_jax._src.problem.structure import Structure
 
 
 class InnerSolver(abc.ABC):
@@ -25,6 +26,14 @@ class InnerSolver(abc.ABC):
     """Whether its systems are matrices, and so PyTrees."""
     regularisation: ClassVar[float] = 1e-6
     """The usual dual regularisation, below which its linear solves get slow or inaccurate."""
+    is_sparse: ClassVar[bool] = False
+    """Whether it needs the problem's `Structure`. On a CPU it then cannot run in lockstep."""
+    is_dense: ClassVar[bool] = False
+    """Whether it forms whole matrices."""
+
+    def with_structure(self, structure: Structure) -> "InnerSolver":
+        """For one that `is_sparse`."""
+        return self
 
     @abc.abstractmethod
     def linearise(self, problem: Problem, x: Array) -> Linearisation: ...

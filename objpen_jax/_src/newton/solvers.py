@@ -1,6 +1,6 @@
 """Newton's method with the exact Hessian: dense, sparse or as products."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from jax import Array
 
@@ -28,12 +28,14 @@ class Newton(InnerSolver):
     1.0
     """
 
+    is_dense = True
+
     def linearise(self, problem: Problem, x: Array) -> Linearisation:
         return DenseLinearisation(problem, x)
 
 
 @dataclass(frozen=True)
-class SparseNewton:
+class SparseNewton(InnerSolver):
     """Newton's method with sparse derivatives and a sparse factorisation.
 
     The patterns are found from the traced functions; `op.structure` shows them. For a trajectory
@@ -48,15 +50,15 @@ class SparseNewton:
     6.25
     """
 
+    _structure: Structure | None = field(default=None, repr=False, kw_only=True)
+    is_sparse = True
 
-@dataclass(frozen=True)
-class StructuredNewton(InnerSolver):
-    """`SparseNewton` for one problem."""
-
-    structure: Structure
+    def with_structure(self, structure: Structure) -> InnerSolver:
+        return SparseNewton(_structure=structure)
 
     def linearise(self, problem: Problem, x: Array) -> Linearisation:
-        return SparseLinearisation(problem, x, self.structure)
+        assert self._structure is not None
+        return SparseLinearisation(problem, x, self._structure)
 
 
 @dataclass(frozen=True)

@@ -247,7 +247,7 @@ def _next_bracket(
     """An end moves only on evidence: a feasible point for b, and Lemma 4 for a."""
     value, old = evaluation.derivatives.value, state.bracket
     lower, _ = bisection.narrowed(old, reached, too_low=state.outcome.above_zero)
-    upper = state.feasible_value
+    upper = state.record.ends[1]
     top = jnp.minimum(value, upper)
     depth = jnp.maximum(SETTINGS.least_depth * doubt, SETTINGS.depth_cut * (top - old.target))
     aim = jnp.minimum(estimate, top) - depth

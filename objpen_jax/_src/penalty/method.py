@@ -17,18 +17,15 @@ from objpen_jax._src.penalty.function import Scaling
 from objpen_jax._src.penalty.newton import NewtonStep
 from objpen_jax._src.penalty.published import Published
 from objpen_jax._src.penalty.quasi_newton import QuasiNewtonStep
-from objpen_jax._src.penalty.settings import SETTINGS
-from objpen_jax._src.penalty.state import Iterate, Level, Move, Outcome, State
+from objpen_jax._src.penalty.state import Descent, Iterate, Level, Outcome, State
 from objpen_jax._src.problem.problem import Options, Problem
 from objpen_jax._src.problem.scaling import relative_size
-from objpen_jax._src.solve import recovery, termination
-from objpen_jax._src.solve.bracket import Bracket
-from objpen_jax._src.solve.certificate import Candidate
-from objpen_jax._src.solve.evaluation import Evaluation, evaluate
-from objpen_jax._src.solve.record import blank_record, note_step
+from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.protocol import Move, Proposal
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.solve.stall import StallCounters
-from objpen_jax._src.solve.status import RUNNING, Status
+from objpen_jax._src.solve.state import State as SharedState
+from objpen_jax._src.solve.status import Status
+from objpen_jax._src.solve.termination import Findings
 from objpen_jax._src.xla.kernels import dot
 
 
@@ -36,14 +33,15 @@ from objpen_jax._src.xla.kernels import dot
 class PenaltyMethod:
     levels: Adaptive | Published = Adaptive()
     """How M and ε are chosen."""
+    step: type[NewtonStep] | type[QuasiNewtonStep] = NewtonStep
+    """How G is minimised."""
 
     code: ClassVar[int] = 1
     parameter_name: ClassVar[str] = "eps"
 
-    def iterate(
-        self, problem: Problem, inner: InnerSolver, options: Options, before: State
-    ) -> tuple[State, Candidate]:
-        evaluation = evaluate(problem, inner, options, before.iterate.x, before)
+    def propose(
+        self, evaluation: Evaluation, inner: InnerSolver, options: Options, before: State
+    ) -> Proposal:
         ended = before.outcome.ended | self.levels.is_spent(evaluation, inner, options, before)
 
         def new_level() -> State:
@@ -58,31 +56,18 @@ class PenaltyMethod:
 
         # Step 2: one step toward the minimum of G(x, M, ε) over the bounds.
         G = self.levels.penalty(evaluation.derivatives.problem, options, state)
-        step = _step_type(inner)(G, evaluation, inner, state)
-        # The end of Step 4: stop at a feasible minimiser, once it passes the KKT test.
-        findings = step.examine(options)
-        decision = termination.decide(evaluation, findings, options, step.patience(inner), state)
-        moving = evaluation.usable & (decision.record.status == RUNNING)
-        move = step.take(moving)
+        step = self.step(G, evaluation, inner, state)
 
-        state = state._replace(stall=decision.stall, record=decision.record)
-        state = _moved(evaluation, findings, move, moving, ended, state)
-        state = state._replace(reach=recovery.next_reach(evaluation, inner, findings.matters))
-        restarts = recovery.must_restart(inner, findings.check, state, blocked=jnp.asarray(False))
-        before = before._replace(feasible_value=state.feasible_value)
-        state = recovery.finish_iteration(
-            evaluation, decision.restart, before, state, restarts, _cold
-        )
-        return state, findings.point
+        # The end of Step 4 is the driver's: it stops at a point that passes the KKT test.
+        def accept(state: State, findings: Findings, moving: Array) -> Move:
+            return _moved(evaluation, findings, step.take(findings, moving), state)
 
-    def init(self, problem: Problem, inner: InnerSolver, x: Array, options: Options) -> State:
-        """It takes no derivative, which keeps compiling short. Step 1 fills it in."""
-        start, one, no = (
-            recovery.start(problem, x, options),
-            jnp.ones((), x.dtype),
-            jnp.asarray(False),
-        )
-        rows = jnp.ones(problem.is_equality.shape, x.dtype)
+        return Proposal(state, ended, step.estimates(), accept)
+
+    def init(self, problem: Problem, inner: InnerSolver, shared: SharedState) -> State:
+        """Step 1 fills it in."""
+        (x, distance), no = shared.iterate, jnp.asarray(False)
+        one, rows = jnp.ones((), x.dtype), jnp.ones(problem.equalities.shape, x.dtype)
         level = Level(
             eps=one,
             scaling=Scaling(objective=one, rows=rows, shifts=0 * rows),
@@ -95,34 +80,30 @@ class PenaltyMethod:
             row_error=one,
             fruitless=jnp.int32(0),
         )
+        iterate = Iterate(x, distance, slopes=rows / 2, bound_slopes=distance)
         return State(
-            iterate=Iterate(
-                x=start.x, distance=start.distance, slopes=rows / 2, bound_slopes=start.distance
-            ),
+            **vars(shared._replace(iterate=iterate, memory=self.step.first_memory(inner, x))),
             level=level,
-            bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=one),
-            feasible_value=jnp.inf * one,
             outcome=Outcome(ended=~no, minimised=no, above_zero=no, stuck=no),
             rows_pass=no,
-            memory=_step_type(inner).first_memory(inner, start.x),
-            stall=StallCounters.zero(x.dtype),
-            record=blank_record(problem, x, options),
-            reach=start.reach,
-            last_finite=start.x,
-            opening=~no,
-            warm=start.warm,
         )
+
+    def forget(self, inner: InnerSolver, state: State) -> State:
+        return state._replace(outcome=state.outcome._replace(ended=jnp.asarray(True)))
+
+    def patience(self, inner: InnerSolver) -> int:
+        return self.step.patience(inner)
 
     def parameter(self, state: State) -> Array:
         return state.level.eps
 
     def default_max_steps(self, inner: InnerSolver) -> int:
-        return inner.default_max_steps if inner.sees_curvature else SETTINGS.quasi_newton_max_steps
+        return self.step.default_max_steps(inner)
 
     def final_bracket(self, options: Options, state: State) -> tuple[Array, Array]:
         """A certified point is evidence for both ends, by duality, to within the tolerance."""
         record, (lower, upper, _) = state.record, state.bracket
-        upper = jnp.minimum(upper, state.feasible_value)
+        upper = jnp.minimum(upper, record.ends[1])
         value = record.best.value
         doubt = options.tolerance * record.scales.objective + jnp.finfo(value.dtype).eps * jnp.abs(
             value
@@ -132,41 +113,19 @@ class PenaltyMethod:
         return jnp.where(record.status == Status.SUCCESS, jnp.maximum(lower, certain), lower), upper
 
 
-def _step_type(inner: InnerSolver) -> Any:
-    return NewtonStep if inner.sees_curvature else QuasiNewtonStep
-
-
-def _moved(
-    evaluation: Evaluation,
-    findings: termination.Findings,
-    move: Move,
-    moving: Array,
-    new_level: Array,
-    state: State,
-) -> State:
-    derivatives, point = evaluation.derivatives, findings.point
+def _moved(evaluation: Evaluation, findings: Findings, descent: Descent, state: State) -> Move:
+    derivatives, point, check = evaluation.derivatives, findings.point, findings.check
     # A violation within the tolerance may have bought a little of f.
     bought = dot(jnp.abs(point.multipliers), derivatives.problem.violations(derivatives.rows))
-    feasible = (findings.check.feasibility <= 1) & ~evaluation.undefined
+    feasible = (check.feasibility <= 1) & ~evaluation.undefined
     value = jnp.where(feasible, point.value + 2 * finite_or(bought, 0), jnp.inf)
-    travel = relative_size(move.iterate.x - point.x, evaluation.scales)
-    return state._replace(
-        iterate=move.iterate,
-        feasible_value=jnp.fmin(state.feasible_value, value),
-        outcome=move.outcome,
-        rows_pass=jnp.maximum(findings.check.feasibility, findings.check.complementarity) <= 1,
-        memory=move.memory,
-        stall=state.stall.moved(travel, backtracked=move.trials > 1),
-        record=note_step(state.record, moving, new_level, move.trials),
-        opening=jnp.asarray(False),
+    lower, upper = state.record.ends
+    state = state._replace(
+        iterate=descent.iterate,
+        record=state.record._replace(ends=(lower, jnp.fmin(upper, value))),
+        outcome=descent.outcome,
+        rows_pass=jnp.maximum(check.feasibility, check.complementarity) <= 1,
+        memory=descent.memory,
     )
-
-
-def _cold(state: State) -> State:
-    """For a fresh start."""
-    return state._replace(
-        outcome=state.outcome._replace(ended=jnp.asarray(True)),
-        stall=StallCounters.zero(state.iterate.x.dtype),
-        opening=jnp.asarray(True),
-        warm=jnp.asarray(False),
-    )
+    travel = relative_size(descent.iterate.x - point.x, evaluation.scales)
+    return Move(state, descent.trials, travel, blocked=jnp.asarray(False))

@@ -27,15 +27,14 @@ from objpen_jax._src.newton.fitting import fitted
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.penalty.function import Penalty
 from objpen_jax._src.penalty.settings import SETTINGS
-from objpen_jax._src.penalty.state import Iterate, Move, Outcome, State
+from objpen_jax._src.penalty.state import Descent, Iterate, Outcome, State
 from objpen_jax._src.problem import scaling
-from objpen_jax._src.problem.problem import Options
-from objpen_jax._src.problem.reach import mattering
-from objpen_jax._src.solve import certificate, infeasibility, recovery, termination
+from objpen_jax._src.solve import infeasibility, recovery
 from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.examination import Estimates, LinearSolve
 from objpen_jax._src.solve.proximal import proximal_term
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.solve.weak_direction import WeakDirection
+from objpen_jax._src.solve.termination import Findings
 from objpen_jax._src.xla.kernels import dot, inf_norm, once, total
 
 
@@ -75,6 +74,10 @@ class NewtonStep:
     def patience(inner: InnerSolver) -> int:
         return inner.patience
 
+    @staticmethod
+    def default_max_steps(inner: InnerSolver) -> int:
+        return inner.default_max_steps
+
     def __init__(
         self, G: Penalty, evaluation: Evaluation, inner: InnerSolver, state: State
     ) -> None:
@@ -95,7 +98,7 @@ class NewtonStep:
         )
         # Below M the true Hessian is slightly indefinite, which would send steps along f = M.
         weight = jnp.maximum(slopes.sigma, 0)
-        self.weight, self.estimates = weight, estimates
+        self.weights = weight, estimates
         scales = evaluation.scales._replace(objective=unit)
         system = derivatives.system(weight, estimates, scales)
         secants = row_curvature(G, derivatives.rows, iterate.slopes)
@@ -160,68 +163,40 @@ class NewtonStep:
         terms += dot(jnp.maximum(jnp.abs(slopes.rows), jnp.abs(estimates)), rounded.rows)
         self.noise = SHARED.noise * problem.machine_eps * terms
 
-    def examine(self, options: Options) -> termination.Findings:
-        evaluation, state, iterate = self.evaluation, self.state, self.state.iterate
+    def estimates(self) -> Estimates:
+        evaluation, iterate = self.evaluation, self.state.iterate
         inverse = jnp.where(self.sigma > 0, 1 / self.sigma, 0)
-        bound_slopes = self.bound_slopes - self.damping
-        curvature = self.system.curvature_sizes() * self.unit
-        point, check = certificate.check_kkt(
-            evaluation.derivatives,
-            evaluation.scales,
-            iterate.distance,
-            inverse * self.rows,
-            inverse * bound_slopes,
+        slopes = self.rows, self.bound_slopes - self.damping
+        curvature, z = self.system.curvature_sizes() * self.unit, inverse * iterate.bound_slopes
+        return Estimates(
             self.step,
-            lambda: inverse * curvature,
-            options,
-            thorough=state.stall.idle_steps > 0,
-            noisy=state.stall.chases_noise,
-            hessian_weights=(inverse * self.weight, inverse * self.estimates),
-        )
-        weights = self.G.scaling.rows
-        least_violation = when(
-            state.level.is_without_f(self.G.problem.machine_eps) & (check.feasibility > 1),
-            lambda: infeasibility.is_stationary(
-                evaluation, weights, self.rows, bound_slopes, iterate.distance, curvature
+            inverse * slopes[0],
+            inverse * slopes[1],
+            iterate.distance,
+            evaluation.scales,
+            curvature=lambda: inverse * curvature,
+            without_f=self.state.level.is_without_f(self.G.problem.machine_eps),
+            is_least_violation=lambda: infeasibility.is_stationary(
+                evaluation, self.G.scaling.rows, *slopes, iterate.distance, curvature
             ),
-            jnp.asarray(False),
-        )
-        least_violation &= evaluation.usable
-        stuck = (check.error <= 1) | least_violation
-        stuck |= self.attempt.indefinite & (self.size < SHARED.noticeable)
-        free = evaluation.scales.variables > 0
-        self.negative = inertia.find_negative_curvature(self.system, self.attempt, free, stuck)
-        self.saddle = termination.is_saddle(self.negative, options.tolerance)
-        derivatives, scales = evaluation.derivatives, evaluation.scales
-        z, new_z = inverse * iterate.bound_slopes, inverse * self.bound_slopes
-        return termination.Findings(
-            point=point,
-            check=check,
-            saddle=self.saddle,
-            damped_slope=self.attempt.delta_w * self.size * inverse * self.unit,
-            step=self.step,
-            matters=lambda: mattering(derivatives, scales, point.multipliers, inverse * curvature),
-            least_violation=least_violation,
-            polish=lambda: termination.polish(
-                evaluation, self.step, iterate.distance, z, new_z - z, options
-            ),
-            weak_direction=lambda: WeakDirection.of(
-                derivatives,
-                scales,
+            solve=LinearSolve(
                 self.system,
                 self.attempt,
-                point.multipliers,
+                self.size,
                 inverse * self.unit,
+                hessian_weights=(inverse * self.weights[0], inverse * self.weights[1]),
+                z=z,
+                z_change=inverse * self.bound_slopes - z,
             ),
         )
 
-    def take(self, moving: Array) -> Move:
+    def take(self, findings: Findings, moving: Array) -> Descent:
         scales = self.evaluation.scales
         problem, iterate, memory = self.G.problem, self.state.iterate, self.state.memory
         # The line search cuts both parts alike, so poor negative curvature must not join the step.
-        curvature = self.negative.curvature * self.unit
-        joins = self.saddle & (-curvature > self.decrement)
-        aside = jnp.where(joins, scales.variables * self.negative.vector, 0)
+        curvature = findings.negative.curvature * self.unit
+        joins = findings.saddle & (-curvature > self.decrement)
+        aside = jnp.where(joins, scales.variables * findings.negative.vector, 0)
         step = self.step + jnp.where(dot(self.gradient, aside) > 0, -aside, aside)
         longest, found = self._search(step, jnp.where(joins, curvature, 0), moving)
 
@@ -235,7 +210,7 @@ class NewtonStep:
         short = ~found.accepted | (found.length < SETTINGS.short_step * longest)
         delta_w = self.attempt.delta_w
         raised = jnp.maximum(SETTINGS.delta_w_growth * delta_w, inertia.FIRST_DELTA_W)
-        return Move(
+        return Descent(
             iterate=Iterate(
                 x=x,
                 distance=distance,
@@ -283,6 +258,7 @@ class NewtonStep:
 
         If the first trial fails, the arc gets the second-order correction of Wächter and Biegler
         (2006), Section 2.4, which takes the rows back to where the linear model had them.
+        So it cannot share the primal-dual method's search, whose trials lie on one line.
         """
         derivatives, scales = self.evaluation.derivatives, self.evaluation.scales
         problem, box, distance = self.G.problem, self.G.problem.box, self.state.iterate.distance

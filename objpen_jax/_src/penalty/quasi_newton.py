@@ -10,21 +10,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import finite_or, select, when
+from objpen_jax._src.base.arrays import finite_or, select
 from objpen_jax._src.newton.lbfgs import first_pairs, rescaled, with_pair
 from objpen_jax._src.penalty.function import Penalty
 from objpen_jax._src.penalty.settings import SETTINGS
-from objpen_jax._src.penalty.state import Move, Outcome, State
+from objpen_jax._src.penalty.state import Descent, Outcome, State
 from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
-from objpen_jax._src.problem.problem import Options
-from objpen_jax._src.problem.reach import mattering
 from objpen_jax._src.problem.scaling import relative_size
-from objpen_jax._src.solve import certificate, infeasibility, termination
+from objpen_jax._src.solve import infeasibility, termination
 from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.examination import Estimates
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.solve.weak_direction import WeakDirection
 from objpen_jax._src.xla.kernels import dot, inf_norm, once
 
 
@@ -68,6 +66,10 @@ class QuasiNewtonStep:
     def patience(inner: Any) -> int:
         return SETTINGS.quasi_newton_patience
 
+    @staticmethod
+    def default_max_steps(inner: Any) -> int:
+        return SETTINGS.quasi_newton_max_steps
+
     def __init__(self, G: Penalty, evaluation: Evaluation, inner: Any, state: State) -> None:
         derivatives, (scale, size, row_sizes) = evaluation.derivatives, evaluation.scales
         self.G, self.evaluation, self.state = G, evaluation, state
@@ -109,49 +111,31 @@ class QuasiNewtonStep:
             SHARED.noise * problem.machine_eps * (terms + dot(jnp.abs(slopes.rows), rounded.rows))
         )
 
-    def examine(self, options: Options) -> termination.Findings:
-        evaluation, state, slopes = self.evaluation, self.state, self.slopes
+    def estimates(self) -> Estimates:
+        scales, slopes, machine_eps = (
+            self.evaluation.scales,
+            self.slopes,
+            self.G.problem.machine_eps,
+        )
         inverse = jnp.where(slopes.sigma > 0, 1 / slopes.sigma, 0)
         # A p' may be too small for its reciprocal, which the solution's derivative takes.
-        felt = (
-            jnp.abs(slopes.rows) * evaluation.scales.rows
-            > self.G.problem.machine_eps**2 * self.unit
-        )
-        curvature = state.memory.curvature * evaluation.scales.variables
-        point, check = certificate.check_kkt(
-            evaluation.derivatives,
-            evaluation.scales,
-            self.distance,
+        felt = jnp.abs(slopes.rows) * scales.rows > machine_eps**2 * self.unit
+        own = slopes.rows, self.bound_slopes, self.distance, self.curvature
+        return Estimates(
+            self.step,
             inverse * jnp.where(felt, slopes.rows, 0),
             inverse * self.bound_slopes,
-            self.step,
-            lambda: curvature,
-            options,
-            thorough=state.stall.idle_steps > 0,
-        )
-        estimates = slopes.rows, self.bound_slopes, self.distance, self.curvature
-        least_violation = when(
-            state.level.is_without_f(self.G.problem.machine_eps) & (check.feasibility > 1),
-            lambda: infeasibility.is_stationary(evaluation, self.G.scaling.rows, *estimates),
-            jnp.asarray(False),
-        )
-        negligible = certificate.negligible_step(options.tolerance, self.G.problem.machine_eps)
-        sharp = termination.is_negligible(evaluation, self.step, negligible)
-        return termination.Findings(
-            point=point,
-            check=check,
-            saddle=jnp.asarray(False),
-            damped_slope=jnp.zeros_like(inverse),
-            step=self.step,
-            matters=lambda: mattering(
-                evaluation.derivatives, evaluation.scales, point.multipliers, curvature
+            self.distance,
+            scales,
+            curvature=lambda: self.state.memory.curvature * scales.variables,
+            without_f=self.state.level.is_without_f(machine_eps),
+            is_least_violation=lambda: infeasibility.is_stationary(
+                self.evaluation, self.G.scaling.rows, *own
             ),
-            least_violation=least_violation & evaluation.usable,
-            polish=lambda: termination.Polish(sharp=sharp, changing=jnp.asarray(False)),
-            weak_direction=lambda: WeakDirection.along(self.step, evaluation.scales),
+            solve=None,
         )
 
-    def take(self, moving: Array) -> Move:
+    def take(self, findings: termination.Findings, moving: Array) -> Descent:
         derivatives, scales = self.evaluation.derivatives, self.evaluation.scales
         state, box = self.state, self.G.problem.box
         found = self._search(moving)
@@ -178,7 +162,7 @@ class QuasiNewtonStep:
         )
         remaining = jnp.maximum(remaining, -dot(self.slopes.gradient, self.step)) + self.noise
         excess = self.G.excess(derivatives.value, derivatives.rows)
-        return Move(
+        return Descent(
             iterate=state.iterate._replace(
                 x=found.best.x,
                 distance=box.distance(found.best.x),

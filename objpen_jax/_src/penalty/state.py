@@ -1,15 +1,14 @@
-"""What a solve carries from one iteration to the next."""
+"""What the penalty method adds to the state of a solve."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from objpen_jax._src.penalty.function import Scaling
 from objpen_jax._src.penalty.settings import SETTINGS
-from objpen_jax._src.problem.reach import Reach
-from objpen_jax._src.solve.bracket import Bracket
-from objpen_jax._src.solve.record import Record
-from objpen_jax._src.solve.stall import StallCounters
+from objpen_jax._src.solve import state
 
 
 class Iterate(NamedTuple):
@@ -61,28 +60,19 @@ class Outcome(NamedTuple):
     """The step was cut to a small share, or failed."""
 
 
-class State(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class State(state.State):
+    """`bracket` is as the level opened."""
+
     iterate: Iterate
     level: Level
-    bracket: Bracket
-    """As the level opened."""
-    feasible_value: Array
-    """The least f at a feasible point so far."""
     outcome: Outcome
     rows_pass: Array
     """Whether the last point passed the KKT test's feasibility and complementarity."""
-    memory: Any
-    """Of the inner solver."""
-    stall: StallCounters
-    record: Record
-    reach: Reach
-    last_finite: Array
-    opening: Array
-    """Whether Step 1 is still to come."""
-    warm: Array
 
 
-class Move(NamedTuple):
+class Descent(NamedTuple):
     """One step toward the minimum of G."""
 
     iterate: Iterate

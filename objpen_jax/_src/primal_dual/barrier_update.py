@@ -55,8 +55,7 @@ def update_barrier(
         raised = warm_start.with_multipliers_raised(derivatives.problem, scales, new.mu, iterate)
         iterate = select(warm, raised, iterate)
     state = state._replace(parameters=new, iterate=iterate, bracket=bracket, control=control)
-    state = state._replace(opening=jnp.asarray(False), warm=warm)
-    return state, opening | (new.mu < old.mu / 2)
+    return state._replace(warm=warm), opening | (new.mu < old.mu / 2)
 
 
 def _first_iterate(

@@ -9,6 +9,9 @@ from objpen_jax._src.linalg.system import System
 from objpen_jax._src.newton.fitting import Arc
 from objpen_jax._src.newton.inertia import Attempt
 from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem, Iterate
+from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.examination import Estimates, LinearSolve
+from objpen_jax._src.solve.infeasibility import is_stationary
 from objpen_jax._src.xla.kernels import dot, inf_norm
 
 
@@ -61,6 +64,30 @@ class Direction(NamedTuple):
     def bound_multipliers(self) -> Array:
         """After the whole step."""
         return self.barrier.iterate.bound_multipliers + self.step.bound_multipliers
+
+    def estimates(self, evaluation: Evaluation) -> Estimates:
+        barrier, iterate, restoration = self.barrier, self.barrier.iterate, self.barrier.restoration
+        unit, sizes = barrier.scales.objective, self.system.curvature_sizes
+        predicted = self.multipliers, self.bound_multipliers, iterate.distance
+        return Estimates(
+            self.step.x,
+            *predicted,
+            scales=barrier.scales,
+            curvature=lambda: sizes() * unit,
+            without_f=restoration.active,
+            is_least_violation=lambda: is_stationary(
+                evaluation, restoration.weights, *predicted, sizes()
+            ),
+            solve=LinearSolve(
+                self.system,
+                self.attempt,
+                self.size,
+                unit,
+                hessian_weights=(restoration.objective_weight, iterate.multipliers),
+                z=iterate.bound_multipliers,
+                z_change=self.step.bound_multipliers,
+            ),
+        )
 
     def unit_curvature(self) -> Array:
         """The size of `curvature`, for a step of length 1."""

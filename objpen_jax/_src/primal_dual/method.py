@@ -1,4 +1,4 @@
-"""One iteration of the primal-dual interior-point method.
+"""One step of the primal-dual interior-point method.
 
 There is no inner loop for a fixed μ, because under `vmap` every member of a batch would then wait
 for the slowest at every μ.
@@ -11,23 +11,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.base.arrays import select, when
-from objpen_jax._src.linalg.system import NegativeCurvature, System
+from objpen_jax._src.linalg.system import System
 from objpen_jax._src.newton import inertia
 from objpen_jax._src.newton.fitting import Fitted, fitted
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.primal_dual import convergence, line_search, merit, regularisation
-from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem
+from objpen_jax._src.primal_dual import line_search, merit, regularisation
+from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem, Iterate, Parameters
 from objpen_jax._src.primal_dual.barrier_update import update_barrier
 from objpen_jax._src.primal_dual.direction import Direction
+from objpen_jax._src.primal_dual.restoration import Restoration
 from objpen_jax._src.primal_dual.settings import SETTINGS
-from objpen_jax._src.primal_dual.state import State, initial_state
+from objpen_jax._src.primal_dual.state import State
+from objpen_jax._src.primal_dual.step_control import StepControl
 from objpen_jax._src.problem.problem import Options, Problem
 from objpen_jax._src.problem.scaling import relative_size
-from objpen_jax._src.solve import recovery, termination
-from objpen_jax._src.solve.certificate import Candidate, Check
-from objpen_jax._src.solve.evaluation import Evaluation, evaluate
-from objpen_jax._src.solve.record import note_step
-from objpen_jax._src.solve.status import RUNNING, Status
+from objpen_jax._src.solve.certificate import Check
+from objpen_jax._src.solve.evaluation import Evaluation
+from objpen_jax._src.solve.protocol import Move, Proposal
+from objpen_jax._src.solve.state import State as SharedState
+from objpen_jax._src.solve.status import Status
+from objpen_jax._src.solve.termination import Findings
 
 
 @dataclass(frozen=True)
@@ -35,35 +38,43 @@ class PrimalDual:
     code: ClassVar[int] = 0
     parameter_name: ClassVar[str] = "mu"
 
-    def init(self, problem: Problem, inner: InnerSolver, x: Array, options: Options) -> State:
-        return initial_state(problem, inner, x, options)
-
-    def iterate(
-        self, problem: Problem, inner: InnerSolver, options: Options, before: State
-    ) -> tuple[State, Candidate]:
-        # 1. Evaluate f, the rows and their derivatives.
-        evaluation = evaluate(problem, inner, options, before.iterate.x, before)
-        # 2. Update μ, and enter or leave restoration.
-        state, new_level = update_barrier(evaluation, inner, options, before)
-        # 3. Solve the primal-dual equations, with inertia correction.
-        state, direction = _search_direction(evaluation, inner, options, state)
-        # 4. Test for convergence, with the multipliers that the direction predicts.
-        findings, negative = convergence.examine(evaluation, inner, options, direction, state)
-        decision = termination.decide(evaluation, findings, options, inner.patience, state)
-        state = state._replace(stall=decision.stall, record=decision.record)
-        # 5. Update the merit function's weights, so that the direction is one of descent.
-        state = _update_merit(evaluation, direction, findings.check, state)
-        # 6. Search along the line, and move.
-        moving = evaluation.usable & (state.record.status == RUNNING)
-        state = _take_step(inner, direction, negative, moving, new_level, state)
-
-        state = state._replace(reach=recovery.next_reach(evaluation, inner, findings.matters))
-        blocked = state.control.short_steps >= SETTINGS.most_warm_short_steps
-        restarts = recovery.must_restart(inner, findings.check, state, blocked)
-        state = recovery.finish_iteration(
-            evaluation, decision.restart, before, state, restarts, lambda state: state.cold(inner)
+    def init(self, problem: Problem, inner: InnerSolver, shared: SharedState) -> State:
+        x, distance = shared.iterate
+        one, rows = jnp.ones((), x.dtype), jnp.ones(problem.equalities.shape, x.dtype)
+        iterate = Iterate(x, distance, slack=rows, bound_multipliers=distance, multipliers=rows)
+        return State(
+            **vars(shared._replace(iterate=iterate, memory=inner.first_memory(x))),
+            parameters=Parameters(
+                mu=one,
+                regularisation=one,
+                penalty_parameter=one,
+                margins=None,
+                restoration=Restoration.inactive(rows),
+            ),
+            control=StepControl.fresh(rows, one),
         )
-        return state, findings.point
+
+    def propose(
+        self, evaluation: Evaluation, inner: InnerSolver, options: Options, before: State
+    ) -> Proposal:
+        # Update μ, and enter or leave restoration.
+        state, new_level = update_barrier(evaluation, inner, options, before)
+        # Solve the primal-dual equations, with inertia correction.
+        state, direction = _search_direction(evaluation, inner, options, state)
+
+        def accept(state: State, findings: Findings, moving: Array) -> Move:
+            # Update the merit function's weights, so that the direction is one of descent.
+            state = _update_merit(evaluation, direction, findings.check, state)
+            return _take_step(inner, direction, findings, moving, state)
+
+        return Proposal(state, new_level, direction.estimates(evaluation), accept)
+
+    def forget(self, inner: InnerSolver, state: State) -> State:
+        """The phase that is on stays on."""
+        return state._replace(memory=inner.first_memory(state.iterate.x))
+
+    def patience(self, inner: InnerSolver) -> int:
+        return inner.patience
 
     def parameter(self, state: State) -> Array:
         return state.parameters.mu
@@ -129,19 +140,23 @@ def _update_merit(
 def _take_step(
     inner: InnerSolver,
     direction: Direction,
-    negative: NegativeCurvature,
+    findings: Findings,
     moving: Array,
-    new_level: Array,
     state: State,
-) -> State:
+) -> Move:
     barrier, bracket, weights = direction.barrier, state.bracket, state.control.merit_weights
     value = barrier.derivatives.value
     sigma = barrier.restoration.merit_divisor((value - bracket.target) / state.control.merit_width)
     slope = barrier.slope(direction.step) - direction.violation_decrease(weights) / sigma
     # The line search cuts both parts alike, so poor negative curvature must not join the step.
-    curvature = negative.curvature * barrier.scales.objective
+    aside = jnp.where(findings.saddle, state.control.curvature_step, 0)
+    curvature = aside**2 * findings.negative.curvature * barrier.scales.objective
     joins = -curvature > jnp.abs(slope)
-    step = when(joins, lambda: direction.with_negative_curvature(negative.vector), direction.step)
+    step = when(
+        joins,
+        lambda: direction.with_negative_curvature(aside * findings.negative.vector),
+        direction.step,
+    )
     direction = direction._replace(step=step)
     along = merit.Merit(
         gap=value - bracket.target,
@@ -155,12 +170,12 @@ def _take_step(
     travel = found.length * relative_size(move, barrier.scales)
     # A cut could overshoot a tiny variable, which polishing is there to get right.
     iterate = line_search.advance(direction, found, may_cut=state.stall.polishing == 0)
-    return state._replace(
+    state = state._replace(
         iterate=select(found.accepted, iterate, state.iterate),
         parameters=regularisation.after_step(inner, direction, state.stall.polishing > 0),
         control=state.control.after(
             direction.attempt.delta_w, direction.unit_curvature(), found, travel, joins
         ),
-        stall=state.stall.moved(travel, backtracked=found.trials > 1),
-        record=note_step(state.record, moving, new_level, found.trials),
     )
+    blocked = state.control.short_steps >= SETTINGS.most_warm_short_steps
+    return Move(state, found.trials, travel, blocked)

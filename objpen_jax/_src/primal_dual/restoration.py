@@ -63,10 +63,6 @@ class Restoration(NamedTuple):
     def first_multipliers(self, usual: Array) -> Array:
         return jnp.where(self.active, self.weights / 2, usual)
 
-    def may_prove_infeasibility(self, infeasible: Array) -> Array:
-        """Only in this phase are the multipliers those of the violation."""
-        return self.active & infeasible
-
     # The problem that is solved.
 
     @property

@@ -35,6 +35,11 @@ class Box:
         """How far x is from each side; 1 stands in where there is no side."""
         return jnp.where(self.present, self.inward * (x[None] - self.limits), 1)
 
+    def positive_distance(self, x: Array, fallback: Array) -> Array:
+        """A distance that rounds to zero would make a barrier infinite."""
+        distance = self.distance(x)
+        return jnp.where(distance > 0, distance, fallback)
+
     def along(self, step: Array) -> Array:
         """The change in `distance` that a step causes."""
         return jnp.where(self.present, self.inward * step[None], 0)

@@ -45,8 +45,6 @@ class Stencil(NamedTuple):
     machine_eps: float
     moves_fixed: bool = False
     """Whether a fixed variable may move, as it must for a derivative in its value."""
-    majorant: Array | None = None
-    """The share of a norm's curvature that is its majorant's; see `capture.norms`."""
 
 
 class Function(abc.ABC):
@@ -81,10 +79,8 @@ class Differentiated(Function):
         self,
         function: Callable[[Array], Array],
         calculus: Calculus,
-        majorised: Callable[[Array, Array], Array] | None = None,
         jacobian: Callable[[Array], tuple[Array, Array]] | None = None,
     ) -> None:
-        self.majorised = majorised
         self.jacobian = jacobian or functools.partial(whole_jacobian, function, calculus)
         self.function, self.calculus, self.vectorises = function, calculus, calculus.vectorises
 
@@ -112,11 +108,6 @@ class Differentiated(Function):
         return jax.grad(lambda x: jnp.sum(weights * self.function(x)))(x)
 
     def curvature(self, x: Array, weights: Array, stencil: Stencil) -> LinearMap:
-        majorised, share = self.majorised, stencil.majorant
-        if majorised is not None and share is not None:
-            rounded = Differentiated(lambda x: majorised(x, share), self.calculus)
-            return rounded.curvature(x, weights, stencil)
-
         def gradient(x: Array) -> Array:
             return self.gradient(x, weights)
 
@@ -219,7 +210,7 @@ def from_jacobian(value: Array, jacobian: Array) -> Linear:
 
 def differences(gradient: LinearMap, x: Array, stencil: Stencil) -> LinearMap:
     """Hessian products by central differences. Beside a bound, the pair of points moves inward."""
-    box, scale, machine_eps, moves_fixed, _ = stencil
+    box, scale, machine_eps, moves_fixed = stencil
     loose = box.fixed & moves_fixed
     lower, upper = jnp.where(loose, -jnp.inf, box.lower), jnp.where(loose, jnp.inf, box.upper)
     scale = jnp.where(box.fixed, jnp.maximum(jnp.abs(x), 1), scale)

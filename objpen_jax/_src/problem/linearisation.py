@@ -104,10 +104,7 @@ class Linearisation:
         return lambda step: sum((product(step) for product in others), own(step))
 
     def _stencil(self, scales: Scales) -> Stencil:
-        problem = self.problem
-        return Stencil(
-            problem.box, scales.variables, problem.machine_eps, majorant=problem.majorant
-        )
+        return Stencil(self.problem.box, scales.variables, self.problem.machine_eps)
 
     def _other_curvatures(
         self, weight: Array, multipliers: Array, scales: Scales, left: Array | None

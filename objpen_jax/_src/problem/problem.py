@@ -4,6 +4,7 @@ A *row* is one scalar constraint, and so one row of the Jacobian: the entries of
 those of `eq`.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,9 +26,12 @@ class Problem(NamedTuple):
     box: Box
     machine_eps: float
     """The machine epsilon of the coarsest type among x and the functions' values."""
-    majorant: Array | None = None
-    """As in `Stencil`."""
     has_norms: bool = False
+    """Whether a start may lie on the tip of one, where it shows no slope."""
+    written: Callable[[Array], tuple[Array, Array]] | None = None
+    """If this stands in for the user's problem: their f, and their rows, which are its first."""
+    resolution: Array | None = None
+    """How far each row may differ from what it stands for, on purpose."""
 
     @property
     def is_equality(self) -> Array:
@@ -38,7 +42,11 @@ class Problem(NamedTuple):
         return bool(self.equalities.any())
 
     def violations(self, rows: Array) -> Array:
-        return jnp.where(self.is_equality, jnp.abs(rows), jnp.maximum(rows, 0))
+        """Of all the rows, or of the first few."""
+        return jnp.where(self.equalities[: rows.size], jnp.abs(rows), jnp.maximum(rows, 0))
+
+    def as_written(self, x: Array) -> tuple[Array, Array]:
+        return (self.objective(x), self.rows(x)) if self.written is None else self.written(x)
 
     @property
     def vectorises(self) -> bool:
@@ -63,6 +71,8 @@ class WarmStart(NamedTuple):
     """Or whether it only ran out of steps or time."""
     multipliers: Array
     bound_multipliers: Array
+    weights: Array | None = None
+    """Of the pieces of `op.minimax`."""
 
     def is_usable(self) -> Array:
         size = inf_norm(self.multipliers) + inf_norm(self.bound_multipliers)
@@ -105,3 +115,5 @@ class Options(NamedTuple):
     time_limit: TimeLimit | None = None
     resume: Resume | None = None
     pause: Pause | None = None
+    roughness: Any = None
+    """The code of `status.register_roughness`, if the functions are not smooth."""

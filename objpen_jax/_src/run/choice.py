@@ -5,15 +5,19 @@ from collections.abc import Callable
 import numpy as np
 
 from objpen_jax._src.base import memory
+from objpen_jax._src.newton.lbfgs import LBFGS
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.newton.solvers import Newton, NewtonCG, SparseNewton, StructuredNewton
+from objpen_jax._src.newton.solvers import Newton, NewtonCG, SparseNewton
 from objpen_jax._src.penalty.method import PenaltyMethod
+from objpen_jax._src.penalty.newton import NewtonStep
+from objpen_jax._src.penalty.quasi_newton import QuasiNewtonStep
 from objpen_jax._src.primal_dual.method import PrimalDual
 from objpen_jax._src.problem.structure import MOST_BYTES, Structure
 from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.xla.cholesky import SMALL
 
-_METHODS: dict[str, Method] = {"primal-dual": PrimalDual(), "penalty": PenaltyMethod()}
+_METHODS = {"primal-dual": PrimalDual(), "penalty": PenaltyMethod()}
+_PENALTY_STEPS: dict[type, type[QuasiNewtonStep]] = {LBFGS: QuasiNewtonStep}
 # Dense Newton is more robust than conjugate gradients, so it is preferred while a step takes
 # well under a second.
 _MOST_DENSE_VARIABLES = 1000
@@ -27,12 +31,15 @@ _MOST_DENSE_STEP, _MOST_FULL_STEP = 5e8, 1.5e8
 _DENSE_ENTRY, _DENSE_PRODUCT, _SPARSE_ENTRY = 20, 0.05, 40
 
 
-def read_method(method: object) -> Method:
-    if isinstance(method, PenaltyMethod):
-        return method
-    if not isinstance(method, str) or method not in _METHODS:
-        raise ValueError(f"method must be 'primal-dual' or 'penalty', not {method!r}.")
-    return _METHODS[method]
+def read_method(method: object, inner: InnerSolver) -> Method:
+    """With `LBFGS` the penalty method minimises G by L-BFGS itself, and solves no linear system."""
+    if not isinstance(method, PenaltyMethod):
+        if not isinstance(method, str) or method not in _METHODS:
+            raise ValueError(f"method must be 'primal-dual' or 'penalty', not {method!r}.")
+        method = _METHODS[method]
+    if not isinstance(method, PenaltyMethod):
+        return PrimalDual()
+    return PenaltyMethod(method.levels, _PENALTY_STEPS.get(type(inner), NewtonStep))
 
 
 def choose_inner(
@@ -44,8 +51,6 @@ def choose_inner(
 ) -> InnerSolver:
     """`find_structure` is called only if it could matter. It may name what made that impossible."""
     entries = variables * (variables + rows)
-    if isinstance(inner, SparseNewton):
-        return _sparse_or_refusal(find_structure())
     if inner is None:
         dense = variables <= _MOST_DENSE_VARIABLES and entries <= _MOST_DENSE_ENTRIES
         if variables <= SMALL:
@@ -54,21 +59,21 @@ def choose_inner(
         budget = entries * (_DENSE_ENTRY + _DENSE_PRODUCT * variables) if fits else np.inf
         structure = find_structure()
         if isinstance(structure, Structure) and _is_cheaper(structure, budget):
-            return StructuredNewton(structure)
+            return SparseNewton().with_structure(structure)
         return Newton() if dense or _dense_pays(structure, budget) else NewtonCG()
     if not isinstance(inner, InnerSolver):
         raise TypeError(
             "inner must be op.Newton(), op.SparseNewton(), op.NewtonCG() or op.LBFGS(), "
             f"with the brackets, not {inner!r}."
         )
-    if isinstance(inner, Newton):
+    if inner.is_dense:
         memory.require(
             _WORKING_COPIES * entries * dtype.itemsize,
             f"inner=op.Newton(), for the dense matrices of {variables:,} variables and {rows:,} "
             "constraints,",
             "Use op.SparseNewton(), op.NewtonCG() or op.LBFGS().",
         )
-    return inner
+    return inner.with_structure(_usable(find_structure())) if inner.is_sparse else inner
 
 
 def _is_cheaper(structure: Structure, nanoseconds: float) -> bool:
@@ -87,9 +92,9 @@ def _dense_pays(structure: Structure | str, step: float) -> bool:
     return step <= _MOST_FULL_STEP if full else structure.plan is not None
 
 
-def _sparse_or_refusal(structure: Structure | str) -> InnerSolver:
+def _usable(structure: Structure | str) -> Structure:
     if isinstance(structure, Structure) and structure.plan is not None:
-        return StructuredNewton(structure)
+        return structure
     cause = f"{structure} makes it dense" if isinstance(structure, str) else "its factor fills in"
     raise ValueError(
         f"inner=op.SparseNewton() would need over {MOST_BYTES / 1e9:g} GB for this problem, since "

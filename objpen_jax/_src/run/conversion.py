@@ -5,47 +5,32 @@ import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.base.arrays import flatten
-from objpen_jax._src.capture.between import is_two_sided, signed
-from objpen_jax._src.capture.functions import Functions
 from objpen_jax._src.run.program import Program
-from objpen_jax._src.run.result import Multipliers, Residuals, Result
+from objpen_jax._src.run.result import MinimaxResult, Multipliers, Residuals, Result, fields_of
 from objpen_jax._src.solve.driver import Solution
 from objpen_jax._src.solve.status import Status
+from objpen_jax._src.transforms.between import entry_layout
 
 
-def flat_multipliers(
-    functions: Functions, multipliers: Multipliers, limits: Array
-) -> tuple[Array, Array]:
-    """Of the rows, and of the bounds."""
-    dtype, template = limits.dtype, functions.ineq_template
-    if any(map(is_two_sided, jax.tree.leaves(template, is_two_sided))):
-        multipliers = multipliers._replace(
-            ineq=jax.tree.map(
-                lambda node, given: node.unsigned(given, dtype) if is_two_sided(node) else given,
-                template,
-                multipliers.ineq,
-                is_leaf=is_two_sided,
-            )
-        )
-    ineq, eq, lower, upper = (flatten(part, dtype) for part in multipliers)
+def flat_multipliers(multipliers: Multipliers, limits: Array) -> tuple[Array, Array]:
+    """Of the constraints, and of the bounds."""
+    ineq, eq, lower, upper = (flatten(part, limits.dtype) for part in multipliers)
     return jnp.concatenate([ineq, eq]), jnp.stack([lower, upper])[: len(limits)]
 
 
 def as_result(program: Program, solution: Solution) -> Result:
-    functions = program.functions
-    point, layout, count = solution.point, functions.layout, functions.row_counts[0]
-    z = point.bound_multipliers
+    functions, point, rows = program.model.written, solution.point, solution.history
+    layout, ineq, z = functions.layout, entry_layout(functions), point.bound_multipliers
     lower, upper = z if len(z) else (jnp.zeros_like(point.x),) * 2
-    rows = solution.history
-    ineq = functions.row_layout(functions.ineq).restore(point.multipliers[:count])
-    return Result(
+    multipliers, weights = program.model.lower((solution.lifted or solution).point.multipliers)
+    result = Result(
         x=layout.restore(point.x),
         fun=point.value,
         success=solution.status == Status.SUCCESS,
         status=solution.status,
         multipliers=Multipliers(
-            signed(ineq),
-            functions.row_layout(functions.eq).restore(point.multipliers[count:]),
+            ineq.restore(multipliers),
+            functions.row_layout(functions.eq).restore(multipliers[ineq.size :]),
             layout.restore(lower),
             layout.restore(upper),
         ),
@@ -58,3 +43,7 @@ def as_result(program: Program, solution: Solution) -> Result:
         _method=jnp.full_like(solution.status, program.method.code),
         _checkpoint=solution.checkpoint,
     )
+    if weights is None:
+        return result
+    pieces = functions.row_layout(functions.objective)
+    return MinimaxResult(**fields_of(result), weights=pieces.restore(weights))

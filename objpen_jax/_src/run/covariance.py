@@ -11,6 +11,7 @@ from objpen_jax._src.linalg.columns import matrix_of
 from objpen_jax._src.linalg.square_root import DEPENDENT
 from objpen_jax._src.run import conversion
 from objpen_jax._src.run.result import Result
+from objpen_jax._src.transforms.between import Between
 
 # It is a dense matrix, from dense Jacobians. These many entries and products take about a second.
 _MOST_ENTRIES, _MOST_PRODUCTS = 2e7, 3e9
@@ -63,9 +64,9 @@ def _free_directions(
     than its slack.
     """
     problem, x = functions.bind(parameters, limits, exact=False), flatten(result.x, limits.dtype)
-    multipliers, bound_multipliers = conversion.flat_multipliers(
-        functions, result.multipliers, limits
-    )
+    multipliers, bound_multipliers = conversion.flat_multipliers(result.multipliers, limits)
+    if between := Between.of(functions):
+        multipliers = between.rows(multipliers)
     box = problem.box
     pressed = bound_multipliers * scale[None] ** 2 > box.distance(x)
     free = (~box.fixed & ~box.total(box.present & pressed)).astype(x.dtype)

@@ -14,7 +14,6 @@ from objpen_jax._src.base.arrays import flatten, is_traced
 from objpen_jax._src.capture import cache
 from objpen_jax._src.capture.functions import Parameters
 from objpen_jax._src.derivative import sensitivity
-from objpen_jax._src.newton.solvers import Newton, StructuredNewton
 from objpen_jax._src.problem.problem import Options, Pause, Resume, WarmStart
 from objpen_jax._src.run import slices
 from objpen_jax._src.run.callback import on_host, wants_to_stop
@@ -26,6 +25,7 @@ from objpen_jax._src.solve.checkpoint import Marks
 from objpen_jax._src.solve.driver import Reports, Solution
 from objpen_jax._src.solve.history import History, blank
 from objpen_jax._src.solve.status import Status
+from objpen_jax._src.transforms.model import Bound
 from objpen_jax._src.xla import effort, single_kernel
 
 # A small solve of up to this many steps is over before anyone could press Ctrl-C.
@@ -44,7 +44,7 @@ def solve(program: Program, arrays: Arrays) -> Result:
     functions = program.functions
     if not is_eager(arrays):
         return compiled(_solve, program)(arrays)[0]
-    quick = isinstance(program.inner, Newton) and effort.low_effort_pays(
+    quick = program.inner.is_dense and effort.low_effort_pays(
         functions.jaxprs, functions.layout.size
     )
     options = {"compiler_options": effort.LOW_EFFORT if quick else None}
@@ -56,9 +56,13 @@ def solve(program: Program, arrays: Arrays) -> Result:
 
 def _in_slices(program: Program, arrays: Arrays, options: dict[str, Any]) -> Result:
     """Each slice resumes from the checkpoint of the one before."""
-    layout, limit, callback = program.functions.layout, arrays.options.time_limit, program.callback
+    layout, limit, callback = (
+        program.model.written.layout,
+        arrays.options.time_limit,
+        program.callback,
+    )
     whole = dataclasses.replace(
-        program, callback=None, memory_size=program.inner.memory_size(layout.size)
+        program, callback=None, memory_size=program.inner.memory_size(program.functions.layout.size)
     )
     advance, saved = compiled(_solve, whole, **options), whole.blank_checkpoint()
     if arrays.earlier is not None and (given := arrays.earlier.checkpoint) is not None:
@@ -82,7 +86,7 @@ def _in_slices(program: Program, arrays: Arrays, options: dict[str, Any]) -> Res
 
 def compiled(function: Callable[..., Any], program: Program, *static: Any, **options: Any) -> Any:
     """`function(program, *static, ...)`, jitted and cached."""
-    functions = program.functions
+    functions = program.model.written
     shapes = functions.layout, functions.row_counts
     origin = (
         function,
@@ -98,13 +102,14 @@ def compiled(function: Callable[..., Any], program: Program, *static: Any, **opt
 
 def _solve(program: Program, arrays: Arrays) -> tuple[Result, History | None, Any]:
     """Also what a further slice needs: the flat history, and the level that has just ended."""
-    functions, dtype = program.functions, program.functions.layout.dtype
+    model, dtype = program.model, program.functions.layout.dtype
     options, earlier = arrays.options, arrays.earlier
     if earlier is not None:
         unfinished = (earlier.status == Status.MAX_STEPS) | (earlier.status == Status.STOPPED)
-        flat = flat_multipliers(functions, earlier.multipliers, arrays.limits)
+        flat = flat_multipliers(earlier.multipliers, arrays.limits)
+        weights = None if earlier.weights is None else flatten(earlier.weights, dtype)
         options = options._replace(
-            warm_start=WarmStart(jnp.asarray(earlier.success, bool) | unfinished, *flat)
+            warm_start=WarmStart(jnp.asarray(earlier.success, bool) | unfinished, *flat, weights)
         )
         if earlier.checkpoint is not None:
             options = options._replace(resume=Resume(earlier.checkpoint, jnp.asarray(False)))
@@ -113,7 +118,7 @@ def _solve(program: Program, arrays: Arrays) -> tuple[Result, History | None, An
     reports = Reports(
         history=program.history,
         verbose=program.verbose,
-        callback=program.callback and on_host(program.callback, functions.layout),
+        callback=program.callback and on_host(program.callback, model.written.layout),
         checkpoint=tuple(part.size for part in program.blank_checkpoint()),
     )
 
@@ -121,15 +126,15 @@ def _solve(program: Program, arrays: Arrays) -> tuple[Result, History | None, An
         parameters, limits, start, options = flat
         data = parameters, limits, options.relaxation
         marks = Marks(checkpoint.checksum(data, dtype), checkpoint.checksum(start, dtype))
-        problem = functions.bind(parameters, limits, exact=False)
-        return driver.run(problem, program.method, program.inner, start, options, reports, marks)
+        task = Bound(model, parameters, limits)
+        return driver.run(task, program.method, program.inner, start, options, reports, marks)
 
     # On a CPU the sparse factorisation is one native loop, which cannot run in lockstep.
-    in_turn = program.in_turn or isinstance(program.inner, StructuredNewton)
+    in_turn = program.in_turn or program.inner.is_sparse
     differentiable = sensitivity.implicit(
         # Jitted, so that the derivative's rule finds it traced.
         jax.jit(functools.partial(single_kernel.call, jax.jit(run), in_turn=in_turn)),
-        functions,
+        model,
         program.inner,
         program.failure_derivative,
     )

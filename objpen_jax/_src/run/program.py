@@ -1,5 +1,6 @@
 """A call split into its static part, which keys the compiled solve, and its arrays."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,21 +11,24 @@ from jax import Array
 
 from objpen_jax._src.capture import inputs, structure
 from objpen_jax._src.capture.arguments import snapshot
-from objpen_jax._src.capture.between import is_two_sided
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.primal_dual.method import PrimalDual
 from objpen_jax._src.problem.problem import Options, TimeLimit
+from objpen_jax._src.problem.structure import Structure
 from objpen_jax._src.run.choice import choose_inner, read_method
 from objpen_jax._src.run.result import Multipliers, Result, checkpoint_of
 from objpen_jax._src.solve import checkpoint
 from objpen_jax._src.solve.certificate import default_tolerance
 from objpen_jax._src.solve.protocol import Method
+from objpen_jax._src.solve.status import register_roughness
+from objpen_jax._src.transforms.between import entry_layout
+from objpen_jax._src.transforms.model import Model, model_of
 
 
 @dataclass(frozen=True)
 class Program:
-    functions: Functions
+    model: Model
     method: Method
     inner: InnerSolver
     history: bool
@@ -38,9 +42,18 @@ class Program:
     avoids_nan: bool = False
     """Whether the unused rows of the history hold zeros."""
 
+    @property
+    def functions(self) -> Functions:
+        """What the driver solves."""
+        return self.model.functions
+
     def blank_checkpoint(self) -> tuple[Any, Any]:
-        layout, rows = self.functions.layout, sum(self.functions.row_counts)
-        return checkpoint.blank(layout.size, rows, layout.dtype, self.memory_size)
+        return _blank_checkpoint(self.model, self.memory_size)
+
+
+def _blank_checkpoint(model: Model, memory: int, leading: tuple[int, ...] = ()) -> tuple[Any, Any]:
+    layout, rows = model.functions.layout, sum(model.functions.row_counts)
+    return checkpoint.blank(layout.size, rows, layout.dtype, memory, leading, model.tuning_size)
 
 
 class Earlier(NamedTuple):
@@ -49,6 +62,7 @@ class Earlier(NamedTuple):
     success: Array
     status: Array
     multipliers: Multipliers
+    weights: Any
     checkpoint: tuple[Array, Array] | None
 
 
@@ -80,18 +94,13 @@ def prepare(
     history: bool = False,
     verbose: bool = False,
     failure_derivative: str = "nan",
+    lift: bool = True,
 ) -> tuple[Program, Arrays]:
     """Check the options of `op.minimize`. `leading` is the batch shape of `warm_start`."""
     if failure_derivative not in ("nan", "zero"):
         raise ValueError(f"failure_derivative must be 'nan' or 'zero', not {failure_derivative!r}.")
-    layout, method = functions.layout, read_method(method)
-    inner = choose_inner(
-        inner,
-        layout.size,
-        sum(functions.row_counts),
-        layout.dtype,
-        lambda: structure.find(functions, parameters),
-    )
+    model, inner = choose_model(functions, parameters, inner, lift)
+    layout, method = functions.layout, read_method(method, inner)
     tol = default_tolerance(functions.machine_eps) if tol is None else tol
     options = read_options(layout.dtype, method, inner, tol, max_steps, bracket)
     options = options._replace(relaxation=inputs.read_relaxation(relaxation, layout.dtype))
@@ -100,19 +109,21 @@ def prepare(
             "relaxation is a barrier's, which only method='primal-dual' has on its constraints. "
             "Use that method, or omit relaxation."
         )
+    if model.roughness:
+        options = options._replace(roughness=np.int32(register_roughness(model.roughness)))
     if time_limit is not None:
         options = options._replace(time_limit=TimeLimit(inputs.read_time_limit(time_limit)))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}.")
-    earlier = None if warm_start is None else _read_warm_start(warm_start, functions, leading)
+    earlier = None if warm_start is None else _read_warm_start(warm_start, model, leading)
     # L-BFGS's pairs are saved only by a call that may well be cut short. A warm start's structure
     # is kept in any case, so that a result can be the carry of a loop.
     limited = any(each is not None for each in (max_steps, time_limit, callback))
-    memory_size = inner.memory_size(layout.size) if limited else 0
+    memory_size = inner.memory_size(model.functions.layout.size) if limited else 0
     if earlier is not None and earlier.checkpoint is not None:
         memory_size = earlier.checkpoint[1].shape[-1]
     program = Program(
-        functions=functions,
+        model=model,
         method=method,
         inner=inner,
         history=bool(history),
@@ -125,6 +136,26 @@ def prepare(
     )
     start, earlier = jax.tree.map(snapshot, (start, earlier))
     return program, Arrays(start, parameters, inputs.read_bounds(bounds, layout), options, earlier)
+
+
+def choose_model(
+    functions: Functions, parameters: Parameters, inner: Any, lift: Any
+) -> tuple[Model, InnerSolver]:
+    """States stand for a running sum only if that leaves the problem sparse."""
+    if not isinstance(lift, bool | np.bool_):
+        raise TypeError(f"lift must be True or False, not {lift!r}.")
+    for sums in (True, False) if inner is None else (getattr(inner, "is_sparse", False),):
+        model = model_of(functions, bool(lift), sums)
+        layout, rows = model.functions.layout, sum(model.functions.row_counts)
+        find = functools.partial(structure_of, model, parameters)
+        chosen = choose_inner(inner, layout.size, rows, layout.dtype, find)
+        if chosen.is_sparse or "cumsum" not in model.lifted:
+            break
+    return model, chosen
+
+
+def structure_of(model: Model, parameters: Parameters) -> Structure | str:
+    return structure.find(model.functions, parameters._replace(tuning=model.tuning_types))
 
 
 def read_options(
@@ -143,17 +174,16 @@ def read_options(
     )
 
 
-def _read_warm_start(result: Result, functions: Functions, leading: tuple[int, ...]) -> Earlier:
+def _read_warm_start(result: Result, model: Model, leading: tuple[int, ...]) -> Earlier:
     if not isinstance(result, Result):
         raise TypeError(
             f"warm_start must be an earlier Result, not {type(result).__name__}. "
             "To start from a point, pass it as x0."
         )
-    inequalities = sum(
-        node.sides.layout.size if is_two_sided(node) else node.size
-        for node in jax.tree.leaves(functions.ineq_template, is_two_sided)
-    )
-    wanted = (inequalities, functions.row_counts[1], functions.layout.size, functions.layout.size)
+    functions, weights = model.written, getattr(result, "weights", None)
+    if functions.kind == "worst" and weights is None:
+        raise TypeError("warm_start must be an earlier result of op.minimax. Pass a point as x0.")
+    wanted = (entry_layout(functions).size, functions.row_counts[1], *[functions.layout.size] * 2)
     members = int(np.prod(leading))
     found = tuple(sum(map(np.size, jax.tree.leaves(part))) / members for part in result.multipliers)
     if found != wanted or np.shape(result.success) != leading:
@@ -163,10 +193,14 @@ def _read_warm_start(result: Result, functions: Functions, leading: tuple[int, .
             f"this one has {wanted[0]}, {wanted[1]}, {wanted[2]} and {leading}. "
             "Pass a matching Result."
         )
-    saved, layout = checkpoint_of(result), functions.layout
-    like = checkpoint.blank(layout.size, sum(functions.row_counts), layout.dtype, leading=leading)[
-        0
-    ]
+    if functions.kind != "worst":
+        weights = None
+    elif (
+        sum(map(np.size, jax.tree.leaves(weights)))
+        != functions.row_layout(functions.objective).size
+    ):
+        raise ValueError("warm_start has another number of pieces than fs. Pass a matching Result.")
+    saved, like = checkpoint_of(result), _blank_checkpoint(model, 0, leading)[0]
     if saved is not None and (saved[0].shape, saved[0].dtype) != (like.shape, like.dtype):
         saved = None
-    return Earlier(result.success, result.status, result.multipliers, saved)
+    return Earlier(result.success, result.status, result.multipliers, weights, saved)

@@ -12,7 +12,7 @@ from jax import Array
 from objpen_jax._src.base.arrays import is_traced
 from objpen_jax._src.solve import checkpoint
 from objpen_jax._src.solve.history import History
-from objpen_jax._src.solve.status import Status, describe
+from objpen_jax._src.solve.status import Status, describe, register_roughness, roughness_of
 
 UNKNOWN_METHOD = -1
 
@@ -73,8 +73,17 @@ class Result:
     """The `Method.code` of what made it. It is data, so that all results share one structure."""
     _checkpoint: tuple[Array, Array] | None = dataclasses.field(default=None, kw_only=True)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """With the places that its message names, which another process would not know."""
+        known = isinstance(self._culprits, Array | np.ndarray) and not is_traced(self._culprits)
+        places = set(map(roughness_of, np.unique(self._culprits) if known else ())) - {None}
+        return vars(self) | ({"_places": sorted(places)} if places else {})
+
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """Fill in what earlier releases did not store, so that the structure is today's."""
+        stored = dict(stored)
+        for places in stored.pop("_places", ()):
+            register_roughness(places)
         if "_checkpoint" not in stored:
             leading, (ineq, eq, lower, _) = np.shape(stored["status"]), stored["multipliers"]
             # `minimax` solves for one more variable, with a row for each piece.
@@ -150,7 +159,20 @@ def serialisable(kind: Any) -> Any:
     )
 
 
-for _kind in (Multipliers, Residuals, History, Result):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class MinimaxResult(Result):
+    """A `Result` whose `fun` is the worst value.
+
+    Attributes:
+        weights: The multiplier of each piece, in the structure of the pieces. They are at
+            least zero, sum to one, and are zero for a piece below the worst.
+    """
+
+    weights: Any
+
+
+for _kind in (Multipliers, Residuals, History, Result, MinimaxResult):
     serialisable(_kind)
 
 

@@ -1,6 +1,9 @@
 """Running a compiled loop in short slices, for a call from plain Python.
 
 XLA cannot be interrupted. Between slices Python sees Ctrl-C, reads the clock and calls back.
+
+A solve and a search share this clock, but not their loops: one hands on a checkpoint, and the other
+a population. A batch is cut by members instead, and the SciPy route must stop at every step.
 """
 
 import math

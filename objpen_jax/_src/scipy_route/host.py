@@ -76,12 +76,13 @@ def serving(session: Session) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class HostFunctions:
-    """What the compiled solver knows of a script."""
+    """What the compiled solver knows of a script. It stands in for `Functions`."""
 
     row_counts: tuple[int, int]
     machine_eps: float
+    volatile: bool = False
 
-    def bind(self, number: Array, limits: Array) -> Problem:
+    def bind(self, number: Array, limits: Array, exact: bool = True) -> Problem:
         return Problem(
             _OnHost(number, "objective", ()),
             _OnHost(number, "rows", (sum(self.row_counts),)),

@@ -51,8 +51,8 @@ def scipy_method(
     are called on the host, with `jac`, `hess` or `hessp` where given and finite differences where
     not. The result's `route` is "jax" or "host".
 
-    Options are `maxiter`, `tol` (or `ftol`, or `gtol`), `disp` (or `verbose`), and the `method`
-    and `inner` of `op.minimize`. Any other gives an `OptimizeWarning`.
+    Options are `maxiter`, `tol` (or `ftol`, or `gtol`), `disp` (or `verbose`), and the `method`,
+    `inner` and `lift` of `op.minimize`. Any other gives an `OptimizeWarning`.
 
     Returns:
         An `OptimizeResult` of NumPy values.
@@ -107,7 +107,7 @@ def scipy_method(
     solution = snapshot.solution
     status = int(solution.status if run.faithful else Status.STALLED)
     point = snapshot.point if stopped else solution.point
-    gradient, count = route.gradient(np.asarray(point.x)), route.task.functions.row_counts[0]
+    gradient, count = route.gradient(np.asarray(point.x)), route.task.model.written.row_counts[0]
     nfev, njev = route.evaluations(turns, int(snapshot.trials))
 
     result = OptimizeResult(
@@ -145,6 +145,7 @@ def _read_options(options: dict[str, Any]) -> tuple[dict[str, Any], bool]:
         "max_steps": given.pop("maxiter", None),
         "method": given.pop("method", "primal-dual"),
         "inner": given.pop("inner", None),
+        "lift": given.pop("lift", True),
     }
     display = any([given.pop("disp", False), given.pop("verbose", False)])
     if given:

@@ -3,7 +3,7 @@
 import abc
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from objpen_jax._src.scipy_route.script import Part, Rows
 from objpen_jax._src.scipy_route.stepwise import Snapshot, Task
 from objpen_jax._src.solve.certificate import default_tolerance
 from objpen_jax._src.solve.status import RUNNING, Status
+from objpen_jax._src.transforms.model import Model
 
 # Differences of values lose a third of the digits, and more if f is large beside its changes.
 _TOLERANCE_OF_DIFFERENCES = 1e-6
@@ -58,13 +59,13 @@ class Route(abc.ABC):
         """Whether the solver has been working on what the script's functions now compute."""
 
     def _agree(self, found: Any, direct: np.ndarray, sizes: Any) -> bool:
-        share = self.task.functions.machine_eps**_AGREEMENT_POWER
+        share = self.task.model.written.machine_eps**_AGREEMENT_POWER
         alike = np.shape(found) == direct.shape
         return alike and np.allclose(found, direct, share, share * sizes, equal_nan=True)
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         with own_settings():
-            problem = self.task.functions.bind(self.task.parameters, self.task.limits)
+            problem = self.task.model.written.bind(self.task.parameters, self.task.limits)
             return np.array(problem.objective.linearise(x).backward(np.ones(())))
 
     def evaluations(self, turns: int, trials: int) -> tuple[int, int]:
@@ -87,7 +88,13 @@ class Traced(Route):
         with own_settings():
             static, arrays = program.prepare(functions, parameters, start, **keywords)
         self.task = Task(
-            functions, static.method, static.inner, parameters, arrays.limits, start, arrays.options
+            static.model,
+            static.method,
+            static.inner,
+            parameters,
+            arrays.limits,
+            start,
+            arrays.options,
         )
 
     def is_faithful(self, snapshot: Snapshot) -> bool:
@@ -99,7 +106,7 @@ class Traced(Route):
 
     @own_settings()
     def agrees_at(self, x: Any, sizes: Any) -> bool:
-        problem = self.task.functions.bind(self.task.parameters, self.task.limits)
+        problem = self.task.model.written.bind(self.task.parameters, self.task.limits)
         traced = np.r_[problem.objective(x), problem.rows(x)]
         try:
             return self._agree(traced, _direct(self.intervals, x), sizes)
@@ -132,13 +139,13 @@ class OnHost(Route):
         inner, tolerance = keywords["inner"], default_tolerance(machine_eps)
         if not all(interval.jacobian for interval in intervals):
             tolerance = max(tolerance, _TOLERANCE_OF_DIFFERENCES)
-        method = read_method(keywords["method"])
         if inner is None and not any(interval.hessian for interval in intervals):
             inner = LBFGS()
         with own_settings():
             inner = choose_inner(
                 inner, start.size, sum(counts), start.dtype, lambda: "a call of the host"
             )
+            method = read_method(keywords["method"], inner)
             tolerance = tolerance if keywords["tol"] is None else keywords["tol"]
             options = program.read_options(
                 start.dtype, method, inner, tolerance, keywords["max_steps"]
@@ -146,7 +153,13 @@ class OnHost(Route):
             limits = read_bounds(keywords["bounds"], Layout.of(start))
         number = np.int32(self.session.number)
         self.task = Task(
-            host.HostFunctions(counts, machine_eps), method, inner, number, limits, start, options
+            Model(cast(Any, host.HostFunctions(counts, machine_eps))),
+            method,
+            inner,
+            number,
+            limits,
+            start,
+            options,
         )
 
     def snapshots(self) -> Iterator[Snapshot]:

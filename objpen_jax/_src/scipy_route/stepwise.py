@@ -10,17 +10,17 @@ from objpen_jax._src.base.arrays import without_weak_types
 from objpen_jax._src.capture import cache
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem.problem import Options
-from objpen_jax._src.solve import driver
+from objpen_jax._src.solve import driver, iteration
 from objpen_jax._src.solve.certificate import Candidate
 from objpen_jax._src.solve.driver import Solution
 from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.solve.status import RUNNING
+from objpen_jax._src.transforms.model import Bound, Model
 from objpen_jax._src.xla import single_kernel
 
 
 class Task(NamedTuple):
-    functions: Any
-    """Anything hashable whose `bind(parameters, limits)` gives the problem."""
+    model: Model
     method: Method
     inner: InnerSolver
     parameters: Any
@@ -41,42 +41,37 @@ class Snapshot(NamedTuple):
 
 def snapshots(task: Task) -> Iterator[Snapshot]:
     """One snapshot for each point at which derivatives are taken, as NumPy values."""
-    volatile = getattr(task.functions, "volatile", False)
     start, iterate = (
-        cache.jitted(part, *task[:3], volatile=volatile) for part in (_start, _iterate)
+        cache.jitted(part, *task[:3], volatile=task.model.written.volatile)
+        for part in (_start, _iterate)
     )
     parameters, limits, x, options = jax.device_put(task[3:])
-    state = start(parameters, limits, x, options)
+    state, snapshot = start(parameters, limits, x, options)
     if state.record.status != RUNNING:
-        yield jax.device_get(
-            Snapshot(
-                state.record.best,
-                state.record.steps,
-                state.record.trials,
-                driver.finish(task.method, task.options, state, None),
-            )
-        )
+        yield jax.device_get(snapshot)
     while state.record.status == RUNNING:
         state, snapshot = iterate(parameters, limits, options, state)
         yield jax.device_get(snapshot)
 
 
-def _start(*task: Any) -> Any:
-    functions, method, inner, parameters, limits, start, options = task
-    state = method.init(functions.bind(parameters, limits), inner, start, options)
-    return without_weak_types(state)
+def _start(model: Model, method: Method, inner: InnerSolver, *arrays: Any) -> Any:
+    parameters, limits, x, options = arrays
+    task = Bound(model, parameters, limits)
+    state = without_weak_types(iteration.begin(task, method, inner, task.opening(x, options)))
+    solution = driver.finish(task, method, options, state, None)
+    return state, Snapshot(solution.point, solution.steps, state.record.trials, solution)
 
 
-def _iterate(functions: Any, method: Method, inner: InnerSolver, *arrays: Any) -> Any:
+def _iterate(model: Model, method: Method, inner: InnerSolver, *arrays: Any) -> Any:
     def iterate(arrays: tuple[Any, ...]) -> tuple[Any, Snapshot]:
         parameters, limits, options, state = arrays
-        following, point = method.iterate(functions.bind(parameters, limits), inner, options, state)
-        following = without_weak_types(following)
-        return following, Snapshot(
-            point,
-            state.record.steps,
+        task = Bound(model, parameters, limits)
+        following, point = iteration.advance(task, method, inner, options, state)
+        return without_weak_types(following), Snapshot(
+            task.shown(point),
+            state.record.steps - state.record.first_step,
             following.record.trials,
-            driver.finish(method, options, following, None),
+            driver.finish(task, method, options, following, None),
         )
 
     return single_kernel.call(jax.jit(iterate), arrays)

@@ -63,7 +63,9 @@ def value_noise(derivatives: Linearisation, scales: Scales, multipliers: Array) 
     """What rounding may add to f at a solution: its own, and what that of the rows buys."""
     noise = rounding(derivatives, scales)
     own = SHARED.noise * derivatives.problem.machine_eps * jnp.abs(derivatives.value)
-    return own + noise.objective + dot(jnp.abs(multipliers), noise.rows)
+    resolution = derivatives.problem.resolution
+    rows = noise.rows if resolution is None else noise.rows + resolution
+    return own + noise.objective + dot(jnp.abs(multipliers), rows)
 
 
 def allowed_violation(derivatives: Linearisation, scales: Scales, tolerance: Array) -> Array:
@@ -200,6 +202,22 @@ def allowed_gain(derivatives: Linearisation, scales: Scales, tolerance: Array) -
     return SHARED.relative_gap * tolerance * jnp.abs(derivatives.value) + floor
 
 
+def _check_written(
+    derivatives: Linearisation, multipliers: Array, scales: Scales, tolerance: Array
+) -> Check:
+    """The user's own rows must hold, and their own Lagrangian be the one that passed the test."""
+    problem = derivatives.problem
+    value, rows = problem.as_written(derivatives.x)
+    own = slice(rows.size)
+    allowed = allowed_violation(derivatives, scales, tolerance)[own]
+    error = jnp.abs(value - derivatives.value)
+    error += total(jnp.abs(multipliers[own] * (rows - derivatives.rows[own])))
+    gap = allowed_gap(derivatives, scales, tolerance) + value_noise(
+        derivatives, scales, multipliers
+    )
+    return Check(0 * gap, inf_norm(problem.violations(rows) / allowed), error / gap)
+
+
 def check_kkt(
     derivatives: Linearisation,
     scales: Scales,
@@ -271,6 +289,11 @@ def check_kkt(
         allowed = _allowed_residual(derivatives, estimate, scales, sizes, share)
         gain /= allowed_gain(derivatives, scales, tolerance)
         stationarity = jnp.maximum(inf_norm(residual / allowed), jnp.sqrt(gain))
+        if problem.written is not None:
+            own = _check_written(derivatives, estimate.multipliers, scales, tolerance)
+            check = check._replace(feasibility=jnp.maximum(feasibility, own.feasibility))
+            # A relaxed solution is meant to lie inside its kinks.
+            gap = jnp.maximum(gap, jnp.where(relaxed, 0, own.complementarity))
         return estimate, check._replace(
             stationarity=jnp.where(derivatives.matches_pattern(), stationarity, jnp.inf),
             complementarity=jnp.maximum(jnp.maximum(check.complementarity, of_bounds), gap),

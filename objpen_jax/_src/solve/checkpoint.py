@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import flatten, select
+from objpen_jax._src.solve.state import State
 from objpen_jax._src.xla.kernels import total
 
 # Enough for either method's state.
@@ -35,9 +36,14 @@ def word_type(dtype: np.dtype) -> np.dtype:
 
 
 def blank(
-    variables: int, rows: int, dtype: np.dtype, memory: int = 0, leading: tuple[int, ...] = ()
+    variables: int,
+    rows: int,
+    dtype: np.dtype,
+    memory: int = 0,
+    leading: tuple[int, ...] = (),
+    tuning: int = 0,
 ) -> tuple[Any, Any]:
-    size = _PER_VARIABLE * variables + _PER_ROW * rows + _NUMBERS
+    size = _PER_VARIABLE * variables + _PER_ROW * rows + _NUMBERS + tuning
     return np.zeros((*leading, size), word_type(dtype)), np.zeros(
         (*leading, memory), word_type(dtype)
     )
@@ -58,7 +64,7 @@ def checksum(arrays: Any, dtype: np.dtype) -> Array:
     return total(bits * (2 * jnp.arange(bits.size, dtype=word) + 1))
 
 
-def save(state: Any, marks: Marks, sizes: tuple[int, int], wanted: Array) -> tuple[Array, Array]:
+def save(state: State, marks: Marks, sizes: tuple[int, int], wanted: Array) -> tuple[Array, Array]:
     """Zeros unless `wanted`, so that finished results compare as they always have."""
     dtype = state.iterate.x.dtype
     word, (core, memory) = word_type(dtype), _parts(state, sizes[1])
@@ -71,7 +77,7 @@ def save(state: Any, marks: Marks, sizes: tuple[int, int], wanted: Array) -> tup
     return words(core, sizes[0], head), words(memory, sizes[1], head[:0])
 
 
-def load(saved: tuple[Array, Array], like: Any) -> tuple[Array, Marks, Any]:
+def load(saved: tuple[Array, Array], like: State) -> tuple[Array, Marks, State]:
     """Whether it holds a state such as `like`; its marks; and that state."""
     dtype, (core, memory) = like.iterate.x.dtype, _parts(like, saved[1].size)
 
@@ -108,7 +114,7 @@ def _packed(part: Any, dtype: np.dtype) -> Array:
     return flatten([flatten(list(group), kind) for kind, group in kinds], dtype)
 
 
-def _parts(state: Any, room: int) -> tuple[Any, Any]:
+def _parts(state: State, room: int) -> tuple[Any, Any]:
     """What goes in each vector. A memory of mere numbers is part of the first."""
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(state.memory)]
     if not any(shapes):
@@ -117,7 +123,7 @@ def _parts(state: Any, room: int) -> tuple[Any, Any]:
     return state._replace(memory=None), state.memory if fits else None
 
 
-def _layout(state: Any) -> int:
+def _layout(state: State) -> int:
     """It changes with the fields of the state, so a later release never misreads a checkpoint."""
     named = [
         (jax.tree_util.keystr(path), jnp.shape(leaf), leaf.dtype.kind)

@@ -9,17 +9,26 @@ from jax import Array, lax
 
 from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.problem.problem import Options, Problem, Scales
-from objpen_jax._src.solve import checkpoint, clock, history, resume
+from objpen_jax._src.problem.problem import Options, Scales
+from objpen_jax._src.solve import checkpoint, clock, history, iteration, resume
 from objpen_jax._src.solve.certificate import Candidate
 from objpen_jax._src.solve.checkpoint import Marks
 from objpen_jax._src.solve.history import History
-from objpen_jax._src.solve.protocol import Method
+from objpen_jax._src.solve.protocol import Method, Task
+from objpen_jax._src.solve.state import State
 from objpen_jax._src.solve.status import RUNNING, Status
 
 
+class Lifted(NamedTuple):
+    """The solution of a problem that stands in for the user's."""
+
+    point: Candidate
+    scales: Scales
+    tuning: Any
+
+
 class Solution(NamedTuple):
-    """A `Result` in flat form."""
+    """A `Result` in flat form, in the user's variables."""
 
     point: Candidate
     scales: Scales
@@ -30,6 +39,7 @@ class Solution(NamedTuple):
     steps: Array
     history: History | None
     culprits: Array
+    lifted: Lifted | None
     checkpoint: tuple[Array, Array] | None = None
     extra: Any = None
     """Whatever else the caller is to get. It has no derivative."""
@@ -47,7 +57,7 @@ class Reports(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    state: Any
+    state: State
     history: History | None
     stop: Any
     """None if nothing can ask for it."""
@@ -60,7 +70,7 @@ class _Carry(NamedTuple):
 # custom derivative rules are not, and so still need the precision.
 @solver_arithmetic()
 def run(
-    problem: Problem,
+    task: Task,
     method: Method,
     inner: InnerSolver,
     x: Array,
@@ -73,7 +83,8 @@ def run(
 
     def body(carry: _Carry) -> _Carry:
         state, record = carry.state, carry.state.record
-        following, point = method.iterate(problem, inner, options, state)
+        following, point = iteration.advance(task, method, inner, options, state)
+        point = task.shown(point)
         over = (following.record.levels > record.levels) | (following.record.status != RUNNING)
         # Under `vmap` the body also runs for members that have finished.
         closed = over & (record.levels > 0) & _goes_on(carry)
@@ -105,7 +116,7 @@ def run(
             stop |= (paused[0] <= 0) | (closed & pause.at_levels)
         return _Carry(following, kept, stop, paused, began)
 
-    state, marks = resume.first_state(problem, method, inner, x, options, marks)
+    state, options, marks = resume.first_state(task, method, inner, x, options, marks)
     kept, paused = history.blank(x) if reports.history else None, None
     if pause is not None:
         blank_row = jax.tree.map(lambda column: jnp.zeros_like(column[0]), history.blank(x))
@@ -118,7 +129,7 @@ def run(
     first = _Carry(state, kept, jnp.asarray(False) if stoppable else None, paused, began)
     last = lax.while_loop(_goes_on, body, first)
 
-    solution = finish(method, options, last.state, last.history)
+    solution = finish(task, method, options, last.state, last.history)
     status = jnp.where(solution.status == RUNNING, jnp.int32(Status.STOPPED), solution.status)
     saved = None
     if reports.checkpoint is not None and marks is not None:
@@ -134,15 +145,21 @@ def _goes_on(carry: _Carry) -> Array:
     return running if carry.stop is None else running & ~carry.stop
 
 
-def finish(method: Method, options: Options, state: Any, kept: History | None) -> Solution:
-    record = state.record
+def finish(
+    task: Task, method: Method, options: Options, state: State, kept: History | None
+) -> Solution:
+    record, point = state.record, task.shown(state.record.best)
+    variables, size, rows = record.scales
+    roughness = 0 if options.roughness is None else options.roughness
+    is_lifted = task.problem(state.tuning).written is not None
     return Solution(
-        point=record.best,
-        scales=record.scales,
+        point=point,
+        scales=Scales(variables[: point.x.size], size, rows[: point.multipliers.size]),
         status=record.status,
         bracket=method.final_bracket(options, state),
         levels=record.levels,
         steps=record.steps - record.first_step,
         history=kept,
-        culprits=record.culprits,
+        culprits=record.culprits | roughness,
+        lifted=Lifted(record.best, record.scales, state.tuning) if is_lifted else None,
     )

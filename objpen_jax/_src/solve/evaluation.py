@@ -1,6 +1,6 @@
 """The values, derivatives and scales at an iterate."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +10,7 @@ from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Options, Problem, Scales
 from objpen_jax._src.problem.reach import Reach, survey
 from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.solve.state import State
 from objpen_jax._src.solve.status import OBJECTIVE_VALUE
 from objpen_jax._src.xla.kernels import any_of, inf_norm
 
@@ -31,11 +32,10 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(
-    problem: Problem, inner: InnerSolver, options: Options, x: Array, state: Any
+    problem: Problem, inner: InnerSolver, options: Options, x: Array, state: State
 ) -> Evaluation:
-    """`state` is a method's."""
     record, first = state.record, state.record.steps == 0
-    derivatives = inner.linearise(problem._replace(majorant=state.stall.majorant), x)
+    derivatives = inner.linearise(problem, x)
     culprits, undefined = _culprits(derivatives), jnp.asarray(False)
     if derivatives.rows.size:
         violated = inf_norm(problem.violations(derivatives.rows)) > 0

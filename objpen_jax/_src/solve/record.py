@@ -24,6 +24,8 @@ class Record(NamedTuple):
     start: Array
     ceiling: Array
     """f at the start if that is feasible, or else infinite. No answer may be worse."""
+    ends: tuple[Array, Array]
+    """What the penalty method has proved so far: values below and above the optimal one."""
     left_at: Array
     """f at the last point that passed the KKT test, and was left for a restart."""
     sloping_at: Array
@@ -35,8 +37,9 @@ class Record(NamedTuple):
     status: Array
     culprits: Array
     steps: Array
+    """Of this round."""
     first_step: Array
-    """The steps that earlier calls took, before this one resumed."""
+    """What `steps` was when this call began; below zero if earlier rounds took some."""
     levels: Array
     level_steps: Array
     trials: Array
@@ -67,6 +70,7 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
         least_violation=zero + jnp.inf,
         start=start,
         ceiling=when(valid, lambda: _feasible_value(problem, start), zero + jnp.inf),
+        ends=(zero - jnp.inf, zero + jnp.inf),
         left_at=zero + jnp.inf,
         sloping_at=zero + jnp.inf,
         undefined=jnp.asarray(False),
@@ -82,8 +86,8 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
 
 
 def _feasible_value(problem: Problem, x: Array) -> Array:
-    feasible = inf_norm(problem.violations(problem.rows(x))) == 0
-    return jnp.where(feasible, finite_or(problem.objective(x), jnp.inf), jnp.inf)
+    value, rows = problem.as_written(x)
+    return jnp.where(inf_norm(problem.violations(rows)) == 0, finite_or(value, jnp.inf), jnp.inf)
 
 
 def note_point(

@@ -1,16 +1,14 @@
-"""Moving x without a step: into the bounds at the start, away from NaN, or to start afresh."""
+"""Moving x without a step: away from NaN, or to start afresh."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.base.arrays import probes, select, when
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.problem import scaling
-from objpen_jax._src.problem.box import Box
-from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.problem import Problem
 from objpen_jax._src.problem.reach import Reach
 from objpen_jax._src.solve.certificate import Check
 from objpen_jax._src.solve.evaluation import Evaluation
@@ -19,32 +17,11 @@ from objpen_jax._src.solve.record import Record
 from objpen_jax._src.solve.review import Restart
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.stall import StallCounters
+from objpen_jax._src.solve.state import State
 from objpen_jax._src.solve.status import RUNNING
 
 
-class Start(NamedTuple):
-    x: Array
-    distance: Array
-    reach: Reach
-    warm: Array
-
-
-def start(problem: Problem, x: Array, options: Options) -> Start:
-    """A cold solve begins at x itself, except in the variables that are not inside their bounds."""
-    box, earlier = problem.box, options.warm_start
-    warm = jnp.asarray(False) if earlier is None else earlier.is_usable()
-    reach, x = Reach.guessed(box, x, problem.equalities.size, warm), box.clip(x)
-    # How far x is from zero says nothing yet of how far it may be moved.
-    plain = jnp.minimum(scaling.plain_scale(box), reach.variables)
-    outside = box.total(box.present & (box.distance(x) <= 0)) != 0
-    push = jnp.maximum(SHARED.bound_push * plain, 2 * problem.machine_eps * jnp.abs(x))
-    warm_push = SHARED.warm_bound_push * options.tolerance * plain
-    inside = box.interior(x, jnp.where(warm, warm_push, jnp.where(outside, push, 0)))
-    distance = positive_distance(box, inside, problem.machine_eps * plain[None])
-    return Start(x=inside, distance=distance, reach=reach, warm=warm)
-
-
-def must_restart(inner: InnerSolver, check: Check, state: Any, blocked: Array) -> Array:
+def must_restart(inner: InnerSolver, check: Check, state: State, blocked: Array) -> Array:
     """Whether a method's `state` must start afresh.
 
     A warm start must if it does worse than a cold one would, so that it never stalls without
@@ -59,11 +36,11 @@ def must_restart(inner: InnerSolver, check: Check, state: Any, blocked: Array) -
 def finish_iteration(
     evaluation: Evaluation,
     restart: Restart,
-    before: Any,
-    after: Any,
+    before: State,
+    after: State,
     afresh: Array,
-    restarted: Callable[[Any], Any],
-) -> Any:
+    restarted: Callable[[Any], State],
+) -> State:
     """A method's next state: `after` its step, unless that was not taken or it starts again.
 
     It does that `afresh` from where it is, or as a review has asked in `restart`.
@@ -87,7 +64,7 @@ def finish_iteration(
         # The bound push of Wächter and Biegler (2006), Section 3.6.
         x = box.interior(jnp.where(restart.wanted, restart.x, x), SHARED.bound_push * restart.scale)
         x = jnp.where(stepped, x, _retreat(evaluation, before.last_finite, stall, record))
-        return x, positive_distance(box, x, state.iterate.distance)
+        return x, box.positive_distance(x, state.iterate.distance)
 
     moves = running & (restarts | ~evaluation.usable)
     x, distance = when(moves, moved, (state.iterate.x, state.iterate.distance))
@@ -98,12 +75,6 @@ def next_reach(evaluation: Evaluation, inner: InnerSolver, matters: Callable[[],
     """Curvature that is only learned from past steps would lift a scale without reason."""
     box, x = evaluation.derivatives.problem.box, evaluation.derivatives.x
     return evaluation.reach.lifted(box, x, matters) if inner.sees_curvature else evaluation.reach
-
-
-def positive_distance(box: Box, x: Array, fallback: Array) -> Array:
-    """To each bound. One that rounds to zero would make a barrier infinite."""
-    distance = box.distance(x)
-    return jnp.where(distance > 0, distance, fallback)
 
 
 def moved_distance(problem: Problem, x: Array, updated: Array) -> Array:

@@ -7,9 +7,11 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import select
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.solve import checkpoint
-from objpen_jax._src.solve.protocol import Method
+from objpen_jax._src.solve.iteration import begin
+from objpen_jax._src.solve.protocol import Method, Task
+from objpen_jax._src.solve.state import State
 from objpen_jax._src.solve.status import RUNNING
 from objpen_jax._src.xla.kernels import any_of, inf_norm
 
@@ -18,25 +20,27 @@ _ROUNDINGS = 1e3
 
 
 def first_state(
-    problem: Problem, method: Method, inner: InnerSolver, x: Array, options: Options, marks: Any
-) -> tuple[Any, Any]:
+    task: Task, method: Method, inner: InnerSolver, x: Array, options: Options, marks: Any
+) -> tuple[State, Options, Any]:
     """The saved state, if x is that solve's start or answer and the problem is still the same.
 
     If the problem has changed, as a controller's does at every tick, the old state would hold false
-    claims. It is then a warm start, from the last iterate.
+    claims. It is then a warm start, from the last iterate. The options have that in lifted form.
     """
-    state = method.init(problem, inner, x, options)
+    opening = task.opening(x, options)
+    state = begin(task, method, inner, opening)
     if options.resume is None:
-        return state, marks
+        return state, opening.options, marks
     fits, saved_marks, saved = checkpoint.load(options.resume.saved, state)
     valid, paused = state.record.status == RUNNING, options.resume.paused
     record = saved.record._replace(status=state.record.status)
     if options.warm_start is None:
-        return select(fits & paused, saved._replace(record=record), state), marks
+        return select(fits & paused, saved._replace(record=record), state), opening.options, marks
 
-    at_answer = fits & ~any_of(x != record.best.x)
+    at_answer = fits & ~any_of(x != record.best.x[: x.size])
     same = fits & valid & (at_answer | (marks.start == saved_marks.start))
     same &= marks.problem == saved_marks.problem
+    problem = task.problem(select(same, saved.tuning, state.tuning))
     # A number that a function closes over is in no checksum, but shows in the function's value.
     point = problem.box.clip(jnp.where(same, record.best.x, state.iterate.x))
     noise = _ROUNDINGS * problem.machine_eps
@@ -48,6 +52,7 @@ def first_state(
     # The counts of a result are those of its own call.
     anew = record._replace(first_step=record.steps, levels=jnp.minimum(record.levels, 1))
     resumed = saved._replace(record=select(paused, record, anew))
-    warm = method.init(problem, inner, jnp.where(at_answer & valid, saved.iterate.x, x), options)
+    opening = task.opening(jnp.where(at_answer & valid, saved.iterate.x[: x.size], x), options)
     goes_on = same | (fits & paused)
-    return select(goes_on, resumed, warm), select(goes_on, saved_marks, marks)
+    state = select(goes_on, resumed, begin(task, method, inner, opening))
+    return state, opening.options, select(goes_on, saved_marks, marks)

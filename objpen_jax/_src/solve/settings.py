@@ -91,6 +91,12 @@ class Settings:
     restart_cut: float = 100.0
     """A solve that fails its review begins again with scales this much smaller."""
 
+    # Rounds.
+    round_steps: int = 15
+    """A smooth problem is mostly solved by now, so this often the transforms may think again."""
+    round_patience: int = 4
+    """So they may after this many steps without progress."""
+
     # Weak directions.
     superlinear: float = 0.1
     """Steps that shrink by this factor show a minimum with curvature in every direction."""

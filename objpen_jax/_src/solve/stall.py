@@ -29,8 +29,6 @@ class StallCounters(NamedTuple):
     """Since the last step that made progress."""
     radius: Array
     """Of the region in which Gauss-Newton curvature is trusted, as a share of each scale."""
-    majorant: Array
-    """The share of a norm's curvature that is its majorant's, which frees steps at its tip."""
 
     @classmethod
     def zero(cls, dtype: np.dtype) -> "StallCounters":
@@ -45,19 +43,16 @@ class StallCounters(NamedTuple):
             value=endless,
             travel=jnp.zeros((), dtype),
             radius=jnp.full((), SHARED.first_radius, dtype),
-            majorant=jnp.zeros((), dtype),
         )
 
     def moved(self, travel: Array, backtracked: Array) -> "StallCounters":
-        """The majorant comes in after a step that was cut or idle."""
-        majorant = jnp.where(backtracked | (self.idle_steps > 0), 1, self.majorant)
         cut = jnp.maximum(travel, self.radius / SHARED.most_radius_cut)
         # A step of several scales shows a valley that is straight, and may be very long.
         grown = jnp.maximum(
             jnp.minimum(2 * self.radius, 1), jnp.clip(travel, 2, SHARED.most_move) * travel
         )
         radius = jnp.where(backtracked, cut, jnp.maximum(self.radius, grown))
-        return self._replace(travel=self.travel + travel, radius=radius, majorant=majorant)
+        return self._replace(travel=self.travel + travel, radius=radius)
 
     @property
     def chases_noise(self) -> Array:
@@ -78,10 +73,7 @@ class StallCounters(NamedTuple):
         size = jnp.clip(jnp.abs(value), tolerance * scales.objective, scales.objective)
         lower = moved | (usable & (value < self.value - tolerance * size))
         passes = self.passes + (usable & (check.error <= 1))
-        # At a tip no gradient vanishes. Where one does, Newton's own curvature is faster.
-        smooth = (check.stationarity > 0) & (check.stationarity * tolerance < SHARED.noticeable)
         return self._replace(
-            majorant=jnp.where(smooth, 0, jnp.where(check.error > self.error, 1, self.majorant)),
             retreats=jnp.where(usable, 0, self.retreats + 1),
             passes=jnp.where(check.error < SHARED.nearly_passing, passes, 0),
             idle_steps=jnp.where(closer | lower, 0, self.idle_steps + 1),

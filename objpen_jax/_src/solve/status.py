@@ -1,6 +1,7 @@
 """How a solve ended, what to do about it, and the one function that decides it."""
 
 import enum
+import zlib
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -74,9 +75,32 @@ _MESSAGES = {
 }
 
 
+# The rest of that number stands for the places where the functions are not smooth.
+_ROUGHNESS_BITS = 2**31 - 2 ** len(_CULPRITS)
+_ROUGH = (
+    " The functions have a kink or a jump at {places}. If x has stuck there, more steps will not "
+    "help: smooth it, or write it with abs, maximum or minimum."
+)
+_places: dict[int, str] = {}
+
+
+def register_roughness(places: str) -> int:
+    """A code for them, since a result holds only arrays."""
+    code = zlib.crc32(places.encode()) & _ROUGHNESS_BITS
+    _places[code] = places
+    return code
+
+
+def roughness_of(culprits: int) -> str | None:
+    return _places.get(int(culprits) & _ROUGHNESS_BITS)
+
+
 def describe(status: int, culprits: int) -> str:
     names = [name for bit, name in enumerate(_CULPRITS) if culprits >> bit & 1]
-    return _MESSAGES[Status(status)].format(culprit=" and ".join(names) or "a derivative")
+    message = _MESSAGES[Status(status)].format(culprit=" and ".join(names) or "a derivative")
+    if status in (Status.MAX_STEPS, Status.STALLED) and (places := roughness_of(culprits)):
+        return message + _ROUGH.format(places=places)
+    return message
 
 
 class Evidence(NamedTuple):

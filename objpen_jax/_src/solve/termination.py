@@ -5,7 +5,7 @@ level edge, so a solve goes on from a certified point until its next step is neg
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,6 +22,7 @@ from objpen_jax._src.solve.record import Record, note_point
 from objpen_jax._src.solve.review import Restart
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.stall import StallCounters
+from objpen_jax._src.solve.state import State
 from objpen_jax._src.solve.weak_direction import WeakDirection
 from objpen_jax._src.xla.kernels import any_of, dot, inf_norm
 
@@ -36,7 +37,7 @@ class Polish(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What a method has found out about its iterate."""
+    """What is known of an iterate."""
 
     point: Candidate
     check: Check
@@ -50,6 +51,8 @@ class Findings(NamedTuple):
     """The point is infeasible, and its violation is stationary."""
     polish: Callable[[], Polish]
     weak_direction: Callable[[], WeakDirection]
+    negative: NegativeCurvature
+    """Zero, unless the step has stuck and there is such a direction."""
 
 
 class Decision(NamedTuple):
@@ -128,7 +131,7 @@ def _has_descended(evaluation: Evaluation, before: StallCounters) -> Array:
 
 
 def decide(
-    evaluation: Evaluation, findings: Findings, options: Options, patience: int, state: Any
+    evaluation: Evaluation, findings: Findings, options: Options, patience: int, state: State
 ) -> Decision:
     """`patience` is the number of idle steps after which a method's `state` has stalled."""
     stall, record = state.stall, state.record

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from jax.extend.core import Literal
 
-from objpen_jax._src.base.jaxprs import interpret
+from objpen_jax._src.base.jaxprs import interpret, scan_counts
 from objpen_jax._src.sparsity import rules
 from objpen_jax._src.sparsity.known import Evaluator, Known
 from objpen_jax._src.sparsity.reach import (
@@ -274,9 +274,7 @@ class _Loop:
         parameters, self.operands = equation.params, operands
         self.body, self.length = parameters["jaxpr"], parameters["length"]
         self.reverse = parameters["reverse"]
-        # The names of these counts differ between versions of JAX, but the shapes tell them.
-        self.carried = _unstacked(equation.outvars, self.body.out_avals)
-        self.shared = _unstacked(equation.invars, self.body.in_avals) - self.carried
+        self.shared, self.carried = scan_counts(equation)
 
     def slices(self, index: int) -> list[Value]:
         def part(value: Value) -> Value:
@@ -286,7 +284,3 @@ class _Loop:
             return value and value.part(index)
 
         return list(map(part, self.operands[self.shared + self.carried :]))
-
-
-def _unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-    return sum(atom.aval.ndim == aval.ndim for atom, aval in zip(outside, inside, strict=True))

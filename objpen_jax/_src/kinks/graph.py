@@ -1,0 +1,148 @@
+"""A function in normal form as a graph, which runs through its loops."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+from objpen_jax._src.base.jaxprs import interpret, scan_counts
+from objpen_jax._src.base.numpy_rules import MOVEMENTS
+
+# Each entry of the output is a sum of entries of the operands, of which any others are indices.
+SUMS = frozenset(
+    [
+        *MOVEMENTS,
+        *("add", "add_any", "convert_element_type", "copy", "cumsum", "dynamic_slice"),
+        *("dynamic_update_slice", "gather", "reduce_sum", "scan", "scatter", "scatter-add"),
+    ]
+)
+PRODUCTS = ("mul", "div", "dot_general")
+
+
+@dataclass(eq=False)
+class Value:
+    type: Any
+    literal: float | None = None
+    moves: bool = False
+    """Whether it depends on x."""
+    source: "Node | None" = None
+    readers: list["Node"] = field(default_factory=list)
+    is_returned: bool = False
+    is_nonnegative: bool = False
+    is_sum_of_squares: bool = False
+
+
+@dataclass(eq=False)
+class Node:
+    """An equation; or with the name "scan", a value's way into a loop, round it or out of it."""
+
+    name: str
+    equation: Any
+    inputs: list[Value]
+    outputs: list[Value]
+    loops: tuple[Any, ...]
+    """The scans that it lies in, from the outermost."""
+
+    @property
+    def output(self) -> Value:
+        return self.outputs[0]
+
+    @property
+    def moves(self) -> bool:
+        return any(value.moves for value in self.inputs)
+
+    @property
+    def turns(self) -> tuple[int, ...]:
+        return tuple(loop.params["length"] for loop in self.loops)
+
+    @property
+    def exponent(self) -> float | None:
+        """If it is a fixed power of its first input."""
+        if self.name in ("mul", "dot_general") and self.inputs[0] is self.inputs[1]:
+            return 2
+        if self.name == "integer_pow":
+            return self.equation.params["y"]
+        fixed = {"square": 2, "sqrt": 1 / 2}
+        return self.inputs[1].literal if self.name == "pow" else fixed.get(self.name)
+
+
+def graph_of(jaxpr: Any, moving: Sequence[bool]) -> list[Node]:
+    """The nodes, each after those that it reads in the same turn of its loops."""
+    nodes: list[Node] = []
+
+    def add(name: str, equation: Any, inputs: Any, types: Any, loops: Any) -> list[Value]:
+        node = Node(name, equation, list(inputs), [Value(kind) for kind in types], loops)
+        for value in node.inputs:
+            value.readers.append(node)
+        for value in node.outputs:
+            value.source = node
+            _mark_sign(node, value)
+        nodes.append(node)
+        return node.outputs
+
+    def follow(jaxpr: Any, inputs: list[Value], loops: tuple[Any, ...]) -> list[Value]:
+        def apply(equation: Any, operands: list[Any]) -> list[Value]:
+            operands = list(map(_as_value, equation.invars, operands))
+            types = [atom.aval for atom in equation.outvars]
+            if equation.primitive.name != "scan":
+                return add(equation.primitive.name, equation, operands, types, loops)
+
+            def passed(values: list[Value], types: Any) -> list[Value]:
+                pairs = zip(values, types, strict=True)
+                return [add("scan", equation, [each], [kind], loops)[0] for each, kind in pairs]
+
+            body, (shared, carried) = equation.params["jaxpr"], scan_counts(equation)
+            inside = passed(operands, body.in_avals)
+            constants = [Value(atom.aval) for atom in body.jaxpr.constvars]
+            outputs = follow(body.jaxpr, constants + inside, (*loops, equation))
+            for first, later in zip(inside[shared : shared + carried], outputs, strict=False):
+                assert first.source is not None
+                first.source.inputs.append(later)
+                later.readers.append(first.source)
+            return passed(outputs, types)
+
+        return list(map(_as_value, jaxpr.outvars, interpret(jaxpr, inputs, apply)))
+
+    atoms = zip([*jaxpr.constvars, *jaxpr.invars], moving, strict=True)
+    for output in follow(jaxpr, [Value(atom.aval, moves=flag) for atom, flag in atoms], ()):
+        output.is_returned = True
+    # A loop may hand x on from one carried value to another, so one pass is not enough.
+    waiting = [node for node in nodes if node.moves]
+    while waiting:
+        node = waiting.pop()
+        for value in node.outputs if node.name != "stop_gradient" else ():
+            waiting += [] if value.moves else value.readers
+            value.moves = True
+    return nodes
+
+
+def _as_value(atom: Any, value: Any) -> Value:
+    if not isinstance(atom, Literal):
+        return value
+    if atom.aval.shape or np.dtype(atom.aval.dtype).kind not in "fiub":
+        return Value(atom.aval)
+    return Value(atom.aval, literal=float(value), is_nonnegative=float(value) >= 0)
+
+
+def _mark_sign(node: Node, value: Value) -> None:
+    if node.name == "scan":
+        return
+    floats = [each for each in node.inputs if each.type.dtype == value.type.dtype] or node.inputs
+    signs = [each.is_nonnegative for each in floats]
+    squares = [each.is_sum_of_squares for each in floats]
+    if node.name in ("broadcast_in_dim", "convert_element_type"):
+        value.literal = node.inputs[0].literal
+    # The other factor of a product is taken for a weight.
+    value.is_sum_of_squares = (
+        node.exponent == 2
+        or (node.name in SUMS and all(squares))
+        or (node.name in PRODUCTS and any(squares[: 1 if node.name == "div" else 2]))
+    )
+    value.is_nonnegative = (
+        node.name in ("abs", "exp", "sqrt")
+        or node.exponent == 2
+        or (node.name == "max" and any(signs))
+        or (node.name in (*SUMS, *PRODUCTS, "min", "reduce_max", "reduce_min") and all(signs))
+    )

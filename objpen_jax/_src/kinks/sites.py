@@ -1,0 +1,222 @@
+"""The kinks of a function that are worth lifting, and the rough places that are left."""
+
+import collections
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend.source_info_util import summarize
+
+from objpen_jax._src.base.jaxprs import equations
+from objpen_jax._src.kinks import pressure, ties
+from objpen_jax._src.kinks.graph import Node
+from objpen_jax._src.kinks.pressure import Pressure
+
+# A kink that is pushed either way may need rounds of its own, so beyond this many entries, or as
+# many as there are variables, those of a function are left alone.
+_MOST_UNSTEADY = 500
+# The others make a problem no harder than it is, only larger.
+_MOST_STEADY = 200_000
+
+# By primitive: what users call it, and the sign that makes it a maximum. A `where`'s is data.
+_KINKS = {
+    "abs": ("abs", 1),
+    "max": ("maximum", 1),
+    "min": ("minimum", -1),
+    "reduce_max": ("max", 1),
+    "reduce_min": ("min", -1),
+    "select_n": ("where", 0),
+    "sqrt": ("norm", 1),
+    "pow": ("norm", 1),
+}
+_UNLIFTABLE = ("cummax", "cummin", "sort", "top_k", "reduce_window_max", "reduce_window_min")
+_ROUGH = frozenset([*_KINKS, *_UNLIFTABLE, *ties.COMPARISONS, *pressure.JUMPS, "clamp", "cumsum"])
+
+
+@dataclass(frozen=True)
+class Site:
+    """One equation of a function in normal form, whose output a transform replaces."""
+
+    number: int
+    """Of the equation, among all of the function's."""
+    operation: str
+    shape: tuple[int, ...]
+    """Of its output, after an axis for each loop that it lies in."""
+    sign: int = 1
+    pieces: int = 1
+    """How many it is the largest of. A norm has one."""
+    is_steady: bool = True
+    """Whether each entry is pushed the same way wherever x is."""
+    leader: int | None = None
+    """The number of an earlier site with the same tie, whose variables this one shares."""
+
+    @property
+    def size(self) -> int:
+        return 0 if self.leader is not None else math.prod(self.shape)
+
+
+class Survey(NamedTuple):
+    sites: list[Site]
+    lifted: list[str]
+    """The operation and the line of each."""
+    rough: list[str]
+    """The same for each kink or jump that is not among them."""
+    has_other_norms: bool
+
+
+def may_be_rough(equation: Any) -> bool:
+    """Or may hold something that is. This is quick, and spares most functions the rest."""
+    if equation.primitive.name == "convert_element_type":
+        return (
+            equation.invars[0].aval.dtype.kind == "f"
+            and equation.outvars[0].aval.dtype.kind in "iu"
+        )
+    if equation.primitive.name in _ROUGH:
+        return any(getattr(atom.aval.dtype, "kind", "") in ("f", "c") for atom in equation.invars)
+    inner = equation.params.get("jaxpr") or equation.params.get("call_jaxpr")
+    return inner is not None and any(map(may_be_rough, getattr(inner, "jaxpr", inner).eqns))
+
+
+def site_of(jaxpr: Any, node: Node, **fields: Any) -> Site:
+    number = next(at for at, each in enumerate(equations(jaxpr)) if each is node.equation)
+    return Site(number, _operation(node), (*node.turns, *node.output.type.shape), **fields)
+
+
+@np.errstate(all="ignore")
+def survey(jaxpr: Any, nodes: list[Node], on_outputs: Pressure, variables: int) -> Survey:
+    trial, moving = ties.Trial(nodes), [node for node in nodes if node.moves]
+    joins = {node for node in moving if _comparison(node) and trial.crosses(node)}
+    pushed = pressure.pressures(nodes, on_outputs, joins)
+    live = [node for node in moving if any(pushed[value] for value in node.outputs)]
+    kinks = list(_kinks(trial, live, joins))
+
+    def total(group: Sequence[Node]) -> Pressure:
+        found = pressure.NONE
+        for node in group:
+            own, sign = pushed[node.output], _KINKS[node.name][1]
+            found |= own.flipped() if sign < 0 else own if sign else own | own.flipped()
+        return found
+
+    def is_steady(group: Sequence[Node]) -> bool:
+        found = total(group)
+        return Pressure.DOWN in found and not found & (Pressure.VARYING | Pressure.HELD)
+
+    def is_wanted(group: Sequence[Node]) -> bool:
+        """A solution lies at a norm's tip only if that is pushed down, as no spring's length is."""
+        found = total(group)
+        idle = _is_norm(group[0]) and (Pressure.VARYING in found or Pressure.DOWN not in found)
+        return not (idle or Pressure.BLOCKED in found)
+
+    wanted = list(filter(is_wanted, kinks))
+    for steady, most in (False, max(_MOST_UNSTEADY, variables)), (True, _MOST_STEADY):
+        own = [group[0] for group in wanted if is_steady(group) == steady]
+        if sum(math.prod(node.turns) * node.output.type.size for node in own) > most:
+            left = _downstream(own)
+            wanted = [group for group in wanted if left.isdisjoint(group)]
+
+    sites = []
+    for group in wanted:
+        first = site_of(jaxpr, group[0]).number
+        for node in group:
+            sign, leader = _KINKS[node.name][1], None if node is group[0] else first
+            fields = {"pieces": _pieces(node), "is_steady": is_steady(group), "leader": leader}
+            sites.append(site_of(jaxpr, node, sign=sign, **fields))
+    lifted = [node for group in wanted for node in group]
+    others = [node for group in kinks for node in group if node not in lifted]
+    rough = [node for node in live if _is_rough(trial, node)] + others
+    return Survey(
+        sorted(sites, key=lambda site: site.number),
+        list(map(_place, lifted)),
+        list(map(_place, rough)),
+        has_other_norms=any(map(_is_norm, others)),
+    )
+
+
+def _kinks(trial: ties.Trial, nodes: list[Node], joins: set[Node]) -> Iterator[list[Node]]:
+    """Those that are not harmless, in groups that can share their variables."""
+    tied: dict[Hashable, list[Node]] = collections.defaultdict(list)
+    for node in nodes:
+        if not node.outputs or node.output.type.dtype not in (np.float32, np.float64):
+            continue
+        if node in joins or (node.name in ("abs", "max", "min") and not _is_idle(node)):
+            tied[trial.tie_of(_switching(node))[0]].append(node)
+        elif _is_norm(node) and trial.has_tip(node, ties.ends_of([node])):
+            yield [node]
+        elif node.name in ("reduce_max", "reduce_min") and _pieces(node) > 1:
+            yield [node]
+    harmless: set[Node] = set()
+    for group in tied.values():
+        # A guard may have two sides, as clip(p, 10⁻¹², 1) under a logarithm does.
+        guards = group[0].name == "min" and any(each.source in harmless for each in group[0].inputs)
+        if guards or not trial.bends(list(map(_switching, group)), ties.ends_of(group)):
+            harmless.update(node for node in group if node.name == "max")
+            continue
+        sharing: dict[Hashable, list[Node]] = collections.defaultdict(list)
+        for node in group:
+            sharing[node if node in joins else trial.tie_of(node)[1]].append(node)
+        yield from sharing.values()
+
+
+def _comparison(node: Node) -> Node | None:
+    """By which a `where` chooses."""
+    source = node.inputs[0].source if node.name == "select_n" else None
+    chooses = source and source.name in ties.COMPARISONS and source.moves
+    return source if source and chooses and pressure.is_jump(source) else None
+
+
+def _switching(node: Node) -> Node:
+    return _comparison(node) or node
+
+
+def _is_norm(node: Node) -> bool:
+    return node.exponent == 1 / 2 and node.inputs[0].is_sum_of_squares
+
+
+def _is_idle(node: Node) -> bool:
+    """Whether one piece always wins."""
+    literals = [value.literal for value in node.inputs if value.literal is not None]
+    signed = not any(value.is_nonnegative and value.moves for value in node.inputs)
+    if node.name == "abs":
+        return not signed
+    return any(math.isinf(each) or (each <= 0 and not signed) for each in literals)
+
+
+def _pieces(node: Node) -> int:
+    if node.name in ("reduce_max", "reduce_min"):
+        return node.inputs[0].type.size // max(node.output.type.size, 1)
+    return 1 if _is_norm(node) else 2
+
+
+def _is_rough(trial: ties.Trial, node: Node) -> bool:
+    if node.name in ties.COMPARISONS and pressure.is_jump(node):
+        ends = ties.ends_of([node])
+        return node.output in ends or trial.jumps(node, ends)
+    if node.name == "sign":
+        return trial.jumps(node, ties.ends_of([node]))
+    return pressure.is_jump(node) or node.name in _UNLIFTABLE
+
+
+def _downstream(starts: list[Node]) -> set[Node]:
+    found, waiting = set(), list(starts)
+    while waiting:
+        if (node := waiting.pop()) not in found:
+            found.add(node)
+            waiting += [reader for value in node.outputs for reader in value.readers]
+    return found
+
+
+def _operation(node: Node) -> str:
+    """As the user wrote it."""
+    called = str(node.equation.source_info.name_stack).rpartition("/")[2].strip("_")
+    if node.name in ties.COMPARISONS and not called:
+        selects = any(reader.name == "select_n" for reader in node.output.readers)
+        return "where" if selects else "a comparison"
+    renamed = {"convert_element_type": "astype"}.get(node.name, node.name)
+    return called or _KINKS.get(node.name, (renamed,))[0]
+
+
+def _place(node: Node) -> str:
+    path, line, *_ = summarize(node.equation.source_info).rsplit(" (", 1)[0].rsplit(":", 2) + [""]
+    return f"{_operation(node)} ({path}:{line})"

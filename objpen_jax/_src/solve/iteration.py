@@ -1,0 +1,89 @@
+"""One iteration of a solve, whatever its method."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from objpen_jax._src.base.arrays import select, when
+from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.solve import recovery, termination
+from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.evaluation import evaluate
+from objpen_jax._src.solve.examination import examine
+from objpen_jax._src.solve.protocol import Method, Opening, Task
+from objpen_jax._src.solve.record import note_step
+from objpen_jax._src.solve.settings import SHARED
+from objpen_jax._src.solve.stall import StallCounters
+from objpen_jax._src.solve.state import State, first_state
+from objpen_jax._src.solve.status import RUNNING, Status
+
+
+def begin(task: Task, method: Method, inner: InnerSolver, opening: Opening) -> State:
+    problem = task.problem(opening.tuning)
+    return method.init(problem, inner, first_state(problem, *opening))
+
+
+def advance(
+    task: Task, method: Method, inner: InnerSolver, options: Options, before: State
+) -> tuple[State, Candidate]:
+    """The next state, and the point that this iteration tested."""
+    state, point = iterate(task.problem(before.tuning), method, inner, options, before)
+    if task.has_rounds:
+        revised = lambda: _revised(task, method, inner, options, state, point)  # noqa: E731
+        state = when(_is_due(state), revised, state)
+    return state, point
+
+
+def iterate(
+    problem: Problem, method: Method, inner: InnerSolver, options: Options, before: State
+) -> tuple[State, Candidate]:
+    evaluation = evaluate(problem, inner, options, before.iterate.x, before)
+    state, new_level, estimates, accept = method.propose(evaluation, inner, options, before)
+
+    findings = examine(evaluation, inner, estimates, state.stall, options)
+    decision = termination.decide(evaluation, findings, options, method.patience(inner), state)
+    moving = evaluation.usable & (decision.record.status == RUNNING)
+    move = accept(state._replace(stall=decision.stall, record=decision.record), findings, moving)
+
+    state = move.state._replace(
+        stall=decision.stall.moved(move.travel, backtracked=move.trials > 1),
+        record=note_step(move.state.record, moving, new_level, move.trials),
+        reach=recovery.next_reach(evaluation, inner, findings.matters),
+        opening=jnp.asarray(False),
+    )
+
+    def cold(state: State) -> State:
+        return method.forget(inner, state)._replace(
+            stall=StallCounters.zero(state.iterate.x.dtype),
+            opening=jnp.asarray(True),
+            warm=jnp.asarray(False),
+        )
+
+    afresh = recovery.must_restart(inner, findings.check, state, move.blocked)
+    state = recovery.finish_iteration(evaluation, decision.restart, before, state, afresh, cold)
+    return state, findings.point
+
+
+def _is_due(state: State) -> Array:
+    """Whether the transforms are to look at a solve: when it has ended, or drags on."""
+    record, stall = state.record, state.stall
+    slow = (stall.idle_steps == SHARED.round_patience) | (record.steps % SHARED.round_steps == 0)
+    slow &= (record.steps > 0) & (stall.polishing == 0) & (stall.retreats == 0)
+    return jnp.where(record.status == RUNNING, slow, record.status != Status.MAX_STEPS)
+
+
+def _revised(
+    task: Task, method: Method, inner: InnerSolver, options: Options, state: State, point: Candidate
+) -> State:
+    """A *round* is a solve with one tuning of the transforms. The next opens as a cold start."""
+    old = state.record
+    wanted, opening = task.revise(state, select(old.status == RUNNING, point, old.best), options)
+    fresh = begin(task, method, inner, opening)
+    # A round counts as a step, so that even rounds without any come to an end.
+    spent = jnp.minimum(old.steps - old.first_step + 1, options.max_steps)
+    record = fresh.record._replace(first_step=-spent, levels=old.levels, trials=old.trials)
+    best = select(
+        old.ceiling < record.ceiling, (old.start, old.ceiling), (record.start, record.ceiling)
+    )
+    record = record._replace(start=best[0], ceiling=best[1])
+    return select(wanted, fresh._replace(record=record), state)

@@ -1,0 +1,213 @@
+"""The user's functions with the transforms that they need, and those with their data as a `Task`."""
+
+import collections
+import functools
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.source_info_util import summarize
+
+from objpen_jax._src.capture import revision
+from objpen_jax._src.capture.cache import CAPACITY
+from objpen_jax._src.capture.functions import Functions, Parameters
+from objpen_jax._src.kinks import normal_form, pressure, sites
+from objpen_jax._src.kinks.graph import graph_of
+from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.protocol import Opening
+from objpen_jax._src.solve.state import State
+from objpen_jax._src.transforms.between import Between
+from objpen_jax._src.transforms.epigraph import Epigraph
+from objpen_jax._src.transforms.kinks import Kinks
+from objpen_jax._src.transforms.protocol import Data, Start, Transform
+from objpen_jax._src.transforms.running_sums import RunningSums
+from objpen_jax._src.xla.kernels import inf_norm
+
+# A message names this many places.
+_MOST_NAMED = 4
+
+
+@dataclass(frozen=True)
+class Model:
+    written: Functions
+    transforms: tuple[Transform, ...] = ()
+    """From the innermost, which wraps what was written."""
+    roughness: str = field(compare=False, default="")
+    """Where the functions are not smooth, for the message of a solve that fails."""
+
+    @property
+    def functions(self) -> Functions:
+        """What the driver solves."""
+        return self.transforms[-1].functions if self.transforms else self.written
+
+    @property
+    def lifting(self) -> tuple[Transform, ...]:
+        """The transforms that add variables, and so have a tuning."""
+        return tuple(each for each in self.transforms if each.added)
+
+    @property
+    def lifted(self) -> dict[str, int]:
+        counts: collections.Counter[str] = collections.Counter()
+        for operation, count in (pair for each in self.lifting for pair in each.operations):
+            counts[operation] += count
+        return dict(counts)
+
+    @property
+    def tuning_types(self) -> tuple[Any, ...]:
+        return tuple(tuning for _, tuning in self.functions.added)
+
+    @property
+    def tuning_size(self) -> int:
+        """What a checkpoint needs for it, beyond the few numbers that it has to spare."""
+        kinds = jax.tree.leaves(self.tuning_types)
+        return sum(kind.size for kind in kinds) if any(kind.shape for kind in kinds) else 0
+
+    def limits(self, limits: Array, tuning: tuple[Any, ...]) -> Array:
+        for transform, own in zip(self.lifting, tuning, strict=False):
+            limits = transform.limits(limits, own)
+        return limits
+
+    def lower(self, multipliers: Array) -> tuple[Array, Array | None]:
+        """From those of the lifted rows: the user's multipliers, and the `weights` of a minimax."""
+        weights = None
+        for transform in reversed(self.transforms):
+            multipliers, own = transform.lower(multipliers)
+            weights = weights if own is None else own
+        return multipliers, weights
+
+
+class Bound(NamedTuple):
+    """A `solve.protocol.Task`."""
+
+    model: Model
+    parameters: Parameters
+    limits: Array
+
+    @property
+    def has_rounds(self) -> bool:
+        return any(each.has_rounds for each in self.model.transforms)
+
+    def problem(self, tuning: tuple[Any, ...]) -> Problem:
+        model = self.model
+        if not model.lifting:
+            return model.functions.bind(self.parameters, self.limits, exact=False)
+        parameters, limits = (
+            self.parameters._replace(tuning=tuning),
+            model.limits(self.limits, tuning),
+        )
+        return model.functions.bind(parameters, limits, exact=False)._replace(
+            written=self._written, resolution=model.lifting[-1].resolution(tuning[-1])
+        )
+
+    def opening(self, x: Array, options: Options) -> Opening:
+        start, tuning = Start(x, options.warm_start), ()
+        for transform in self.model.transforms:
+            start, own = transform.lift(self._data(tuning, options), start)
+            tuning += (own,) if transform.added else ()
+        if (warm := start.warm) is not None and self.model.lifting:
+            z, (sides, size) = warm.bound_multipliers, self.model.limits(self.limits, tuning).shape
+            warm = warm._replace(
+                bound_multipliers=jnp.pad(z, ((0, sides - len(z)), (0, size - x.size)))
+            )
+        return Opening(start.x, options._replace(warm_start=warm), tuning)
+
+    def revise(self, state: State, point: Candidate, options: Options) -> tuple[Array, Opening]:
+        inner = state.tuning[:-1]
+        wanted, x, own = self.model.lifting[-1].revise(self._data(inner, options), state, point)
+        return wanted, Opening(x, options._replace(warm_start=None), (*inner, own))
+
+    def shown(self, point: Candidate) -> Candidate:
+        if not self.model.lifting:
+            return point
+        own, unknown = self.cut(point), jnp.isnan(point.value)
+        # An invalid start has not been evaluated, and may lie outside the bounds.
+        data = Data(self.parameters, self.limits, point.value)
+        value, rows = self._written(jnp.where(unknown, data.usable(own.x), own.x))
+        violation = inf_norm(jnp.where(self.model.written.equalities, rows, jnp.maximum(rows, 0)))
+        return own._replace(
+            value=jnp.where(unknown, jnp.nan, value),
+            feasibility=jnp.where(jnp.isnan(point.feasibility), jnp.nan, violation),
+        )
+
+    def cut(self, point: Candidate) -> Candidate:
+        """Without the added variables and rows."""
+        sides, size = self.limits.shape
+        return point._replace(
+            x=point.x[:size],
+            multipliers=point.multipliers[: self.model.written.equalities.size],
+            bound_multipliers=point.bound_multipliers[:sides, :size],
+        )
+
+    def _written(self, x: Array) -> tuple[Array, Array]:
+        return self.model.written.values(self.parameters, x[: self.limits.shape[1]])
+
+    def _data(self, tuning: tuple[Any, ...], options: Options) -> Data:
+        limits = self.model.limits(self.limits, tuning)
+        return Data(self.parameters._replace(tuning=tuning), limits, options.tolerance)
+
+
+def model_of(functions: Functions, lift: bool, sums: bool) -> Model:
+    """With kinks lifted if `lift`, and long running sums if `sums` too."""
+    # Equal functions may be written on other lines, which a message must name.
+    lines = tuple(
+        summarize(equation.source_info)
+        for jaxpr in functions.jaxprs
+        for equation in filter(sites.may_be_rough, jaxpr.eqns)
+    )
+    plain = not lines and functions.kind != "worst"
+    build = _build if plain or functions.volatile else _remembered
+    return build(functions, lift, lift and sums, lines)
+
+
+def _build(written: Functions, lift: bool, sums: bool, lines: tuple[str, ...]) -> Model:
+    transforms: list[Transform] = []
+
+    def add(transform: Transform | None) -> Functions:
+        transforms.extend([transform] if transform else [])
+        return transforms[-1].functions if transforms else written
+
+    functions = add(Epigraph.of(add(Between.of(written))))
+    if not lines:
+        return Model(written, tuple(transforms))
+    normal = _in_normal_form(functions)
+    if sums and (running := RunningSums.of(normal)):
+        normal = add(running)
+    surveys = {
+        index: _survey(normal, index) for index, part in enumerate(normal.parts) if part.jaxpr
+    }
+    add(Kinks.of(normal, {index: each.sites for index, each in surveys.items() if lift}))
+
+    lifted, rough = ([place for each in surveys.values() for place in each[at]] for at in (1, 2))
+    named = list(dict.fromkeys(rough + lifted if not (lift and rough) else rough))
+    if any(each.has_other_norms or (each.sites and not lift) for each in surveys.values()):
+        written = replace(written, has_norms=True)
+        transforms = [
+            replace(each, functions=replace(each.functions, has_norms=True)) for each in transforms
+        ]
+    return Model(written, tuple(transforms), ", ".join(named[:_MOST_NAMED]))
+
+
+_remembered = functools.lru_cache(CAPACITY)(_build)
+
+
+def _in_normal_form(functions: Functions) -> Functions:
+    def normal(part: Any) -> Any:
+        if part.jaxpr is None or not any(map(sites.may_be_rough, part.jaxpr.eqns)):
+            return part
+        return revision.retraced(
+            functions, part, "normal", lambda inputs, *_: normal_form.run(part.jaxpr, inputs)
+        )
+
+    return replace(functions, parts=tuple(map(normal, functions.parts)))
+
+
+def _survey(functions: Functions, index: int) -> sites.Survey:
+    part = functions.parts[index]
+    on_outputs = pressure.HELD if part.is_equality else pressure.Pressure.DOWN
+    if index == 0 and functions.kind == "squares":
+        on_outputs = pressure.EITHER
+    nodes = graph_of(part.jaxpr, revision.moving_inputs(functions, part))
+    return sites.survey(part.jaxpr, nodes, on_outputs, functions.layout.size)
