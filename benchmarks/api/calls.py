@@ -10,7 +10,7 @@ import objpen_jax as op
 from benchmarks.problems.small import PROBLEMS
 from benchmarks.support import peers, processes, results
 from benchmarks.support.timing import compiled, median_seconds, seconds
-from examples import car
+from examples import car, heat
 
 jax.config.update("jax_enable_x64", True)
 
@@ -31,10 +31,36 @@ def first_call(name, cache):
     return [tracing, lowering, seconds(lowered.compile)[0]]
 
 
-def first_plain_call():
-    problem = PROBLEMS["HS71"]
+def plain_calls(name, cache, factor):
+    """Seconds for a first call outside `jit`, of f times a Python number, and then for a warm one."""
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    small = PROBLEMS["HS71"]
+    given = {"f": small.f, "x0": small.start, **small.keywords()}
+    given = {
+        "HS71": lambda: given,
+        "car": lambda: car.problem(66),
+        "mesh": lambda: heat.problem(30),
+    }[name]()
+    given = given | {"f": lambda *inputs, f=given["f"]: factor * f(*inputs)}
     jnp.zeros(1).block_until_ready()
-    return seconds(lambda: op.minimize(problem.f, problem.start, **problem.keywords()))[0]
+    first, cold = seconds(lambda: op.minimize(**given))
+    second, warm = seconds(lambda: op.minimize(**given | {"x0": cold.x}, warm_start=cold))
+    if not (cold.success and warm.success):
+        raise RuntimeError("A solve failed, so its time means nothing.")
+    return first, second
+
+
+def reuse():
+    """For each problem: the first call, a rerun, a rerun after an edit, and a first warm start."""
+    names = "HS71", "car", "mesh"
+    with tempfile.TemporaryDirectory() as cache:
+        first, again, edited = (
+            processes.each(plain_calls, [(name, cache, factor) for name in names])
+            for factor in (2.0, 2.0, 3.0)
+        )
+    rows = zip(names, first, again, edited, strict=True)
+    return {name: [one[0], two[0], three[0], one[1]] for name, one, two, three in rows}
 
 
 def one_solve():
@@ -118,12 +144,13 @@ def measure(function, *inputs):
 
 
 if __name__ == "__main__":
-    jobs = [("one_solve",), ("plain_python",), ("first_plain_call",)]
+    jobs = [("one_solve",), ("plain_python",)]
     jobs += [("gradient_cost", name) for name in ("Example 11", "HS113")]
     jobs += [("warm_steps", name) for name in PROBLEMS]
     record = dict(zip(map(" ".join, jobs), processes.each(measure, jobs), strict=True))
     with tempfile.TemporaryDirectory() as cache:
         for run in "first", "cached":
             record[run] = processes.each(first_call, [(name, cache) for name in ("HS71", "car")])
+    record["reuse"] = reuse()
     print(*record.items(), sep="\n")
     results.save("calls", record)

@@ -43,7 +43,7 @@ RULES = {
         "the shifts": {"shifts": 0},
         "the secants": {"secants": 0},
         "the second-order correction": {"correction": 0},
-        "an aimed M": {"least_depth": np.inf},
+        "moving M": {"steering": 0},
         "the proximal term": {"proximal_weight": 0},
     },
 }

@@ -13,10 +13,12 @@ from objpen_jax._src.linalg.krylov import KrylovSystem
 from objpen_jax._src.penalty.newton import NewtonStep
 from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.run.choice import read_method
+from objpen_jax._src.solve import iteration
 from objpen_jax._src.solve.evaluation import evaluate
+from objpen_jax._src.solve.state import first_state
 from objpen_jax._src.solve.status import RUNNING
 
-METHOD = read_method("penalty")
+METHOD = read_method("penalty", op.Newton())
 OPTIONS = Options(jnp.asarray(1e-8), jnp.int32(999), (-jnp.inf, jnp.inf), None)
 solve = functools.partial(op.minimize, method="penalty")
 
@@ -38,8 +40,13 @@ def equation_16(x, state):
 def states(name):
     """After each iteration of one solve."""
     problem, inner = flat_problem(f11, 4, g11, h11), INNERS[name]
-    iterate = jax.jit(lambda state: METHOD.iterate(problem, inner, OPTIONS, state)[0])
-    found = [METHOD.init(problem, inner, jnp.full(4, 5.0), OPTIONS)]
+    return iterations(problem, inner, jnp.full(4, 5.0))
+
+
+def iterations(problem, inner, x):
+    method = read_method("penalty", inner)
+    iterate = jax.jit(lambda state: iteration.iterate(problem, method, inner, OPTIONS, state)[0])
+    found = [method.init(problem, inner, first_state(problem, x, OPTIONS))]
     while found[-1].record.status == RUNNING:
         found.append(iterate(jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), found[-1])))
     assert found[-1].record.status == op.Status.SUCCESS
@@ -79,6 +86,20 @@ def test_at_a_minimiser_the_step_is_newtons_by_jax_grad_and_jax_hessian():
     np.testing.assert_allclose(step, -np.linalg.solve(*derivatives), rtol=1e-4)
 
 
+@pytest.mark.parametrize("angle", [1e-2, 1e-3])
+def test_m_alone_makes_the_penalty_strong_enough_for_large_multipliers(angle):
+    """The tip of a wedge, whose multipliers are 1/(2·angle)."""
+    problem = flat_problem(lambda x: x[0], 2, lambda x: jnp.array([x[1], -x[1]]) - angle * x[0])
+    found = iterations(problem, op.Newton(), jnp.array([1.0, 0.0]))
+    last, first = found[-1], found[0]
+    close(last.record.best.multipliers * 2 * angle, 1, 1e-4)
+    assert len({float(state.level.scaling.objective) for state in found}) == 1
+    # At a minimiser λ = r·p′/σ with p′ < 1, so the first M could not have held the rows.
+    needed = last.level.scaling.rows[0] * 2 * angle / (2 * last.level.scaling.objective**2)
+    assert first.bracket.target < -needed < last.bracket.target < 0
+    assert first.bracket.target <= last.bracket.lower <= last.bracket.target
+
+
 def levels(result):
     return jax.tree.map(lambda column: np.asarray(column)[: result.levels], result.history)
 
@@ -95,7 +116,7 @@ def test_m_follows_steps_3_and_4_and_the_bracket_closes_on_example_11(inner):
         assert np.all((rows.a < F11) & (rows.b >= F11 - 1e-10))
         # Step 4: a moves only to the level that was too low. Step 3: b only falls.
         assert np.all((rows.a[1:] == rows.a[:-1]) | (rows.a[1:] == rows.M[:-1]))
-        assert np.all(rows.b[1:] <= rows.b[:-1]) and len(set(rows.a)) >= 4
+        assert np.all(rows.b[1:] <= rows.b[:-1])
         assert F11 - 1e-3 < result.bracket[0] <= F11 <= result.bracket[1] + 1e-10 < F11 + 1e-6
 
 

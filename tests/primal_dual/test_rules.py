@@ -14,13 +14,13 @@ from objpen_jax._src.primal_dual.barrier_update import adaptive_mu
 from objpen_jax._src.primal_dual.direction import Direction
 from objpen_jax._src.primal_dual.line_search import Search
 from objpen_jax._src.primal_dual.restoration import Restoration
-from objpen_jax._src.primal_dual.state import initial_state
 from objpen_jax._src.primal_dual.step_control import StepControl
 from objpen_jax._src.problem.problem import Options, Scales, WarmStart
 from objpen_jax._src.solve import recovery
 from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.certificate import Check
 from objpen_jax._src.solve.evaluation import evaluate
+from objpen_jax._src.solve.state import first_state
 
 EPS = np.finfo(float).eps
 YES, NO = jnp.asarray(True), jnp.asarray(False)
@@ -149,7 +149,7 @@ def test_a_short_step_raises_the_next_delta_w():
 
 def test_restoration_begins_when_stuck_and_ends_at_a_tenth_of_the_violation():
     problem = flat_problem(jnp.sum, 1, h=lambda x: x)
-    state = initial_state(problem, op.Newton(), jnp.ones(1), OPTIONS)
+    state = first_state(problem, jnp.ones(1), OPTIONS)
     far, near, nearer = (
         evaluate(problem, op.Newton(), OPTIONS, jnp.array([x]), state) for x in (1.0, 0.2, 0.05)
     )
@@ -183,7 +183,7 @@ def test_a_warm_start_gives_a_blocking_row_a_multiplier():
 
 def test_a_warm_start_that_is_still_far_off_turns_cold():
     problem = flat_problem(jnp.sum, 1)
-    state = initial_state(problem, op.Newton(), jnp.ones(1), OPTIONS)._replace(warm=YES)
+    state = first_state(problem, jnp.ones(1), OPTIONS)._replace(warm=YES)
     for steps, error, warm in [(3, 1e9, True), (10, 1e2, True), (10, 1e9, False)]:
         later = state._replace(record=state.record._replace(steps=jnp.int32(steps)))
         check = Check(*jnp.full(3, error))

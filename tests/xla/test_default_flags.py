@@ -89,19 +89,23 @@ def nan_in_a_norm():
         assert np.isnan(norms(arrays)).all()
 
 
-CALLS = [
-    *(f"{case.__name__}()" for case in (batch, gradient, large, kernels, nan_in_a_norm)),
-    *(
-        # Each method and each inner solver meets both precisions.
-        f"every_solver({method!r}, {name!r}, {64 if (row + column) % 2 else 32})"
-        for row, method in enumerate(("primal-dual", "penalty"))
-        for column, name in enumerate(INNERS)
-    ),
-]
+def solvers(method):
+    """Each method and each inner solver meets both precisions."""
+    for number, name in enumerate(INNERS, method == "penalty"):
+        every_solver(method, name, 64 if number % 2 else 32)
 
 
-@pytest.mark.parametrize("call", CALLS)
-def test_with_default_flags(call):
+# Each process must start JAX afresh, so several cases share one.
+@pytest.mark.parametrize(
+    "calls",
+    [
+        "batch(); gradient(); nan_in_a_norm()",
+        "large(); kernels()",
+        "solvers('primal-dual')",
+        "solvers('penalty')",
+    ],
+)
+def test_with_default_flags(calls):
     ours = "XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS"
     environment = {name: value for name, value in os.environ.items() if name not in ours}
     here = Path(__file__).parent
@@ -109,5 +113,5 @@ def test_with_default_flags(call):
         "PYTHONPATH": os.pathsep.join([str(here), str(here.parent), str(here.parents[1])]),
         "JAX_ENABLE_X64": "1",
     }
-    script = f"import {Path(__file__).stem} as cases; cases.{call}; print('done')"
+    script = f"from {Path(__file__).stem} import *; {calls}; print('done')"
     assert run_python("-c", script, env=environment).strip() == "done"

@@ -1,16 +1,25 @@
 """Walking a jaxpr, and running it with other rules for its equations."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
-from jax.extend.source_info_util import new_name_stack, user_context
+from jax.extend.source_info_util import new_name_stack, summarize, user_context
 
 Apply = Callable[[Any, list[Any]], Sequence[Any]]
 
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+_ROUGH = frozenset(
+    """
+    abs argmax argmin ceil clamp cummax cummin cumsum floor ge gt le le_to lt lt_to max min pow
+    reduce_max reduce_min reduce_window_max reduce_window_min rem round sign sort sqrt top_k
+    """.split()  # noqa: SIM905
+)
+_JAX = str(Path(jax.__file__).parent)
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -40,6 +49,33 @@ def bind_in_place(equation: Any, operands: Sequence[Any], call: Any = None) -> l
 def name_of(call: Any) -> str:
     """Of the function that an equation calls."""
     return next(iter(jaxprs_in_params(call.params))).debug_info.func_name
+
+
+def line_of(equation: Any) -> str:
+    """In the user's code, as file:number."""
+    return re.sub(r"(:\d+)(:\d+)? \(.*", r"\1", summarize(equation.source_info))
+
+
+def may_be_rough(equation: Any) -> bool:
+    """Or may hold something that is. This is quick, and spares most functions a closer look."""
+    name, kinds = equation.primitive.name, (atom.aval.dtype for atom in equation.invars)
+    if name == "convert_element_type":
+        return _is_inexact(next(kinds)) and not _is_inexact(equation.outvars[0].aval.dtype)
+    if name in _ROUGH:
+        return any(map(_is_inexact, kinds))
+    return any(
+        may_be_rough(each) for body in jaxprs_in_params(equation.params) for each in body.eqns
+    )
+
+
+def _is_inexact(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.inexact)
+
+
+def calls_jax(equation: Any) -> bool:
+    """Whether it calls one of JAX's own functions, and not one of the user's."""
+    bodies = jaxprs_in_params(equation.params)
+    return any(_JAX in body.debug_info.func_src_info for body in bodies)
 
 
 def scan_counts(equation: Any) -> tuple[int, int]:

@@ -93,8 +93,8 @@ def _count(origin: Hashable) -> None:
         warnings.warn(
             f"The same f has now been compiled {count} times, because its computation or a "
             "constraint's keeps changing. Pass what varies in args, as a float or an array. A "
-            "closed-over Python number recompiles, and so do a Python integer in args and a NumPy "
-            "array that a custom derivative rule closes over.",
+            "Python integer recompiles, and so do an exponent and a NumPy array that a custom "
+            "derivative rule closes over.",
             RecompilationWarning,
             stacklevel=_caller_depth(),
         )

@@ -14,7 +14,7 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import flatten, without_weak_types
 from objpen_jax._src.base.precision import full_precision, solver_arithmetic
-from objpen_jax._src.capture import arguments, cache, calculus
+from objpen_jax._src.capture import arguments, cache, calculus, numbers
 from objpen_jax._src.capture.between import equalities_of
 from objpen_jax._src.capture.checks import checked_call, read_constraint
 from objpen_jax._src.capture.inputs import Layout
@@ -31,6 +31,7 @@ from objpen_jax._src.problem.problem import Problem
 from objpen_jax._src.problem.squares import SumOfSquares
 from objpen_jax._src.xla import evaluation
 from objpen_jax._src.xla.cholesky import SMALL
+from objpen_jax._src.xla.effort import is_staged
 
 
 class Parameters(NamedTuple):
@@ -256,6 +257,8 @@ def read_functions(
             if part.jaxpr is not None
         )
         values = [arguments.snapshot(leaves[place]) for place in places]
+        if not is_staged():
+            traced, constants = zip(*map(numbers.as_data, traced, constants), strict=True)
         owned = (replace(part, owner=at, is_equality=at == 2) for at, part in enumerate(traced))
         code: Any = getattr(f if source is None else source, "__code__", type(f))
         functions = Functions(layout, tuple(owned), code, kind)

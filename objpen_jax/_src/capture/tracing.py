@@ -51,6 +51,8 @@ class Traced:
     constants: tuple[Any, ...] = field(compare=False, default=())
     """Further arrays that a rewriting has brought in. They are its first inputs."""
     is_equality: bool = False
+    numbers: tuple[float, ...] = field(compare=False, default=())
+    """If there are any: what the first array that it closed over holds in this call."""
 
     @property
     def inputs(self) -> list[Any]:
@@ -78,15 +80,22 @@ def trace(
     # What only an aux needs would cost time, and might have no derivative.
     # Newer jaxprs carry their constants, which a cache must not keep alive.
     jaxpr = ClosedJaxpr(without_dead_code(closed.jaxpr), [None] * len(constants)).jaxpr
-    fingerprint, volatile = _fingerprint(jaxpr), False
-    if any(equation.primitive.name in CUSTOM_RULES for equation in equations(jaxpr)):
-        derivatives = _derivatives(jaxpr, constants, variables, arguments)
-        fingerprint = fingerprint, _value_key(derivatives)
-        volatile = any(_may_be_narrowed(value) for each in derivatives for value in each.consts)
+    fingerprint, volatile = identify(jaxpr, constants, variables, arguments)
     outputs, tree = jax.tree.flatten(shapes)
     types = tuple(leaf.shape for leaf in outputs), tuple(leaf.dtype for leaf in outputs)
     moving = (False,) * len(constants) + (True,) * len(variables) + (False,) * len(arguments)
     return Traced(fingerprint, tree, *types, jaxpr, name, volatile, moving), constants
+
+
+def identify(
+    jaxpr: Any, constants: Sequence[Any], variables: Sequence[Any], arguments: Sequence[Any]
+) -> tuple[Hashable, bool]:
+    """A function's fingerprint, and whether it is volatile."""
+    if not any(equation.primitive.name in CUSTOM_RULES for equation in equations(jaxpr)):
+        return _fingerprint(jaxpr), False
+    derivatives = _derivatives(jaxpr, constants, variables, arguments)
+    volatile = any(_may_be_narrowed(value) for each in derivatives for value in each.consts)
+    return (_fingerprint(jaxpr), _value_key(derivatives)), volatile
 
 
 def _unrolled_length(jaxpr: Any) -> int:

@@ -1,6 +1,5 @@
 """A function in normal form as a graph, which runs through its loops."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +8,9 @@ from jax.extend.core import Literal
 
 from objpen_jax._src.base.jaxprs import interpret, scan_counts
 from objpen_jax._src.base.numpy_rules import MOVEMENTS
+from objpen_jax._src.capture.functions import Functions
+from objpen_jax._src.capture.revision import moving_inputs
+from objpen_jax._src.capture.tracing import Traced
 
 # Each entry of the output is a sum of entries of the operands, of which any others are indices.
 SUMS = frozenset(
@@ -25,6 +27,8 @@ PRODUCTS = ("mul", "div", "dot_general")
 class Value:
     type: Any
     literal: float | None = None
+    numbers: tuple[float, ...] = ()
+    """If it is the vector of `capture.numbers`, whose entries count as literals."""
     moves: bool = False
     """Whether it depends on x."""
     source: "Node | None" = None
@@ -68,7 +72,7 @@ class Node:
         return self.inputs[1].literal if self.name == "pow" else fixed.get(self.name)
 
 
-def graph_of(jaxpr: Any, moving: Sequence[bool]) -> list[Node]:
+def graph_of(functions: Functions, part: Traced) -> list[Node]:
     """The nodes, each after those that it reads in the same turn of its loops."""
     nodes: list[Node] = []
 
@@ -105,8 +109,10 @@ def graph_of(jaxpr: Any, moving: Sequence[bool]) -> list[Node]:
 
         return list(map(_as_value, jaxpr.outvars, interpret(jaxpr, inputs, apply)))
 
-    atoms = zip([*jaxpr.constvars, *jaxpr.invars], moving, strict=True)
-    for output in follow(jaxpr, [Value(atom.aval, moves=flag) for atom, flag in atoms], ()):
+    atoms = zip(part.inputs, moving_inputs(functions, part), strict=True)
+    inputs = [Value(atom.aval, moves=flag) for atom, flag in atoms]
+    inputs[len(part.constants)].numbers = part.numbers
+    for output in follow(part.jaxpr, inputs, ()):
         output.is_returned = True
     # A loop may hand x on from one carried value to another, so one pass is not enough.
     waiting = [node for node in nodes if node.moves]
@@ -121,18 +127,24 @@ def graph_of(jaxpr: Any, moving: Sequence[bool]) -> list[Node]:
 def _as_value(atom: Any, value: Any) -> Value:
     if not isinstance(atom, Literal):
         return value
-    if atom.aval.shape or np.dtype(atom.aval.dtype).kind not in "fiub":
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "fiub":
         return Value(atom.aval)
     return Value(atom.aval, literal=float(value), is_nonnegative=float(value) >= 0)
 
 
 def _mark_sign(node: Node, value: Value) -> None:
     if node.name == "scan":
+        value.numbers = node.inputs[0].numbers
+        return
+    if node.inputs and (numbers := node.inputs[0].numbers):
+        # JAX does not slice a vector of one number.
+        value.literal = numbers[node.equation.params.get("start_indices", [0])[0]]
+        value.is_nonnegative = value.literal >= 0
         return
     floats = [each for each in node.inputs if each.type.dtype == value.type.dtype] or node.inputs
     signs = [each.is_nonnegative for each in floats]
     squares = [each.is_sum_of_squares for each in floats]
-    if node.name in ("broadcast_in_dim", "convert_element_type"):
+    if node.name in ("broadcast_in_dim", "convert_element_type", "squeeze"):
         value.literal = node.inputs[0].literal
     # The other factor of a product is taken for a weight.
     value.is_sum_of_squares = (

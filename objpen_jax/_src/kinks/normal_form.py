@@ -1,18 +1,15 @@
 """A function with its calls opened, its repeats merged, and each kind of kink written one way."""
 
 from collections.abc import Hashable, Sequence
-from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 from jax.extend.source_info_util import user_context
 
-from objpen_jax._src.base.jaxprs import bind_in_place, interpret, name_of, rescanned
+from objpen_jax._src.base.jaxprs import bind_in_place, calls_jax, interpret, name_of, rescanned
 
-_JAX = str(Path(jax.__file__).parent)
 _CALLS = ("jit", "checkpoint", "remat2")
 # Any other custom rule may differ from its function's own derivative on purpose.
 _PLAIN_RULES = ("relu", "relu6")
@@ -26,7 +23,7 @@ def run(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
 
         def apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
             name, bodies = equation.primitive.name, list(jaxprs_in_params(equation.params))
-            library = bool(bodies) and _JAX in bodies[0].debug_info.func_src_info
+            library = calls_jax(equation)
             function = name_of(equation) if library else None
             if function == "hypot" or name == "clamp" or _is_modulus(equation):
                 with user_context((call or equation).source_info.traceback):

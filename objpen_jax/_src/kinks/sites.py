@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.source_info_util import summarize
 
-from objpen_jax._src.base.jaxprs import equations
+from objpen_jax._src.base.jaxprs import equations, line_of
 from objpen_jax._src.kinks import pressure, ties
 from objpen_jax._src.kinks.graph import Node
 from objpen_jax._src.kinks.pressure import Pressure
@@ -32,7 +31,6 @@ _KINKS = {
     "pow": ("norm", 1),
 }
 _UNLIFTABLE = ("cummax", "cummin", "sort", "top_k", "reduce_window_max", "reduce_window_min")
-_ROUGH = frozenset([*_KINKS, *_UNLIFTABLE, *ties.COMPARISONS, *pressure.JUMPS, "clamp", "cumsum"])
 
 
 @dataclass(frozen=True)
@@ -64,19 +62,6 @@ class Survey(NamedTuple):
     rough: list[str]
     """The same for each kink or jump that is not among them."""
     has_other_norms: bool
-
-
-def may_be_rough(equation: Any) -> bool:
-    """Or may hold something that is. This is quick, and spares most functions the rest."""
-    if equation.primitive.name == "convert_element_type":
-        return (
-            equation.invars[0].aval.dtype.kind == "f"
-            and equation.outvars[0].aval.dtype.kind in "iu"
-        )
-    if equation.primitive.name in _ROUGH:
-        return any(getattr(atom.aval.dtype, "kind", "") in ("f", "c") for atom in equation.invars)
-    inner = equation.params.get("jaxpr") or equation.params.get("call_jaxpr")
-    return inner is not None and any(map(may_be_rough, getattr(inner, "jaxpr", inner).eqns))
 
 
 def site_of(jaxpr: Any, node: Node, **fields: Any) -> Site:
@@ -124,8 +109,11 @@ def survey(jaxpr: Any, nodes: list[Node], on_outputs: Pressure, variables: int) 
             fields = {"pieces": _pieces(node), "is_steady": is_steady(group), "leader": leader}
             sites.append(site_of(jaxpr, node, sign=sign, **fields))
     lifted = [node for group in wanted for node in group]
-    others = [node for group in kinks for node in group if node not in lifted]
-    rough = [node for node in live if _is_rough(trial, node)] + others
+    # One that reaches a jump is not the trouble, and nor is it if the jump is harmless.
+    left_alone = (group for group in kinks if Pressure.BLOCKED not in total(group))
+    others = [node for group in left_alone for node in group if node not in lifted]
+    # The inside of a loop of JAX's own has no line of the user's.
+    rough = [node for node in live if _is_rough(trial, node) and line_of(node.equation)] + others
     return Survey(
         sorted(sites, key=lambda site: site.number),
         list(map(_place, lifted)),
@@ -218,5 +206,4 @@ def _operation(node: Node) -> str:
 
 
 def _place(node: Node) -> str:
-    path, line, *_ = summarize(node.equation.source_info).rsplit(" (", 1)[0].rsplit(":", 2) + [""]
-    return f"{_operation(node)} ({path}:{line})"
+    return f"{_operation(node)} ({line_of(node.equation)})"

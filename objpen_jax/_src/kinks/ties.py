@@ -111,9 +111,9 @@ class Trial:
 
         # Where the tie is hidden behind another kink, nothing can be said against it.
         shifted = {node.output: _beside(ahead[node.output], _FAR) for node in group[:1]}
-        changed = _of(self._run({leaf: ahead[leaf]} | shifted), ends) != _of(ahead, ends)
-        hidden = group[0].name not in COMPARISONS and not changed.any()
-        return hidden or _has_slope(difference, _of(ahead, ends))
+        changes = _of(self._run({leaf: ahead[leaf]} | shifted), ends) - _of(ahead, ends)
+        hidden = group[0].name not in COMPARISONS and np.all(changes == 0, axis=0).mean() > 1 / 2
+        return bool(hidden) or _has_slope(difference, _of(ahead, ends))
 
     @np.errstate(all="ignore")
     def has_tip(self, root: Node, ends: Sequence[Value]) -> bool:
@@ -198,5 +198,7 @@ def _of(numbers: Numbers, values: Sequence[Value]) -> np.ndarray:
 def _has_slope(function: Callable[[float], np.ndarray], sizes: np.ndarray) -> bool:
     """At zero. A guard such as log(max(x, 10⁻¹²)) has none, for it is undefined on one side."""
     far, near = ((function(at) - function(-at)) / at for at in (_FAR, _NEAR))
+    # Curvature turns the error in a tie's place into a slope.
+    sizes = np.abs(sizes) + np.abs(function(_FAR) + function(-_FAR)) / _FAR**2
     steady = np.abs(far - near) < _SAME * np.abs(near)
-    return bool(np.any(steady & (np.abs(near) > _LEAST_BEND * np.abs(sizes))))
+    return bool(np.any(steady & (np.abs(near) > _LEAST_BEND * sizes)))

@@ -35,6 +35,10 @@ class InnerSolver(abc.ABC):
         """For one that `is_sparse`."""
         return self
 
+    @property
+    def structure(self) -> Structure | None:
+        return None
+
     @abc.abstractmethod
     def linearise(self, problem: Problem, x: Array) -> Linearisation: ...
 

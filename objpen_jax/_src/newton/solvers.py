@@ -56,6 +56,10 @@ class SparseNewton(InnerSolver):
     def with_structure(self, structure: Structure) -> InnerSolver:
         return SparseNewton(_structure=structure)
 
+    @property
+    def structure(self) -> Structure | None:
+        return self._structure
+
     def linearise(self, problem: Problem, x: Array) -> Linearisation:
         assert self._structure is not None
         return SparseLinearisation(problem, x, self._structure)

@@ -1,7 +1,8 @@
 """The levels of `method="penalty"`: Steps 1, 3 and 4 with scaling, shifts and an aimed M.
 
-At a minimiser of G the multipliers are λᵢ = rᵢ·p'/σ, where σ = ∂G/∂f. So each level shows what σ
-the next one needs in order to be exact, and where the optimum lies.
+At a minimiser of G the multipliers are λᵢ = rᵢ·p'/σ, where σ = ∂G/∂f = 2k²(f - M). Step 1 chooses
+f's factor k, and from then on M is the penalty parameter: the nearer it is to f, the harder the rows
+pull. Each level shows what σ the next one needs in order to be exact, and so where to aim M.
 
 The shifts make this a method of multipliers (Bertsekas 1982, Chapter 5, has the exponential one):
 a row whose λ is right sits at zero, however wide ε is.
@@ -33,7 +34,7 @@ from objpen_jax._src.solve.certificate import (
 )
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.xla.kernels import any_of, dot, inf_norm, total
+from objpen_jax._src.xla.kernels import any_of, inf_norm, total
 
 
 class Plan(NamedTuple):
@@ -41,6 +42,9 @@ class Plan(NamedTuple):
 
     bracket: Bracket
     weight: Array
+    """The σ that is wanted, times f's size."""
+    factor: Array
+    """k, or NaN if it is to be chosen for that weight."""
     eps: Array
     accuracy: Array
     multipliers: Array
@@ -78,6 +82,7 @@ class Adaptive:
         cold = Plan(
             bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=target),
             weight=SETTINGS.most_weight * one,
+            factor=jnp.nan * one,
             eps=SETTINGS.first_eps * one,
             accuracy=SETTINGS.first_eps * one,
             multipliers=slopes / scales.rows * (scales.objective / SETTINGS.most_weight),
@@ -151,13 +156,12 @@ class Adaptive:
         lagging &= ~state.rows_pass
         eps, accuracy = _refined(inner, problem, state, sharpen, lagging, unsaturated)
 
-        # The Lagrangian's value estimates the optimum, and its terms say how well.
-        doubt = dot(jnp.abs(multipliers), jnp.abs(derivatives.rows))
-        doubt += dot(bound_multipliers, state.iterate.distance) + accuracy * scales.objective
-        estimate = derivatives.value + jnp.minimum(dot(multipliers, derivatives.rows), 0)
+        weight = jnp.maximum(weight, problem.machine_eps**SETTINGS.least_weight_power)
+        bracket, factor = _steered(evaluation, state, weight, reached, gave_way, hopeless)
         plan = Plan(
-            bracket=_next_bracket(evaluation, state, reached, estimate, doubt),
-            weight=jnp.maximum(weight, problem.machine_eps**SETTINGS.least_weight_power),
+            bracket=bracket,
+            weight=weight,
+            factor=factor,
             eps=eps,
             accuracy=accuracy,
             multipliers=multipliers,
@@ -176,14 +180,16 @@ class Adaptive:
     def open(
         self, plan: Plan, evaluation: Evaluation, inner: InnerSolver, options: Options, state: State
     ) -> State:
-        """Scale f so that σ is as planned, and shift each row to have its planned λ at zero."""
+        """Shift each row to have its planned λ at zero."""
         derivatives, scales, distance = (
             evaluation.derivatives,
             evaluation.scales,
             state.iterate.distance,
         )
         problem, box = derivatives.problem, derivatives.problem.box
-        sigma = plan.weight / scales.objective
+        depth, fresh = derivatives.value - plan.bracket.target, jnp.isnan(plan.factor)
+        sigma = jnp.where(fresh, plan.weight / scales.objective, 2 * plan.factor**2 * depth)
+        plan = plan._replace(weight=jnp.where(fresh, plan.weight, sigma * scales.objective))
         # Equal weights make the violation least in the user's units. They must then stay put.
         equal = infeasibility.equal_weights(evaluation)
         kept = state.level.fruitless >= SETTINGS.most_fruitless
@@ -216,11 +222,10 @@ class Adaptive:
         bound_slopes = sigma * plan.bound_multipliers
         bound_slopes = jnp.where(bound_slopes > 0, bound_slopes, mu / distance)
 
-        depth = derivatives.value - plan.bracket.target
         level = Level(
             eps=plan.eps,
             scaling=Scaling(
-                objective=jnp.sqrt(sigma) / jnp.sqrt(2 * depth),
+                objective=jnp.where(fresh, jnp.sqrt(sigma) / jnp.sqrt(2 * depth), plan.factor),
                 rows=rows,
                 shifts=jnp.where(plan.shifted, shifts, 0),
             ),
@@ -231,6 +236,7 @@ class Adaptive:
             ),
             sigma=sigma,
             weight=plan.weight,
+            size=jnp.where(fresh, scales.objective, state.level.size),
             violation=inf_norm(problem.violations(derivatives.rows)),
             row_error=_row_error(evaluation, signed),
             fruitless=plan.fruitless,
@@ -241,23 +247,36 @@ class Adaptive:
         return state._replace(bracket=plan.bracket, level=level, iterate=iterate)
 
 
-def _next_bracket(
-    evaluation: Evaluation, state: State, reached: Array, estimate: Array, doubt: Array
-) -> Bracket:
-    """An end moves only on evidence: a feasible point for b, and Lemma 4 for a."""
-    value, old = evaluation.derivatives.value, state.bracket
-    lower, _ = bisection.narrowed(old, reached, too_low=state.outcome.above_zero)
-    upper = state.record.ends[1]
-    top = jnp.minimum(value, upper)
-    depth = jnp.maximum(SETTINGS.least_depth * doubt, SETTINGS.depth_cut * (top - old.target))
-    aim = jnp.minimum(estimate, top) - depth
-    below, least = _far_below(top, evaluation.scales), _least_depth(evaluation)
-    target = bisection.with_level(lower, top, aim, fallback=below).target
-    # Without evidence M stays. It keeps some depth, and if f has come down to it, it falls far.
-    target = jnp.where(state.outcome.above_zero, jnp.minimum(target, top - least), old.target)
-    target = jnp.maximum(target, old.target)
-    target = jnp.where(reached | ~(top - target > least / 2), below, target)
-    return Bracket(lower=lower, upper=upper, target=target).without_refuted_ends()
+def _steered(
+    evaluation: Evaluation,
+    state: State,
+    weight: Array,
+    reached: Array,
+    gave_way: Array,
+    hopeless: Array,
+) -> tuple[Bracket, Array]:
+    """The bracket, with M where f has that `weight`; and f's factor, or NaN if it needs another.
+
+    An end moves only on evidence: a feasible point for b, and Lemma 4 for a.
+    """
+    value, size, old = evaluation.derivatives.value, evaluation.scales.objective, state.bracket
+    factor, upper = state.level.scaling.objective, state.record.ends[1]
+    lower, _ = bisection.narrowed(old, reached, too_low=gave_way & state.outcome.above_zero)
+    lower, top = jnp.where(reached, -jnp.inf, lower), jnp.minimum(value, upper)
+    aim = value - weight / size / (2 * factor**2)
+    # A level that is too strong is still exact, so M need not pass below a to weaken it.
+    target = bisection.with_level(lower, top, jnp.maximum(aim, lower), fallback=aim).target
+    target = jnp.where(aim <= lower, old.target, target)
+    target = old.target + jnp.where(reached, 1, SETTINGS.steering) * (target - old.target)
+
+    change = size / state.level.size
+    stale = (change > SETTINGS.size_change) | (change < 1 / SETTINGS.size_change)
+    # No M can take f out of G altogether, which a proof of infeasibility needs.
+    least = jnp.maximum(SETTINGS.least_depth * size, _least_depth(evaluation))
+    stale |= hopeless | ~(top - target > least)
+    target = jnp.where(stale, jnp.minimum(old.target, _far_below(top, evaluation.scales)), target)
+    bracket = Bracket(lower=lower, upper=upper, target=target).without_refuted_ends()
+    return bracket, jnp.where(stale, jnp.nan, factor)
 
 
 def _refined(

@@ -96,9 +96,13 @@ class Penalty(NamedTuple):
         change = square + jnp.sum(self._row_costs(rows) - self._row_costs(here.rows))
         return jnp.where(jnp.isfinite(value + inf_norm(rows)), change, jnp.nan)
 
-    def excess(self, value: Array, rows: Array) -> Array:
-        """How far G lies above the most that it can be at a feasible point with f ≤ M.
+    def least_value(self, value: Array, rows: Array, remaining: Array) -> Array:
+        """A value below f*, given that G's minimum is at most `remaining` below G here; or -∞.
 
-        Without shifts that is Lemma 4's mε/4. If this is positive at the minimum, M is below f*.
+        At a feasible point the rows cost no more than they do at zero, which without shifts is
+        Lemma 4's mε/4. The square must make up the rest, as in Morrison (1968).
         """
-        return self._gap(value) ** 2 + jnp.sum(self._row_costs(rows) - self._row_costs(0 * rows))
+        gap = self._gap(value)
+        rest = jnp.sum(self._row_costs(rows) - self._row_costs(0 * rows)) - remaining
+        rise = rest / (gap + jnp.sqrt(gap**2 + rest)) / self.scaling.objective
+        return jnp.where(gap**2 + rest > 0, jnp.maximum(value, self.target) + rise, -jnp.inf)

@@ -76,6 +76,7 @@ class PenaltyMethod:
             neutral_distance=jnp.ones_like(x),
             sigma=one,
             weight=one,
+            size=one,
             violation=one,
             row_error=one,
             fruitless=jnp.int32(0),
@@ -103,7 +104,7 @@ class PenaltyMethod:
     def final_bracket(self, options: Options, state: State) -> tuple[Array, Array]:
         """A certified point is evidence for both ends, by duality, to within the tolerance."""
         record, (lower, upper, _) = state.record, state.bracket
-        upper = jnp.minimum(upper, record.ends[1])
+        lower, upper = jnp.maximum(lower, record.ends[0]), jnp.minimum(upper, record.ends[1])
         value = record.best.value
         doubt = options.tolerance * record.scales.objective + jnp.finfo(value.dtype).eps * jnp.abs(
             value
@@ -119,10 +120,13 @@ def _moved(evaluation: Evaluation, findings: Findings, descent: Descent, state: 
     bought = dot(jnp.abs(point.multipliers), derivatives.problem.violations(derivatives.rows))
     feasible = (check.feasibility <= 1) & ~evaluation.undefined
     value = jnp.where(feasible, point.value + 2 * finite_or(bought, 0), jnp.inf)
-    lower, upper = state.record.ends
+    upper = jnp.fmin(state.record.ends[1], value)
+    lower = jnp.fmax(state.record.ends[0], descent.least_value)
+    # The lower end is a local claim, which a feasible point may refute.
+    lower = jnp.where(lower <= upper, lower, -jnp.inf)
     state = state._replace(
         iterate=descent.iterate,
-        record=state.record._replace(ends=(lower, jnp.fmin(upper, value))),
+        record=state.record._replace(ends=(lower, upper)),
         outcome=descent.outcome,
         rows_pass=jnp.maximum(check.feasibility, check.complementarity) <= 1,
         memory=descent.memory,

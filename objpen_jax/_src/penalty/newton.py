@@ -210,6 +210,7 @@ class NewtonStep:
         short = ~found.accepted | (found.length < SETTINGS.short_step * longest)
         delta_w = self.attempt.delta_w
         raised = jnp.maximum(SETTINGS.delta_w_growth * delta_w, inertia.FIRST_DELTA_W)
+        outcome, least_value = self._outcome(found, joins)
         return Descent(
             iterate=Iterate(
                 x=x,
@@ -223,8 +224,9 @@ class NewtonStep:
                 last_delta_w=jnp.where(delta_w > 0, delta_w, memory.last_delta_w),
                 least_delta_w=jnp.where(short, raised, 0),
             ),
-            outcome=self._outcome(found, joins),
+            outcome=outcome,
             trials=found.trials,
+            least_value=least_value,
         )
 
     def _boundary_share(self) -> Array:
@@ -234,7 +236,7 @@ class NewtonStep:
             SETTINGS.boundary_share,
         )
 
-    def _outcome(self, found: _Search, along_curvature: Array) -> Outcome:
+    def _outcome(self, found: _Search, along_curvature: Array) -> tuple[Outcome, Array]:
         derivatives, level = self.evaluation.derivatives, self.state.level
         wanted = (
             SETTINGS.decrement_share * level.accuracy * jnp.minimum(self.unit, SETTINGS.most_weight)
@@ -245,13 +247,11 @@ class NewtonStep:
         # if the model is G's own and its slopes are possible ones.
         remaining = self.decrement + total(self.mu) + self.noise
         trusted = (self.attempt.delta_w == 0) & found.accepted & (found.length > 1 / 2)
-        excess = self.G.excess(derivatives.value, derivatives.rows)
-        return Outcome(
-            ended=minimised | ~found.accepted,
-            minimised=minimised,
-            above_zero=minimised & trusted & (excess > SETTINGS.evidence_margin * remaining),
-            stuck=stuck,
+        least = self.G.least_value(
+            derivatives.value, derivatives.rows, SETTINGS.evidence_margin * remaining
         )
+        least = jnp.where(minimised & trusted, least, -jnp.inf)
+        return Outcome(minimised | ~found.accepted, minimised, least > -jnp.inf, stuck), least
 
     def _search(self, step: Array, curvature: Array, moving: Array) -> tuple[Array, _Search]:
         """Armijo's rule along an arc; also the longest share that the bounds allow.

@@ -161,7 +161,10 @@ class QuasiNewtonStep:
             jnp.where(self.gradient == 0, 0, finite_or(toward, reach)),
         )
         remaining = jnp.maximum(remaining, -dot(self.slopes.gradient, self.step)) + self.noise
-        excess = self.G.excess(derivatives.value, derivatives.rows)
+        least = self.G.least_value(
+            derivatives.value, derivatives.rows, SETTINGS.evidence_margin * remaining
+        )
+        least = jnp.where(minimised, least, -jnp.inf)
         return Descent(
             iterate=state.iterate._replace(
                 x=found.best.x,
@@ -178,10 +181,11 @@ class QuasiNewtonStep:
             outcome=Outcome(
                 ended=minimised,
                 minimised=minimised,
-                above_zero=minimised & (excess > SETTINGS.evidence_margin * remaining),
+                above_zero=least > -jnp.inf,
                 stuck=jnp.asarray(False),
             ),
             trials=found.trials,
+            least_value=least,
         )
 
     def _search(self, moving: Array) -> _Search:

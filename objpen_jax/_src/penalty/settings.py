@@ -13,15 +13,17 @@ class Settings:
 
     # M.
     first_depth: float = 100.0
-    """While there is no lower end, M lies this far below f, so that σ hardly changes as f falls."""
-    least_depth: float = 100.0
-    """An aimed M lies this many times the doubt about the optimum below its estimate."""
-    depth_cut: float = 0.1
-    """An aimed M keeps at least this share of its depth, since that doubt is itself a guess."""
+    """The first M lies this far below f, which leaves it room to rise as the rows need."""
+    least_depth: float = 0.1
+    """Any nearer, and the square would hold f where it is. So then too f gets another factor."""
+    size_change: float = 100.0
+    """f's factor in G is chosen anew only once f's size has changed this many times."""
+    steering: float = 1.0
+    """The share of each move of M that is made. It is here so that their worth can be measured."""
     evidence_margin: float = 10.0
     """G must pass Lemma 4's bound by this many times what its minimum may still lie lower."""
 
-    # σ, which the scale of f sets.
+    # σ, which M sets.
     most_weight: float = 0.1
     """Also the first. Multipliers are rarely above 10, so most levels are exact."""
     aimed_slope: float = 0.3

@@ -35,7 +35,9 @@ class Level(NamedTuple):
     sigma: Array
     """∂G/∂f when the level opened."""
     weight: Array
-    """The same, times f's scale."""
+    """The same, times f's size."""
+    size: Array
+    """f's, when its factor in G was chosen."""
     violation: Array
     """When the level opened."""
     row_error: Array
@@ -79,3 +81,5 @@ class Descent(NamedTuple):
     memory: Any
     outcome: Outcome
     trials: Array
+    least_value: Array
+    """`Penalty.least_value`, if the step shows G to be minimised; or else -∞."""

@@ -2,6 +2,8 @@
 
 import functools
 import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,21 +17,28 @@ from objpen_jax._src.sparsity.pattern import Pattern
 MOST_BYTES = 2e9
 
 
+@dataclass(frozen=True)
 class Structure:
     """Instances with equal patterns are equal, and so share a compiled solve."""
 
-    def __init__(self, jacobian: Pattern, hessian: Pattern) -> None:
-        self.jacobian, self.hessian = jacobian, hessian
+    digest: bytes
+    patterns: Callable[[], tuple[Pattern, Pattern]] = field(compare=False)
+    """Of the Jacobian and of the Hessian. A program that was stored never asks for them."""
+
+    @classmethod
+    def of(cls, jacobian: Pattern, hessian: Pattern) -> "Structure":
         digest = hashlib.blake2b()
         for matrix, _ in (jacobian, hessian):
             digest.update(np.r_[matrix.shape, matrix.indptr, matrix.indices].tobytes())
-        self.digest = digest.digest()
+        return cls(digest.digest(), lambda: (jacobian, hessian))
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Structure) and self.digest == other.digest
+    @property
+    def jacobian(self) -> Pattern:
+        return self.patterns()[0]
 
-    def __hash__(self) -> int:
-        return hash(self.digest)
+    @property
+    def hessian(self) -> Pattern:
+        return self.patterns()[1]
 
     @functools.cached_property
     def colourings(self) -> tuple[Colouring, Colouring]:

@@ -12,24 +12,30 @@ from jax import Array, lax
 
 from objpen_jax._src.base.arrays import flatten, is_traced
 from objpen_jax._src.capture import cache
-from objpen_jax._src.capture.functions import Parameters
+from objpen_jax._src.capture.functions import Functions, Parameters
+from objpen_jax._src.capture.inputs import Layout
 from objpen_jax._src.derivative import sensitivity
-from objpen_jax._src.problem.problem import Options, Pause, Resume, WarmStart
-from objpen_jax._src.run import slices
+from objpen_jax._src.problem.problem import Options, Pause, Resume, Scales, WarmStart
+from objpen_jax._src.run import slices, store
 from objpen_jax._src.run.callback import on_host, wants_to_stop
 from objpen_jax._src.run.conversion import as_result, flat_multipliers
-from objpen_jax._src.run.program import Arrays, Program
-from objpen_jax._src.run.result import Result, checkpoint_of
+from objpen_jax._src.run.program import Arrays, Earlier, Program
+from objpen_jax._src.run.result import Multipliers, Result, checkpoint_of, serialisable
 from objpen_jax._src.solve import checkpoint, driver
+from objpen_jax._src.solve.certificate import Candidate
 from objpen_jax._src.solve.checkpoint import Marks
-from objpen_jax._src.solve.driver import Reports, Solution
+from objpen_jax._src.solve.driver import Lifted, Reports, Solution
 from objpen_jax._src.solve.history import History, blank
 from objpen_jax._src.solve.status import Status
+from objpen_jax._src.transforms.between import entry_layout
 from objpen_jax._src.transforms.model import Bound
 from objpen_jax._src.xla import effort, single_kernel
 
 # A small solve of up to this many steps is over before anyone could press Ctrl-C.
 _FEW_STEPS = 10_000
+
+for _kind in (Solution, Lifted, Candidate, Scales):
+    serialisable(_kind)
 
 
 def is_eager(arrays: Any) -> bool:
@@ -44,6 +50,7 @@ def solve(program: Program, arrays: Arrays) -> Result:
     functions = program.functions
     if not is_eager(arrays):
         return compiled(_solve, program)(arrays)[0]
+    program = dataclasses.replace(program, is_stored=store.folder() is not None)
     quick = program.inner.is_dense and effort.low_effort_pays(
         functions.jaxprs, functions.layout.size
     )
@@ -65,9 +72,11 @@ def _in_slices(program: Program, arrays: Arrays, options: dict[str, Any]) -> Res
         program, callback=None, memory_size=program.inner.memory_size(program.functions.layout.size)
     )
     advance, saved = compiled(_solve, whole, **options), whole.blank_checkpoint()
-    if arrays.earlier is not None and (given := arrays.earlier.checkpoint) is not None:
+    # A cold solve is one whose warm start has failed, so that both share a program.
+    earlier = arrays.earlier or _failure(program.model.written)
+    if (given := earlier.checkpoint) is not None:
         saved = given[0], given[1] if given[1].shape == saved[1].shape else saved[1]
-        arrays = arrays._replace(earlier=arrays.earlier._replace(checkpoint=None))
+    arrays = arrays._replace(earlier=earlier._replace(checkpoint=None))
     kept = blank(np.zeros(layout.size, layout.dtype), np) if program.history else None
     for number, count in enumerate(slices.sizes(limit and float(limit.seconds))):
         pause = Pause(np.int32(count), np.bool_(callback is not None), kept)
@@ -82,6 +91,18 @@ def _in_slices(program: Program, arrays: Arrays, options: dict[str, Any]) -> Res
     if saved[1].size != program.memory_size:
         saved = saved[0], jax.device_put(program.blank_checkpoint()[1])
     return dataclasses.replace(result, _checkpoint=saved)
+
+
+def _failure(functions: Functions) -> Earlier:
+    def zeros(layout: Layout) -> Any:
+        return layout.restore(np.zeros(layout.size))
+
+    x, eq = zeros(functions.layout), zeros(functions.row_layout(functions.eq))
+    weights = (
+        zeros(functions.row_layout(functions.objective)) if functions.kind == "worst" else None
+    )
+    multipliers = Multipliers(zeros(entry_layout(functions)), eq, x, x)
+    return Earlier(np.False_, np.int32(Status.INVALID_INPUT), multipliers, weights, None)
 
 
 def compiled(function: Callable[..., Any], program: Program, *static: Any, **options: Any) -> Any:
@@ -102,6 +123,12 @@ def compiled(function: Callable[..., Any], program: Program, *static: Any, **opt
 
 def _solve(program: Program, arrays: Arrays) -> tuple[Result, History | None, Any]:
     """Also what a further slice needs: the flat history, and the level that has just ended."""
+    solve = functools.partial(_solution, program)
+    solution = store.call(program, solve, arrays) if program.is_stored else solve(arrays)
+    return as_result(program, solution), arrays.options.pause and solution.history, solution.extra
+
+
+def _solution(program: Program, arrays: Arrays) -> Solution:
     model, dtype = program.model, program.functions.layout.dtype
     options, earlier = arrays.options, arrays.earlier
     if earlier is not None:
@@ -142,4 +169,4 @@ def _solve(program: Program, arrays: Arrays) -> tuple[Result, History | None, An
     if program.avoids_nan:
         filled = jax.tree.map(lambda rows: jnp.where(jnp.isnan(rows), 0, rows), solution.history)
         solution = solution._replace(history=filled)
-    return as_result(program, solution), options.pause and solution.history, solution.extra
+    return solution._replace(lifted=solution.lifted and solution.lifted._replace(tuning=None))

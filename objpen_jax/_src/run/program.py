@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -11,11 +11,14 @@ from jax import Array
 
 from objpen_jax._src.capture import inputs, structure
 from objpen_jax._src.capture.arguments import snapshot
+from objpen_jax._src.capture.cache import CAPACITY
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.newton.protocol import InnerSolver
+from objpen_jax._src.newton.solvers import Newton, NewtonCG, SparseNewton
 from objpen_jax._src.primal_dual.method import PrimalDual
 from objpen_jax._src.problem.problem import Options, TimeLimit
 from objpen_jax._src.problem.structure import Structure
+from objpen_jax._src.run import store
 from objpen_jax._src.run.choice import choose_inner, read_method
 from objpen_jax._src.run.result import Multipliers, Result, checkpoint_of
 from objpen_jax._src.solve import checkpoint
@@ -24,6 +27,12 @@ from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.solve.status import register_roughness
 from objpen_jax._src.transforms.between import entry_layout
 from objpen_jax._src.transforms.model import Model, model_of
+from objpen_jax._src.xla.cholesky import SMALL
+from objpen_jax._src.xla.effort import is_staged
+
+_DEFAULTS: list[Any] = [Newton, NewtonCG, SparseNewton]
+# Spelling out a model takes longer than a small solve.
+_choice_key = functools.lru_cache(CAPACITY)(store.key_of)
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,8 @@ class Program:
     """Whether `vmap` on a CPU must solve one member after another."""
     avoids_nan: bool = False
     """Whether the unused rows of the history hold zeros."""
+    is_stored: bool = False
+    """Whether it goes through `store`, and so has no derivative and cannot be batched."""
 
     @property
     def functions(self) -> Functions:
@@ -146,12 +157,27 @@ def choose_model(
         raise TypeError(f"lift must be True or False, not {lift!r}.")
     for sums in (True, False) if inner is None else (getattr(inner, "is_sparse", False),):
         model = model_of(functions, bool(lift), sums)
-        layout, rows = model.functions.layout, sum(model.functions.row_counts)
-        find = functools.partial(structure_of, model, parameters)
-        chosen = choose_inner(inner, layout.size, rows, layout.dtype, find)
+        chosen = _inner_for(model, parameters, inner)
         if chosen.is_sparse or "cumsum" not in model.lifted:
             break
     return model, chosen
+
+
+def _inner_for(model: Model, parameters: Parameters, inner: Any) -> InnerSolver:
+    """The choice is stored with the programs, to spare a second process the analysis."""
+    layout, rows = model.functions.layout, sum(model.functions.row_counts)
+    find, key = functools.partial(structure_of, model, parameters), None
+    analyses = layout.size > SMALL if inner is None else getattr(inner, "is_sparse", False)
+    if analyses and store.folder() and not is_staged():
+        key = _choice_key(model, inner, structure.possible_indices(parameters))
+    if (stored := store.read(key)) is not None:
+        patterns = functools.cache(lambda: cast(Structure, find()).patterns())
+        return _DEFAULTS[stored[0]]().with_structure(Structure(stored[1:], patterns))
+    chosen = choose_inner(inner, layout.size, rows, layout.dtype, find)
+    if key is not None:
+        digest = chosen.structure.digest if chosen.structure else b""
+        store.write(key, bytes([_DEFAULTS.index(type(chosen))]) + digest)
+    return chosen
 
 
 def structure_of(model: Model, parameters: Parameters) -> Structure | str:

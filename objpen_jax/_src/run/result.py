@@ -76,7 +76,7 @@ class Result:
     def __getstate__(self) -> dict[str, Any]:
         """With the places that its message names, which another process would not know."""
         known = isinstance(self._culprits, Array | np.ndarray) and not is_traced(self._culprits)
-        places = set(map(roughness_of, np.unique(self._culprits) if known else ())) - {None}
+        places = set(filter(None, map(roughness_of, np.unique(self._culprits) if known else ())))
         return vars(self) | ({"_places": sorted(places)} if places else {})
 
     def __setstate__(self, stored: dict[str, Any]) -> None:

@@ -66,7 +66,7 @@ class Route(abc.ABC):
     def gradient(self, x: np.ndarray) -> np.ndarray:
         with own_settings():
             problem = self.task.model.written.bind(self.task.parameters, self.task.limits)
-            return np.array(problem.objective.linearise(x).backward(np.ones(())))
+            return np.array(problem.objective.linearise(jnp.asarray(x)).backward(jnp.ones(())))
 
     def evaluations(self, turns: int, trials: int) -> tuple[int, int]:
         """Of f and of its gradient. A turn evaluates its point, one beside it, and its trials."""

@@ -20,6 +20,7 @@ from objpen_jax._src.capture.functions import Functions
 from objpen_jax._src.kinks.sites import Site
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.problem import Problem
+from objpen_jax._src.problem.scaling import relative_size
 from objpen_jax._src.solve.certificate import Candidate, objective_unit
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.state import State
@@ -34,9 +35,7 @@ from objpen_jax._src.xla.kernels import any_of, inf_norm
 # A cold start puts each variable this far above its pieces, well inside its rows.
 _MARGIN = 0.1
 # A solve that has stuck this near a tie has stuck on it.
-_JAMMED = 1e-3
-# Then the entries this near theirs are lifted too, or each would need a round of its own.
-_NEARBY = 0.3
+_JAMMED = 0.03
 # A norm's tip is rounded off over this share of `tol`, or this many roundings if that is more.
 _TIP, _TIP_ROUNDINGS = 0.1, 30
 # Sizes come from this many moves of x, each of this share of its scale.
@@ -96,8 +95,12 @@ class Kinks(Transform):
         if not sum(sizes):
             return None
         vector, flags = (jax.ShapeDtypeStruct((sum(sizes),), kind) for kind in (dtype, bool))
-        numbers = (jax.ShapeDtypeStruct((), kind) for kind in (np.int32, dtype))
-        tuning = Tuning(Entries(flags, vector, vector, vector), *numbers)
+        types: Any = (
+            flags,
+            *[vector] * 3,
+            *(jax.ShapeDtypeStruct((), each) for each in (np.int32, dtype)),
+        )
+        tuning = Tuning(Entries(*types[:4]), *types[4:])
         columns = ([getattr(site, name) for site in every] for name in _Places._fields)
         return cls(
             wrapped,
@@ -132,7 +135,7 @@ class Kinks(Transform):
         margin = jnp.where(warm, own.width, _MARGIN * own.size)
         view, slopes = self._linearised(data, tuning, x, margin)
         push = slopes(1, weights, 0 * margin)[x.size :]
-        tied = warm & (view.lead <= _JAMMED * own.size)
+        tied = warm & (view.lead <= jnp.sqrt(data.tolerance) * own.size)
         lifted = (push > 0) & (places.is_steady | tied) & jnp.isfinite(view.value)
         tuning = tuning._replace(entries=own._replace(lifted=lifted))
         if earlier is not None:
@@ -153,12 +156,16 @@ class Kinks(Transform):
         violations = jnp.where(self.wrapped.equalities, jnp.abs(rows), rows)
         hidden = violations > 2 * point.feasibility + data.tolerance * record.scales.rows[:count]
         harm = slopes(0, jnp.where(hidden, jnp.sign(rows) / record.scales.rows[:count], 0), none)
-        loose = own.lifted & (own.sign * (z - view.value) > _JAMMED * own.size) & ~success
-        loose &= (push < 0) | (harm[size:] < 0)
+        loose = own.lifted & (own.sign * (z - view.value) > tie) & ~success
+        raised = loose & ((push < 0) | (harm[size:] < 0))
+        # Others that are off their pieces may follow, and would each need a round of their own.
+        loose &= raised | (any_of(raised) & ~self.places.is_steady)
 
         pressed = ~own.lifted & (push > 0) & (tuning.rounds < _MOST_ROUNDS)
-        jammed = any_of(pressed & (view.lead <= jnp.where(success, tie, _JAMMED * own.size)))
-        lifted = (own.lifted & ~loose) | (pressed & jammed & (view.lead <= _NEARBY * own.size))
+        # A solve may also swing from side to side of a tie, and never come near it.
+        swing = relative_size(state.iterate.x - state.last_finite, record.scales)
+        near = jnp.where(success, tie, jnp.fmax(_JAMMED, swing) * own.size)
+        lifted = (own.lifted & ~loose) | (pressed & any_of(pressed & (view.lead <= near)))
         changed = any_of(lifted != own.lifted)
         failed = (status == Status.STALLED) | (status == Status.NONFINITE)
         lost = (failed | (status == Status.UNBOUNDED)) & ~changed & any_of(own.lifted)
@@ -202,9 +209,8 @@ class Kinks(Transform):
         return tuning._replace(entries=Entries(blank.lifted, sign, size, width))
 
     def _probed(self, data: Data, tuning: Tuning, x: Array, offset: Array) -> tuple[Problem, Array]:
-        parameters = data.parameters._replace(tuning=(*data.parameters.tuning, tuning))
         point = jnp.concatenate([x, offset])
-        return self.probe.bind(parameters, point[None][:0]), point
+        return self.probe.bind(data.tuned(tuning), point[None][:0]), point
 
     def _observed(self, data: Data, tuning: Tuning, x: Array, offset: Array) -> _View:
         problem, point = self._probed(data, tuning, x, offset)

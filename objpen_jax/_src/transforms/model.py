@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.source_info_util import summarize
 
+from objpen_jax._src.base.jaxprs import line_of, may_be_rough
 from objpen_jax._src.capture import revision
 from objpen_jax._src.capture.cache import CAPACITY
 from objpen_jax._src.capture.functions import Functions, Parameters
@@ -53,7 +53,7 @@ class Model:
         counts: collections.Counter[str] = collections.Counter()
         for operation, count in (pair for each in self.lifting for pair in each.operations):
             counts[operation] += count
-        return dict(counts)
+        return dict(+counts)
 
     @property
     def tuning_types(self) -> tuple[Any, ...]:
@@ -153,16 +153,16 @@ def model_of(functions: Functions, lift: bool, sums: bool) -> Model:
     """With kinks lifted if `lift`, and long running sums if `sums` too."""
     # Equal functions may be written on other lines, which a message must name.
     lines = tuple(
-        summarize(equation.source_info)
-        for jaxpr in functions.jaxprs
-        for equation in filter(sites.may_be_rough, jaxpr.eqns)
+        line_of(each) for jaxpr in functions.jaxprs for each in jaxpr.eqns if may_be_rough(each)
     )
+    numbers = tuple(part.numbers for part in functions.parts)
     plain = not lines and functions.kind != "worst"
     build = _build if plain or functions.volatile else _remembered
-    return build(functions, lift, lift and sums, lines)
+    return build(functions, lift, lift and sums, lines, numbers)
 
 
-def _build(written: Functions, lift: bool, sums: bool, lines: tuple[str, ...]) -> Model:
+def _build(written: Functions, lift: bool, sums: bool, lines: tuple[str, ...], _: Any) -> Model:
+    """The numbers are given only so that the cache can see them."""
     transforms: list[Transform] = []
 
     def add(transform: Transform | None) -> Functions:
@@ -180,8 +180,9 @@ def _build(written: Functions, lift: bool, sums: bool, lines: tuple[str, ...]) -
     }
     add(Kinks.of(normal, {index: each.sites for index, each in surveys.items() if lift}))
 
-    lifted, rough = ([place for each in surveys.values() for place in each[at]] for at in (1, 2))
-    named = list(dict.fromkeys(rough + lifted if not (lift and rough) else rough))
+    rough = [place for each in surveys.values() for place in each.rough]
+    lifted = [place for each in surveys.values() for place in each.lifted]
+    named = list(dict.fromkeys(rough if lift and rough else rough + lifted))
     if any(each.has_other_norms or (each.sites and not lift) for each in surveys.values()):
         written = replace(written, has_norms=True)
         transforms = [
@@ -195,7 +196,7 @@ _remembered = functools.lru_cache(CAPACITY)(_build)
 
 def _in_normal_form(functions: Functions) -> Functions:
     def normal(part: Any) -> Any:
-        if part.jaxpr is None or not any(map(sites.may_be_rough, part.jaxpr.eqns)):
+        if part.jaxpr is None or not any(map(may_be_rough, part.jaxpr.eqns)):
             return part
         return revision.retraced(
             functions, part, "normal", lambda inputs, *_: normal_form.run(part.jaxpr, inputs)
@@ -209,5 +210,5 @@ def _survey(functions: Functions, index: int) -> sites.Survey:
     on_outputs = pressure.HELD if part.is_equality else pressure.Pressure.DOWN
     if index == 0 and functions.kind == "squares":
         on_outputs = pressure.EITHER
-    nodes = graph_of(part.jaxpr, revision.moving_inputs(functions, part))
+    nodes = graph_of(functions, part)
     return sites.survey(part.jaxpr, nodes, on_outputs, functions.layout.size)

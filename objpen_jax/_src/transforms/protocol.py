@@ -28,6 +28,10 @@ class Data(NamedTuple):
     limits: Array
     tolerance: Array
 
+    def tuned(self, tuning: Any) -> Parameters:
+        """For the lifted functions."""
+        return self.parameters._replace(tuning=(*self.parameters.tuning, tuning))
+
     def scale(self, x: Array) -> Array:
         """A first guess at how far each variable may move."""
         box = Box(self.limits)

@@ -8,7 +8,6 @@ from jax import lax
 
 from objpen_jax._src.base.arrays import finite_or
 from objpen_jax._src.base.jaxprs import bind
-from objpen_jax._src.capture import revision
 from objpen_jax._src.capture.functions import Functions
 from objpen_jax._src.kinks.graph import graph_of
 from objpen_jax._src.kinks.sites import Site, site_of
@@ -31,7 +30,7 @@ class RunningSums(Transform):
         sites = {
             index: [
                 site_of(part.jaxpr, node)
-                for node in graph_of(part.jaxpr, revision.moving_inputs(wrapped, part))
+                for node in graph_of(wrapped, part)
                 if node.name == "cumsum" and node.moves and node.output.type.dtype.kind == "f"
                 if node.output.type.shape[node.equation.params["axis"]] >= _SHORTEST
             ]
@@ -48,7 +47,7 @@ class RunningSums(Transform):
     def lift(self, data: Data, start: Start) -> tuple[Start, tuple[()]]:
         size, count, warm = start.x.size, self.wrapped.equalities.size, start.warm
         x = jnp.pad(data.usable(start.x), (0, self.added))
-        problem = self.probe.bind(data.parameters, x[None][:0])
+        problem = self.probe.bind(data.tuned(()), x[None][:0])
         rows, _, backward = problem.rows.linearise(x)
         if warm is not None:
             slopes = problem.objective.linearise(x).backward(jnp.ones((), x.dtype))
