@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks bench
+.PHONY: demo test lint notebooks bench gpu
 
 demo: $(VENV)/.base
 	$(BIN)/python -m objpen_jax
@@ -23,12 +23,16 @@ notebooks: $(VENV)/.with-notebooks
 
 bench: $(VENV)/.with-bench
 	for script in solve.cutest solve.applications solve.graphs solve.methods \
-		solve.valleys solve.ablation solve.control search.rates search.record api.batch api.calls \
+		solve.valleys solve.kinks solve.ablation solve.control search.rates search.record api.batch api.calls \
 		api.fits api.curves training.minibatches \
 		sparsity.scaling sparsity.large derivative.accuracy \
 		xla.workarounds paper.tables report; do \
 		$(BIN)/python -m benchmarks.$$script || exit 1; \
 	done
+
+# With the JAX that $(PYTHON) already has, since that is the one that knows the card.
+gpu:
+	$(PYTHON) -m benchmarks.devices.gpu $(FLAGS)
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -7,7 +7,8 @@ import numpy as np
 
 from benchmarks.api import curves
 from benchmarks.derivative.accuracy import COUNT
-from benchmarks.solve import ablation, cutest, methods, valleys
+from benchmarks.devices import gpu
+from benchmarks.solve import ablation, cutest, kinks, methods, valleys
 from benchmarks.support import results
 from benchmarks.support.results import table
 from benchmarks.training import minibatches
@@ -154,7 +155,10 @@ def calls(record):
             ("HS71", "the car"), record["first"], record["cached"], strict=True
         )
     ]
-    first.append(("HS71, outside `jit`", "", "", "", f"{record['first_plain_call']:.1f}", ""))
+    reuse = [
+        (name, f"{whole:.1f}", *(f"{each / whole:.2f}" for each in later))
+        for name, (whole, *later) in record["reuse"].items()
+    ]
     python, jitted, tracing = record["plain_python"]
     pairs = [
         (
@@ -196,6 +200,9 @@ def calls(record):
                 "with the persistent cache",
             ),
             first,
+        ),
+        "reuse": table(
+            ("problem", "first call, s", "rerun", "edit and rerun", "add `warm_start`"), reuse
         ),
         "calls": table(("what", "ours", "compared with", "ratio"), rows),
     }
@@ -361,6 +368,8 @@ RENDERERS = {
     "ablation-penalty": lambda records: {"ablation-penalty": ablation.summary(records)},
     "methods": lambda records: {"methods": methods.summary(records)},
     "valleys": lambda records: {"valleys": valleys.summary(records)},
+    "kinks": lambda record: {"kinks": kinks.summary(record)},
+    "gpu": lambda record: {"gpu": gpu.summary(record)},
     "graphs": graphs,
     "search": search,
     "evolution": evolution,

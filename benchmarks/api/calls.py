@@ -32,7 +32,7 @@ def first_call(name, cache):
 
 
 def plain_calls(name, cache, factor):
-    """Seconds for a first call outside `jit`, of f times a Python number, and then for a warm one."""
+    """Seconds for a first call outside `jit`, of f times a number, and then for a warm start."""
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     small = PROBLEMS["HS71"]

@@ -30,6 +30,9 @@ def _machine():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(": ")[1] for line in lines if line.startswith("model name")]
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "scipy", "casadi"))
+    found = {each.name: each.version for each in metadata.distributions()}
+    versions = ", ".join(
+        f"{name} {found[name]}" for name in ("jax", "scipy", "casadi") if name in found
+    )
     processor = names[0] if names else platform.machine()
     return f"{os.cpu_count()} cores of {processor}; Python {platform.python_version()}, {versions}"

@@ -114,7 +114,7 @@ def test_the_cache_holds_no_data(wrap):
     close(solve(2.0)[0], 2)
 
 
-def test_a_sweep_over_a_closed_over_number_warns_once_and_levels_off(monkeypatch):
+def test_a_sweep_over_a_closed_over_exponent_warns_once_and_levels_off(monkeypatch):
     monkeypatch.setattr(cache, "CAPACITY", 2)
     monkeypatch.setattr(cache, "MOST_VARIANTS", 3)
     monkeypatch.setattr(cache, "_programs", collections.OrderedDict())
@@ -122,7 +122,7 @@ def test_a_sweep_over_a_closed_over_number_warns_once_and_levels_off(monkeypatch
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for value in range(6):
-            close(op.minimize(lambda x, centre=value: (x - centre) ** 2, 0.5).x, value)
+            close(op.minimize(lambda x, p=value + 2: x**p / p - x, 1.5).x, 1)
             counts.append(len(maps.read_text().splitlines()) if maps.exists() else 0)
     assert len(caught) == 1 and "in args" in str(caught[0].message)
     assert caught[0].filename == __file__

@@ -194,12 +194,10 @@ def test_a_trace_amount_is_right_in_relative_terms():
     close(jax.jit(jax.value_and_grad(log_amount))(0.0), [np.log(1e-13), -1], 1e-6)
 
 
-@pytest.mark.parametrize(
-    "kink",
-    [jnp.abs, lambda t: jnp.interp(t, np.array([-9.0, 0, 9]), np.array([9.0, 0, 9]))],
-    ids=["abs", "interp"],
-)
-def test_a_kink_returns_the_best_point_and_an_honest_status(kink):
+def test_a_kink_that_is_not_lifted_returns_the_best_point_and_an_honest_status():
+    def kink(t):
+        return jnp.interp(t, np.array([-9.0, 0, 9]), np.array([9.0, 0, 9]))
+
     result = op.minimize(lambda x: kink(x[0] - 1) + x[1] / 2, [3.0, 0.0], eq=lambda x: x.sum() - 3)
     assert result.status == op.Status.STALLED
     close(result.x, [1, 2], 1e-5)

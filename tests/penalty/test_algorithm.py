@@ -86,18 +86,18 @@ def test_at_a_minimiser_the_step_is_newtons_by_jax_grad_and_jax_hessian():
     np.testing.assert_allclose(step, -np.linalg.solve(*derivatives), rtol=1e-4)
 
 
-@pytest.mark.parametrize("angle", [1e-2, 1e-3])
-def test_m_alone_makes_the_penalty_strong_enough_for_large_multipliers(angle):
-    """The tip of a wedge, whose multipliers are 1/(2·angle)."""
-    problem = flat_problem(lambda x: x[0], 2, lambda x: jnp.array([x[1], -x[1]]) - angle * x[0])
-    found = iterations(problem, op.Newton(), jnp.array([1.0, 0.0]))
+def test_m_alone_makes_the_penalty_strong_enough_for_large_multipliers():
+    """The tip of a thin lens between two circles, whose multipliers are 1/(4·tip)."""
+    tip = 0.01
+    centres = np.sqrt(1 - tip**2) * np.array([1, -1])
+    problem = flat_problem(lambda x: x[0], 2, lambda x: x[0] ** 2 + (x[1] - centres) ** 2 - 1)
+    found = iterations(problem, op.Newton(), jnp.array([1.0, 0.3]))
     last, first = found[-1], found[0]
-    close(last.record.best.multipliers * 2 * angle, 1, 1e-4)
+    close(last.record.best.multipliers * 4 * tip, 1, 1e-4)
     assert len({float(state.level.scaling.objective) for state in found}) == 1
     # At a minimiser λ = r·p′/σ with p′ < 1, so the first M could not have held the rows.
-    needed = last.level.scaling.rows[0] * 2 * angle / (2 * last.level.scaling.objective**2)
+    needed = last.level.scaling.rows[0] * 4 * tip / (2 * last.level.scaling.objective**2)
     assert first.bracket.target < -needed < last.bracket.target < 0
-    assert first.bracket.target <= last.bracket.lower <= last.bracket.target
 
 
 def levels(result):

@@ -62,7 +62,7 @@ def test_max_steps_returns_the_best_point_so_far(minimize):
 
 
 def test_a_kink_stalls_at_the_minimum_without_claiming_success(minimize):
-    result = minimize(lambda x: jnp.abs(x - 1 / 3) + 0.3 * x, 2.0, max_steps=10_000)
+    result = minimize(lambda x: jnp.abs(x - 1 / 3) + 0.3 * x, 2.0, max_steps=10_000, lift=False)
     assert result.status == Status.STALLED and "smooth" in result.message
     close(result.x, 1 / 3)
 

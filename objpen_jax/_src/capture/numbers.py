@@ -62,7 +62,7 @@ def _without_numbers(part: Traced, moving: tuple[bool, ...], *_: Any) -> Traced:
 def _is_data(equation: Any, place: int) -> bool:
     """An exponent, a zero or an infinity shapes the program."""
     atom, name = equation.invars[place], equation.primitive.name
-    if not isinstance(atom, Literal) or atom.aval.shape or not _is_float(atom):
+    if not isinstance(atom, Literal) or np.ndim(atom.val) or not _is_float(atom):
         return False
     power = name == "pow" or (name == "jit" and "power" in equation.params["name"])
     return not (power and place == 1) and 0 < abs(float(atom.val)) < math.inf

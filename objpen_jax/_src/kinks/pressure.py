@@ -82,7 +82,7 @@ def _passed(node: Node, place: int, above: Pressure, is_join: bool) -> Pressure:
         factor = node.inputs[1 - place]
         if factor.is_nonnegative or factor.literal is not None:
             return above if factor.is_nonnegative else above.flipped()
-        # A matrix of mixed signs before another kink, as in a network, pushes now this way, now that.
+        # A matrix of mixed signs before another kink, as in a network, pushes either way.
         mixes = name == "dot_general" and factor.type.ndim > 1 and Pressure.CURVED in above
         if not (factor.moves or mixes):
             return above | above.flipped()

@@ -130,8 +130,8 @@ def _kinks(trial: ties.Trial, nodes: list[Node], joins: set[Node]) -> Iterator[l
             continue
         if node in joins or (node.name in ("abs", "max", "min") and not _is_idle(node)):
             tied[trial.tie_of(_switching(node))[0]].append(node)
-        elif _is_norm(node) and trial.has_tip(node, ties.ends_of([node])):
-            yield [node]
+        elif _is_norm(node):
+            yield from [[node]] if trial.has_tip(node, ties.ends_of([node])) else []
         elif node.name in ("reduce_max", "reduce_min") and _pieces(node) > 1:
             yield [node]
     harmless: set[Node] = set()

@@ -126,7 +126,7 @@ class Trial:
 
     @np.errstate(all="ignore")
     def crosses(self, where: Node) -> bool:
-        """Whether the pieces of a `where` cross at its tie, so that it is a maximum or a minimum."""
+        """Whether the pieces of a `where` cross at its tie, as a maximum's or a minimum's do."""
         assert where.inputs[0].source is not None
         found = self._tie(where.inputs[0].source)
         if found is None:

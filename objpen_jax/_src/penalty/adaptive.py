@@ -1,8 +1,8 @@
 """The levels of `method="penalty"`: Steps 1, 3 and 4 with scaling, shifts and an aimed M.
 
 At a minimiser of G the multipliers are λᵢ = rᵢ·p'/σ, where σ = ∂G/∂f = 2k²(f - M). Step 1 chooses
-f's factor k, and from then on M is the penalty parameter: the nearer it is to f, the harder the rows
-pull. Each level shows what σ the next one needs in order to be exact, and so where to aim M.
+f's factor k, and from then on M is the penalty parameter: the nearer it is to f, the harder the
+rows pull. Each level shows what σ the next one needs in order to be exact, and so where to aim M.
 
 The shifts make this a method of multipliers (Bertsekas 1982, Chapter 5, has the exponential one):
 a row whose λ is right sits at zero, however wide ε is.

@@ -50,15 +50,24 @@ def solve(program: Program, arrays: Arrays) -> Result:
     functions = program.functions
     if not is_eager(arrays):
         return compiled(_solve, program)(arrays)[0]
-    program = dataclasses.replace(program, is_stored=store.folder() is not None)
+    placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(arrays))
+    program = dataclasses.replace(program, is_stored=not placed and store.folder() is not None)
     quick = program.inner.is_dense and effort.low_effort_pays(
         functions.jaxprs, functions.layout.size
     )
     options = {"compiler_options": effort.LOW_EFFORT if quick else None}
     watched = program.callback is not None or arrays.options.time_limit is not None
     if quick and not watched and arrays.options.max_steps <= _FEW_STEPS:
-        return compiled(_solve, program, **options)(arrays)[0]
+        return _runner(program, options)(arrays)[0]
     return _in_slices(program, arrays, options)
+
+
+def _runner(program: Program, options: dict[str, Any]) -> Callable[[Arrays], Any]:
+    run = compiled(_solve, program, **options)
+    # A stored program commits its outputs to a device, and those would compile anew as inputs.
+    return (
+        (lambda arrays: jax.device_put(jax.device_get(run(arrays)))) if program.is_stored else run
+    )
 
 
 def _in_slices(program: Program, arrays: Arrays, options: dict[str, Any]) -> Result:
@@ -71,7 +80,7 @@ def _in_slices(program: Program, arrays: Arrays, options: dict[str, Any]) -> Res
     whole = dataclasses.replace(
         program, callback=None, memory_size=program.inner.memory_size(program.functions.layout.size)
     )
-    advance, saved = compiled(_solve, whole, **options), whole.blank_checkpoint()
+    advance, saved = _runner(whole, options), whole.blank_checkpoint()
     # A cold solve is one whose warm start has failed, so that both share a program.
     earlier = arrays.earlier or _failure(program.model.written)
     if (given := earlier.checkpoint) is not None:

@@ -70,8 +70,8 @@ def _blank_checkpoint(model: Model, memory: int, leading: tuple[int, ...] = ()) 
 class Earlier(NamedTuple):
     """The part of a `Result` that a warm start uses."""
 
-    success: Array
-    status: Array
+    success: Any
+    status: Any
     multipliers: Multipliers
     weights: Any
     checkpoint: tuple[Array, Array] | None

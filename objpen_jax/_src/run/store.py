@@ -121,12 +121,12 @@ def _check(key: str, contents: bytes) -> bytes:
 
 
 def call(about: Any, function: Callable[[Any], Any], inputs: Any) -> Any:
-    """`function(inputs)`, from the program that was stored for what it is `about`, if one can be."""
+    """`function(inputs)`, from the program stored for what it is `about`, if one can be."""
     leaves, tree = jax.tree.flatten(inputs)
     kinds = list(map(jax.typeof, leaves))
     key = key_of(about, tree, kinds)
     if (contents := read(key)) is None and key is not None:
-        flat = jax.jit(lambda *leaves: function(tree.unflatten(leaves)))
+        flat = jax.jit(lambda *leaves: function(jax.tree.unflatten(tree, leaves)))
         types = (
             jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in kinds
         )

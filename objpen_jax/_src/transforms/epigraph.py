@@ -17,7 +17,7 @@ from objpen_jax._src.xla.kernels import inf_norm
 
 @dataclass(frozen=True)
 class Epigraph(Transform):
-    """The variable is t over a unit, which is the tuning, so that small pieces are solved finely."""
+    """The variable is t over a unit, which is the tuning, so that small pieces are resolved."""
 
     @classmethod
     def of(cls, wrapped: Functions) -> "Epigraph | None":

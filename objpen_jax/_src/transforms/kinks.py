@@ -125,7 +125,7 @@ class Kinks(Transform):
         return jnp.pad(widths, (self.wrapped.equalities.size, 0))
 
     def lift(self, data: Data, start: Start) -> tuple[Start, Tuning]:
-        """A kink is lifted if it is pushed down, here and so everywhere; or if a warm x is on it."""
+        """A kink is lifted if it is pushed down here, and so everywhere; or a warm x is on it."""
         x, earlier, places = data.usable(start.x), start.warm, self.places
         warm = jnp.asarray(False) if earlier is None else earlier.is_usable()
         tuning = self._measured(data, x)
@@ -217,7 +217,7 @@ class Kinks(Transform):
         return self._view(problem.rows(point))
 
     def _linearised(self, data: Data, tuning: Tuning, x: Array, offset: Array) -> tuple[_View, Any]:
-        """Also the gradient, in x and the offsets, of a weighted sum of f, the rows and the leads."""
+        """Also the gradient, in x and the offsets, of a weighted sum of f, rows and leads."""
         problem, point = self._probed(data, tuning, x, offset)
         rows, _, backward = problem.rows.linearise(point)
         gradient = problem.objective.linearise(point).backward(jnp.ones((), x.dtype))

@@ -1,4 +1,4 @@
-"""The user's functions with the transforms that they need, and those with their data as a `Task`."""
+"""The user's functions with the transforms that they need; and with their data, as a `Task`."""
 
 import collections
 import functools

@@ -38,7 +38,7 @@ class Data(NamedTuple):
         return Reach.guessed(box, x, 0, jnp.asarray(False)).scale(box, x, 0)
 
     def usable(self, x: Array) -> Array:
-        """The point near x at which to evaluate the functions, which may be undefined on a bound."""
+        """Where to evaluate the functions in place of x. They may be undefined on a bound."""
         box = Box(self.limits)
         x = box.clip(finite_or(x, 0))
         outside = box.total(box.present & (box.distance(x) <= 0)) != 0

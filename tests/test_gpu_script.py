@@ -1,0 +1,31 @@
+"""`make gpu` must not rot where there is no GPU."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+from support import run_python
+
+from benchmarks.devices import gpu
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_it_checks_and_times_on_the_cpu():
+    output = run_python("-m", "benchmarks.devices.gpu", "--cpu", "kinked 32|small", cwd=ROOT)
+    assert "right kinked float32" in output and "| small problems | 8 |" in output
+
+
+@pytest.mark.parametrize("name", gpu.TIMINGS)
+def test_each_timing_can_be_built(name):
+    make, sizes = gpu.TIMINGS[name]
+    assert jax.eval_shape(*make(sizes[0])).dtype == bool
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="This machine has one.")
+def test_it_says_when_there_is_no_gpu():
+    command = [sys.executable, "-m", "benchmarks.devices.gpu"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=100)
+    assert done.returncode and "finds no GPU" in done.stderr
