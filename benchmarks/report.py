@@ -9,6 +9,7 @@ from benchmarks.api import curves
 from benchmarks.derivative.accuracy import COUNT
 from benchmarks.devices import gpu
 from benchmarks.solve import ablation, cutest, kinks, methods, valleys
+from benchmarks.sparsity import meshes
 from benchmarks.support import results
 from benchmarks.support.results import table
 from benchmarks.training import minibatches
@@ -371,6 +372,7 @@ RENDERERS = {
     "kinks": lambda record: {"kinks": kinks.summary(record)},
     "gpu": lambda record: {"gpu": gpu.summary(record)},
     "graphs": graphs,
+    "meshes": lambda records: {"meshes": meshes.summary(records)},
     "search": search,
     "evolution": evolution,
     "record": record_run,

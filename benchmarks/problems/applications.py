@@ -20,9 +20,8 @@ def smaller():
 
 def keywords(name):
     module, size = name.split(":")
-    return importlib.import_module(f"examples.{module}").problem(
-        int(size) if size.isdigit() else size
-    )
+    sizes = (int(part) if part.isdigit() else part for part in size.split(","))
+    return importlib.import_module(f"examples.{module}").problem(*sizes)
 
 
 def flattened(name):

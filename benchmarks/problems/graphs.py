@@ -1,10 +1,13 @@
-"""The heat mesh and a power grid of `examples` as CasADi's graphs, with IPOPT to solve them."""
+"""Meshes and a power grid of `examples` as CasADi's graphs, with IPOPT to solve them."""
+
+import functools
 
 import casadi
 import numpy as np
+import scipy.sparse
 
 from benchmarks.problems import car_in_casadi
-from examples import car, heat, power
+from examples import car, film, heat, power
 
 
 def _ipopt(x, cost, ineq, eq, x0, lower, upper):
@@ -18,17 +21,16 @@ def _ipopt(x, cost, ineq, eq, x0, lower, upper):
     return lambda: (float(function(**given)["f"]), function.stats()["iter_count"])
 
 
-def heat_graph(side):
-    spacing, count = 1 / (side + 1), side**2
-    inside, heating = (casadi.SX.sym(name, side, side) for name in ("temperature", "heating"))
+def heat_graph(side, dimensions=2):
+    spacing, count = 1 / (side + 1), side**dimensions
+    inside, heating = (casadi.SX.sym(name, count) for name in ("temperature", "heating"))
     place = spacing * np.arange(1, side + 1)
-    dip = 2 * place * (place - 1)
-    cost = casadi.sumsqr(inside - 1 - np.add.outer(dip, dip)) + 0.001 * casadi.sumsqr(heating)
-    framed = casadi.SX(side + 2, side + 2)
-    framed[1:-1, 1:-1] = inside
-    around = framed[2:, 1:-1] + framed[:-2, 1:-1] + framed[1:-1, 2:] + framed[1:-1, :-2]
-    balance = 4 * inside - around + spacing**2 * (inside**3 - inside - heating)
-    given = heat.problem(side)
+    wanted = 1 + sum(np.ix_(*[2 * place * (place - 1)] * dimensions)) * 2 / dimensions
+    cost = casadi.sumsqr(inside - wanted.ravel()) + 0.001 * casadi.sumsqr(heating)
+    line = scipy.sparse.diags([1.0, -2, 1], [-1, 0, 1], (side, side))
+    laplacian = casadi.DM(functools.reduce(scipy.sparse.kronsum, [line] * dimensions).tocsc())
+    balance = -laplacian @ inside + spacing**2 * (inside**3 - inside - heating)
+    given = heat.problem(side, dimensions)
     x0, lower, upper = (
         np.repeat(
             [
@@ -39,8 +41,15 @@ def heat_graph(side):
         )
         for part in (given["x0"], *given["bounds"])
     )
-    x = casadi.vertcat(casadi.vec(inside), casadi.vec(heating))
-    return _ipopt(x, spacing**2 / 2 * cost, casadi.SX(0, 1), casadi.vec(balance), x0, lower, upper)
+    x = casadi.vertcat(inside, heating)
+    return _ipopt(x, spacing**dimensions / 2 * cost, casadi.SX(0, 1), balance, x0, lower, upper)
+
+
+def film_graph(side):
+    heights, given, none = casadi.SX.sym("heights", side, side), film.problem(side), casadi.SX(0, 1)
+    cost = casadi.sum1(casadi.vec(film.area(heights, casadi)))
+    arrays = (part.ravel("F") for part in (given["x0"], *given["bounds"]))
+    return _ipopt(casadi.vec(heights), cost, none, none, *arrays)
 
 
 def power_graph(case):
@@ -107,6 +116,8 @@ GRAPHS = {
     "car:20": lambda: car_graph(20),
     "heat:30": lambda: heat_graph(30),
     "heat:100": lambda: heat_graph(100),
+    "film:150": lambda: film_graph(150),
+    "heat:20,3": lambda: heat_graph(20, 3),
     "power:case118_ieee": lambda: power_graph("case118_ieee"),
     "power:case1354_pegase": lambda: power_graph("case1354_pegase"),
 }

@@ -12,6 +12,8 @@ Graph: TypeAlias = scipy.sparse.csr_array
 
 # A node with more than this many times √n neighbours lies in every separator, so it goes last.
 _CROWDED = 5
+# In thousandths. More than METIS's own 200 finds thinner separators, and saves a mesh a twentieth.
+_IMBALANCE = 500
 
 
 class TooMuchFillError(Exception):
@@ -30,18 +32,21 @@ class Tree(NamedTuple):
     def counts(self) -> np.ndarray:
         return np.array([rows.size for rows in self.below], np.int64)
 
-    @property
-    def updates(self) -> int:
-        """How many products the elimination subtracts."""
-        return int(np.sum(self.counts * (self.counts + 1) // 2))
+    def with_ancestors(self, chosen: np.ndarray) -> np.ndarray:
+        chosen = chosen.copy()
+        for column, rows in enumerate(self.below):
+            if chosen[column] and rows.size:
+                chosen[rows[0]] = True
+        return chosen
 
 
 def nested_dissection(graph: Graph) -> np.ndarray:
     """A fill-reducing order for a symmetric pattern. It also keeps the elimination tree shallow."""
 
     def dissect(edges: Graph) -> np.ndarray:
+        options = pymetis.Options(ufactor=_IMBALANCE)
         adjacency = pymetis.CSRAdjacency(edges.indptr, edges.indices)
-        return np.asarray(pymetis.nested_dissection(adjacency)[0])
+        return np.asarray(pymetis.nested_dissection(adjacency, options=options)[0])
 
     return _with_crowded_last(graph, dissect)
 
@@ -88,26 +93,3 @@ def eliminate(rows: np.ndarray, columns: np.ndarray, size: int, most_entries: fl
             if own.size > 1:
                 inherited[parent].append(own[1:])
     return Tree(below, np.array(heights))
-
-
-def places_in_tiles(tree: Tree, width: int) -> np.ndarray:
-    """Each column's place, once they are gathered into tiles of at most `width`.
-
-    A column joins its parent, or else a sibling, while there is room. Neither changes which
-    columns are eliminated before which.
-    """
-    members = [[column] for column in range(len(tree.below))]
-    youngest: dict[int, int] = {}
-    for column, rows in enumerate(tree.below):
-        parent = int(rows[0]) if rows.size else -1
-        sibling = youngest.get(parent)
-        if parent >= 0 and len(members[column]) + len(members[parent]) <= width:
-            members[parent], members[column] = members[column] + members[parent], []
-            continue
-        if sibling is not None and len(members[column]) + len(members[sibling]) <= width:
-            members[column], members[sibling] = members[sibling] + members[column], []
-        youngest[parent] = column
-    places = np.empty(len(members), np.int64)
-    for tile, group in enumerate(filter(None, members)):
-        places[group] = tile * width + np.arange(len(group))
-    return places

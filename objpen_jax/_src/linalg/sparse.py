@@ -54,8 +54,8 @@ class Plan:
 
         def scheduled(order: np.ndarray) -> tuple[Schedule, np.ndarray]:
             ranks = np.argsort(np.r_[variables + sparse_rows, order, variables + dense_rows])
-            schedule = Schedule(ranks[first], ranks[second], every.size, most_bytes)
-            return schedule, schedule.places[ranks]
+            negative = sparse_rows.size, dense_rows.size
+            return Schedule(ranks[first], ranks[second], negative, most_bytes), ranks
 
         options, sweep = [scheduled(ordering.nested_dissection(graph))], ordering.sweep(graph)
         # Only a CPU takes the updates one by one, and so does not mind a deep tree.
@@ -64,8 +64,7 @@ class Plan:
             with contextlib.suppress(ordering.TooMuchFillError):
                 options.append(scheduled(sweep))
         self.schedule, self.places = min(options, key=lambda option: option[0].nanoseconds)
-        self.occupants = np.full(self.schedule.pivots * self.schedule.tile, every.size)
-        self.occupants[self.places] = every
+        self.occupants = np.argsort(self.places)
 
     @functools.cached_property
     def paddings(self) -> tuple[Padding, Padding, Padding]:
@@ -129,8 +128,6 @@ class SparseSystem(System):
 
     def approximate(self, factor: Factor, right: Pair) -> Pair:
         (found, definite), size = factor.parts, factor.diagonal.size
-        placed = gather(
-            jnp.concatenate([*right, jnp.zeros(1, right[0].dtype)]), self.plan.occupants
-        )
+        placed = gather(jnp.concatenate(right), self.plan.occupants)
         answer = gather(ldl.solve(self.plan.schedule, found, placed), self.plan.places)
         return jnp.where(definite, answer[:size], jnp.nan), answer[size:]
