@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from benchmarks.problems import car_in_casadi
-from examples import car, film, heat, power
+from examples import car, film, heat, power, torsion
 
 
 def _ipopt(x, cost, ineq, eq, x0, lower, upper):
@@ -45,11 +45,14 @@ def heat_graph(side, dimensions=2):
     return _ipopt(x, spacing**dimensions / 2 * cost, casadi.SX(0, 1), balance, x0, lower, upper)
 
 
-def film_graph(side):
-    heights, given, none = casadi.SX.sym("heights", side, side), film.problem(side), casadi.SX(0, 1)
-    cost = casadi.sum1(casadi.vec(film.area(heights, casadi)))
+def _total(matrix):
+    return casadi.sum1(casadi.vec(matrix))
+
+
+def bounded_graph(cost, given):
+    x, none = casadi.SX.sym("x", *given["x0"].shape), casadi.SX(0, 1)
     arrays = (part.ravel("F") for part in (given["x0"], *given["bounds"]))
-    return _ipopt(casadi.vec(heights), cost, none, none, *arrays)
+    return _ipopt(casadi.vec(x), cost(x), none, none, *arrays)
 
 
 def power_graph(case):
@@ -116,7 +119,8 @@ GRAPHS = {
     "car:20": lambda: car_graph(20),
     "heat:30": lambda: heat_graph(30),
     "heat:100": lambda: heat_graph(100),
-    "film:150": lambda: film_graph(150),
+    "torsion:150": lambda: bounded_graph(lambda x: torsion.energy(x, _total), torsion.problem(150)),
+    "film:150": lambda: bounded_graph(lambda x: _total(film.area(x, casadi)), film.problem(150)),
     "heat:20,3": lambda: heat_graph(20, 3),
     "power:case118_ieee": lambda: power_graph("case118_ieee"),
     "power:case1354_pegase": lambda: power_graph("case1354_pegase"),

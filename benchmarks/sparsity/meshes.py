@@ -14,7 +14,7 @@ from objpen_jax._src.linalg.sparse import Plan
 from objpen_jax._src.problem.structure import MOST_BYTES
 
 jax.config.update("jax_enable_x64", True)
-SIDES, REPEATS, DENSE = (100, 200, 317), 5, 800
+SIDES, REPEATS, DENSE = (100, 200, 317), 10, 800
 
 
 def share_of_peak(given):

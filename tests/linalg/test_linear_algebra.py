@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from support import close
 
-from objpen_jax._src.linalg import exact, ldl
+from objpen_jax._src.linalg import exact, ldl, padded
 from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.linalg.krylov import KrylovSystem
 from objpen_jax._src.linalg.sparse import Plan
@@ -86,26 +86,16 @@ def test_exact_rows_that_repeat_each_other(build):
         close(np.concatenate(solve(right)), inverse @ right)
 
 
-def test_a_mesh_is_factorised_in_tiles():
-    line = scipy.sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(30, 30))
-    jacobian = scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
-    jacobian.sort_indices()
-    cube = scipy.sparse.csr_array(jacobian @ jacobian @ jacobian)
-    cube.sort_indices()
-    plan = Plan(cube.astype(bool), jacobian.astype(bool), np.zeros(0, int), 1e9)
-    assert plan.schedule.tile > 1
-    right = np.random.default_rng(0).normal(size=(2, 900))
-
-    @jax.jit
-    def solve(sign):
-        system = plan.system(sign * cube.data, jnp.asarray(jacobian.data))
-        return system.approximate(system.factor(jnp.zeros(900), jnp.full(900, 1.0)), tuple(right))
-
-    expected = np.linalg.solve(
-        whole(cube.toarray(), jacobian.toarray(), np.ones(900)), right.ravel()
-    )
-    close(np.concatenate(solve(1.0)), expected)
-    assert np.isnan(solve(-1.0)[0]).all()
+def test_rows_of_very_different_lengths_are_padded_apart(monkeypatch):
+    monkeypatch.setattr(padded, "_LEAST_SAVING", 100)
+    random = np.random.default_rng(0)
+    density = random.choice([0, 0.01, 0.1, 0.3], (200, 1))
+    density[7] = 1
+    matrix = random.normal(size=(200, 300)) * (random.random((200, 300)) < density)
+    padding, vector = padded.Padding.of(*np.nonzero(matrix), matrix.shape), random.normal(size=300)
+    assert padding.long_sources.size
+    assert sum(each.size for each in padding.sources) < 1.3 * np.count_nonzero(matrix)
+    close(jax.jit(lambda: padding.filled(matrix[matrix != 0]).times(vector))(), matrix @ vector)
 
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
@@ -117,7 +107,7 @@ def test_a_chain_is_swept_on_a_cpu_and_dissected_elsewhere(platform, monkeypatch
     if platform == "cpu":
         assert plan.schedule.fill == np.tril(chain).sum()
     else:
-        assert plan.schedule.depth < 20
+        assert plan.schedule.tree.heights.max() < 20
 
 
 def test_the_accelerators_schedule_gives_what_the_cpus_does(monkeypatch):

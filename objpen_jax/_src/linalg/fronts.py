@@ -111,7 +111,9 @@ class Fronts:
             across, present = strip * HEIGHT**2 + inside, (found >= 0) & (rows < self.size)
             return Reads(np.where(present, down, _ABSENT), np.where(present, across, _ABSENT))
 
-        return read(children, self.pivots[:, None]), read(children[self.owners], self.borders[:, None])
+        return read(children, self.pivots[:, None]), read(
+            children[self.owners], self.borders[:, None]
+        )
 
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where entries of the lower triangle lie among the numbers of the blocks and strips."""

@@ -55,7 +55,9 @@ def factorise(
     stretch = fronts.room + squares * HEIGHT**2
     stretches = 1 + np.arange(fronts.depth) % 2 * stretch
     of_blocks, of_strips = jax.tree.map(spared, fronts.reads(stretches))
-    owners, pairs, padding = map(spared, (fronts.owners, fronts.pairs, fronts.pivots == fronts.size))
+    owners, pairs, padding = map(
+        spared, (fronts.owners, fronts.pairs, fronts.pivots == fronts.size)
+    )
     tall, below = width // HEIGHT, fronts.pivots.size // HEIGHT
     identity = jnp.broadcast_to(jnp.eye(width, dtype=dtype), (blocks, width, width))
 
@@ -89,16 +91,21 @@ def factorise(
 
     def update(work: _Work, first: Array, _: Array, level: Array) -> _Work:
         left, right = _slice(pairs, first, squares).T
-        weighted = gather(work.strips, below + left) * gather(work.diagonals, gather(owners, left))[:, None]
+        weighted = (
+            gather(work.strips, below + left)
+            * gather(work.diagonals, gather(owners, left))[:, None]
+        )
         new = from_children(work, gather(of_strips.down, left), gather(of_strips.across, right))
         new = lax.optimization_barrier(new) - _product(weighted, gather(work.strips, below + right))
-        start = entry(table(stretches), level) + (first - entry(table(firsts[2]), level)) * HEIGHT**2
+        start = (
+            entry(table(stretches), level) + (first - entry(table(firsts[2]), level)) * HEIGHT**2
+        )
         return work._replace(updates=_store(work.updates, start, new.ravel()))
 
-    def run_level(level: Array, work: _Work) -> _Work:
+    def run_level(work: _Work, level: Array) -> tuple[_Work, None]:
         for stage in zip((invert, scale, update), firsts, batches, strict=True):
             work = _in_batches(*stage, level, work)
-        return work
+        return work, None
 
     given = jnp.zeros(fronts.entries + max(blocks * tall, strips) * HEIGHT * width, dtype)
     given = given.at[table(places)].set(entries, unique_indices=True, **_IN_BOUNDS)
@@ -107,7 +114,7 @@ def factorise(
         diagonals=jnp.ones((len(fronts.pivots) + blocks, width), dtype),
         updates=jnp.zeros(1 + 2 * stretch, dtype),
     )
-    work = lax.fori_loop(jnp.int32(0), jnp.int32(fronts.depth), run_level, work)
+    work = lax.scan(run_level, work, table(np.arange(fronts.depth)))[0]
     return work.strips, gather(work.diagonals.ravel(), fronts.homes)
 
 
@@ -142,7 +149,7 @@ def _store(array: Array, first: Array, new: Array) -> Array:
 def _product(left: Array, right: Array) -> Array:
     """left·rightᵀ. The barriers keep XLA from joining its neighbours to it, which is slower."""
     left, right = lax.optimization_barrier((left, right))
-    return lax.optimization_barrier(jnp.einsum("bik,bjk->bij", left, right))
+    return lax.optimization_barrier(jnp.einsum("bik,bjk->bij", left, right, precision="highest"))
 
 
 def _dense(blocks: Array, signed: bool) -> tuple[Array, Array]:
@@ -178,7 +185,8 @@ def solve(fronts: Fronts, strips: Array, pivots: Array, right: Array) -> Array:
 
     def down(values: Array, chunk: Any) -> tuple[Array, None]:
         numbers, rows, columns = chunk
-        terms = jnp.einsum("bij,bj->bi", gather(strips, numbers), gather(values, columns))
+        own, weights = gather(strips, numbers), gather(values, columns)
+        terms = jnp.einsum("bij,bj->bi", own, weights, precision="highest")
         return values.at[rows].add(terms, **_IN_BOUNDS), None
 
     def up(values: Array, chunk: Any) -> tuple[Array, None]:

@@ -17,8 +17,9 @@ from objpen_jax._src.linalg.tasks import Tasks
 _SHORT = 20
 # Measured nanoseconds for an update of one number.
 _UPDATE = 5
-# Fronts take seconds to compile, so they must save this many nanoseconds in each factorisation.
-_LEAST_SAVING = 2e6
+# Fronts take seconds to compile, and have no more digits than float32. So they must take at most
+# this share of the time, and be worth this many nanoseconds in each factorisation.
+_MOST_SHARE, _LEAST_SAVING = 0.5, 2e6
 # A number of the factor is held about four times over, and a task is up to four indices, twice.
 _BYTES_PER_ENTRY, _BYTES_PER_UPDATE = 32, 32
 
@@ -43,9 +44,9 @@ class Schedule:
         nanoseconds = _UPDATE * (updates + 4 * counts)
         self.short, self.fronts = np.ones(self.size, bool), None
         long = self.tree.with_ancestors((counts > _SHORT) & (np.arange(self.size) >= negative[0]))
-        if nanoseconds[long].sum() > _LEAST_SAVING:
+        if (replaced := nanoseconds[long].sum()) > _LEAST_SAVING:
             fronts = Fronts(self.tree, np.flatnonzero(long))
-            if nanoseconds[long].sum() - fronts.nanoseconds > _LEAST_SAVING:
+            if replaced - fronts.nanoseconds > max(_LEAST_SAVING, _MOST_SHARE * nanoseconds.sum()):
                 self.short, self.fronts = ~long, fronts
         self.nanoseconds = float(nanoseconds[self.short].sum())
         numbers = counts[self.short].sum() + self.size
@@ -94,7 +95,10 @@ class Schedule:
     def updates(self) -> Tasks:
         """Number i, j loses the product of i, k and j, k over pivot k: where those four lie."""
         (rows, columns), (left, right) = self.off_diagonal, self._pairs
-        targets, pivots = np.searchsorted(self._keys, self._key(rows[left], rows[right])), columns[left]
+        targets, pivots = (
+            np.searchsorted(self._keys, self._key(rows[left], rows[right])),
+            columns[left],
+        )
         return Tasks.sorted(
             self.tree.heights[pivots], targets, self.size + left, self.size + right, pivots
         )

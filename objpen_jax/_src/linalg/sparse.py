@@ -65,6 +65,9 @@ class Plan:
                 options.append(scheduled(sweep))
         self.schedule, self.places = min(options, key=lambda option: option[0].nanoseconds)
         self.occupants = np.argsort(self.places)
+        # Jitted, so that their tables are made once however often a solve calls them.
+        self.factorise = jax.jit(functools.partial(ldl.factorise, self.schedule))
+        self.solve = jax.jit(functools.partial(ldl.solve, self.schedule))
 
     @functools.cached_property
     def paddings(self) -> tuple[Padding, Padding, Padding]:
@@ -122,12 +125,12 @@ class SparseSystem(System):
         of_rows = self.transpose.mapped(jnp.square).times(1 / delta_c)
         floor = rounding_floor(own + plan.eps_ratio(own.dtype) * of_rows)
         parts = gather(hessian, plan.lower), jacobian, own + diagonal + floor, -delta_c
-        found = ldl.factorise(plan.schedule, jnp.concatenate(parts))
+        found = plan.factorise(jnp.concatenate(parts))
         definite = total((found.pivots > 0).astype(jnp.int32)) == found.pivots.size - delta_c.size
         return Factor(diagonal, delta_c, (found, definite))
 
     def approximate(self, factor: Factor, right: Pair) -> Pair:
         (found, definite), size = factor.parts, factor.diagonal.size
         placed = gather(jnp.concatenate(right), self.plan.occupants)
-        answer = gather(ldl.solve(self.plan.schedule, found, placed), self.plan.places)
+        answer = gather(self.plan.solve(found, placed), self.plan.places)
         return jnp.where(definite, answer[:size], jnp.nan), answer[size:]
