@@ -27,6 +27,7 @@ def examples(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_examples_in_the_manual(page):
     code = "\n".join(examples(page))
     assert "assert " in code
@@ -39,6 +40,7 @@ def test_examples_in_the_manual(page):
     [module for module in MODULES if ">>>" in inspect.getsource(module)],
     ids=lambda module: module.__name__,
 )
+@pytest.mark.slow
 def test_examples_in_docstrings(module):
     with jax.enable_x64(False):
         outcome = doctest.testmod(module)

@@ -13,6 +13,7 @@ from benchmarks.devices import gpu
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.slow
 def test_it_checks_and_times_on_the_cpu():
     output = run_python("-m", "benchmarks.devices.gpu", "--cpu", "kinked 32|small", cwd=ROOT)
     assert "right kinked float32" in output and "| small problems | 8 |" in output

@@ -107,10 +107,12 @@ def test_bad_batches_are_explained(changes, words):
         op.minimize_batch(distance, **{**options, **changes})
 
 
+@pytest.mark.slow
 def test_two_devices():
     assert "solved on 2 devices" in run_python(WORKER)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -114,6 +114,7 @@ def test_importing_changes_no_setting_and_needs_no_extra():
     assert run_python("-c", script).strip() == "True set()"
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_any_folder(tmp_path):
     output = run_python("-m", "objpen_jax", cwd=tmp_path)
     assert "and -44.233837" in output and "1000 succeeded" in output

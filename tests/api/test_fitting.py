@@ -71,18 +71,18 @@ def test_a_fit_needs_no_second_derivative():
     close(result.x, -1)
 
 
-def test_aux_is_taken_at_the_solution_and_has_its_derivative(minimize):
+def test_aux_is_taken_at_the_solution_and_has_its_derivative():
     def f(x, p):
         return (x - p) ** 2, {"cube": x**3, "order": jnp.argsort(jnp.array([x, 1.5]))}
 
     def aux(p):
-        found = minimize(f, 0.0, bounds=(None, 9), args=p, has_aux=True).aux
+        found = op.minimize(f, 0.0, bounds=(None, 9), args=p, has_aux=True).aux
         return found["cube"], found
 
     slope, found = jax.jit(jax.grad(aux, has_aux=True))(2.0)
     close([found["cube"], slope, *found["order"]], [8, 12, 1, 0])
     with pytest.raises(TypeError, match="has_aux=True, f must return a pair"):
-        minimize(lambda x: x**2, 1.0, has_aux=True)
+        op.minimize(lambda x: x**2, 1.0, has_aux=True)
 
 
 def test_aux_in_a_batch():
@@ -96,7 +96,7 @@ def test_aux_in_a_batch():
     close(result.aux, [3, 6])
 
 
-def test_between_has_signed_multipliers_equalities_and_one_evaluation(minimize):
+def test_between_has_signed_multipliers_equalities_and_one_evaluation():
     calls = []
 
     def fn(x, _):
@@ -105,7 +105,7 @@ def test_between_has_signed_multipliers_equalities_and_one_evaluation(minimize):
 
     def solve(x0, target, earlier=None):
         lo, hi = {"each": [0, -np.inf, 1, 0], "sum": 2}, {"each": [1, 2, 5, 9], "sum": 2}
-        return minimize(
+        return op.minimize(
             lambda x, target: jnp.sum((x - target) ** 2) / 2,
             x0,
             ineq=[op.between(lo, fn, hi), lambda x, _: x[0] - 7],

@@ -16,6 +16,7 @@ TIGHT = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14, "x_scale": "jac"}
 @pytest.mark.parametrize(
     "name", ["peaks in hertz", "logistic growth", "trends in calendar years", "dose and response"]
 )
+@pytest.mark.slow
 def test_a_family_in_float32_reaches_the_least_cost(name):
     model, inputs = curves.FAMILIES[name].model, list(map(np.float32, curves.sample(name, 30)))
 

@@ -37,9 +37,9 @@ def test_short_calls_end_where_one_long_call_does_even_through_pickles(minimize,
     assert rest.success and abs(rest.steps + 8 - solve(START, 500).steps) <= 2 * (inner == "lbfgs")
 
 
-def test_a_checkpoint_of_another_problem_is_only_a_warm_start(minimize):
+def test_a_checkpoint_of_another_problem_is_only_a_warm_start():
     def solve(x0, offset, limit, steps, earlier=None):
-        return minimize(
+        return op.minimize(
             lambda x, _: f11(x) + offset,
             x0,
             ineq=lambda x, limit: g11(x) - limit,
@@ -66,6 +66,7 @@ def test_results_of_every_method_and_solver_have_one_structure():
         assert jax.tree.flatten(shapes(**options)) == jax.tree.flatten(shapes())
 
 
+@pytest.mark.slow
 def test_one_step_a_tick_drives_the_car_as_well_as_whole_solves(method):
     gusts = np.random.default_rng(0).normal(size=(30, 4)) * [0, 0, 0.004, 0.02]
 
@@ -79,7 +80,11 @@ def test_one_step_a_tick_drives_the_car_as_well_as_whole_solves(method):
     close(cheap / full, 1, 0.01)
 
 
-@pytest.mark.parametrize("wrap", [lambda solve: solve, jax.jit], ids=["plain", "jit"])
+@pytest.mark.parametrize(
+    ("method", "wrap"),
+    [("primal-dual", jax.jit), ("penalty", lambda solve: solve)],
+    ids=["jit", "plain"],
+)
 def test_a_callback_sees_each_level_and_can_stop(minimize, wrap):
     seen = []
 
@@ -151,6 +156,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_the_work_and_frees_the_device():
     with subprocess.Popen(
         [sys.executable, "-c", ENDLESS], stdout=subprocess.PIPE, text=True

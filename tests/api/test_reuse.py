@@ -134,6 +134,7 @@ if limit != 2:
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_neither_traces_nor_analyses_unless_the_indices_change(tmp_path):
     assert store.folder() is None
     run_python("-c", SCRIPT, tmp_path, "2")

@@ -20,20 +20,19 @@ def solve(minimize, x0, p, **options):
     )
 
 
-@pytest.mark.parametrize("start", [np.zeros(4), np.full(4, 5.0)])
-def test_a_warm_path_in_scan_takes_a_fraction_of_the_steps(minimize, method, start):
+def test_a_warm_path_in_scan_takes_a_fraction_of_the_steps(minimize, method):
     def follow(earlier, p):
         result = solve(minimize, earlier.x, p, warm_start=earlier)
         return result, result
 
-    path = 1.01 ** np.arange(1, 21)
-    _, warm = jax.lax.scan(follow, solve(minimize, start, 1.0), jnp.asarray(path))
-    cold = [solve(minimize, start, float(p)) for p in path]
-    assert warm.success.all()
-    close(warm.x, [result.x for result in cold])
-    assert (2 if method == "penalty" else 3) * warm.steps.sum() <= sum(
-        result.steps for result in cold
-    )
+    path, share = 1.01 ** np.arange(1, 21), 2 if method == "penalty" else 3
+    along = jax.jit(lambda first: jax.lax.scan(follow, first, jnp.asarray(path))[1])
+    for start in np.zeros(4), np.full(4, 5.0):
+        warm = along(solve(minimize, start, 1.0))
+        cold = [solve(minimize, start, float(p)) for p in path]
+        assert warm.success.all()
+        close(warm.x, [result.x for result in cold])
+        assert share * warm.steps.sum() <= sum(result.steps for result in cold)
 
 
 def test_a_warm_path_along_a_vertex_of_a_nonconvex_problem(minimize):

@@ -94,6 +94,7 @@ def test_each_function_keeps_its_own_mode(inner):
     close(result.x, np.pi / 6)
 
 
+@pytest.mark.slow
 def test_a_fit_through_odeint_follows_its_data():
     times = jnp.linspace(0, 2, 5)
 
@@ -106,6 +107,7 @@ def test_a_fit_through_odeint_follows_its_data():
     close(jax.jvp(fit, (0.7,), (1.0,)), [0.7, 1], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_row_through_diffrax():
     def final(k):
         term = diffrax.ODETerm(lambda t, y, args: -k * y)

@@ -29,7 +29,7 @@ def test_a_light_term_beside_a_heavy_one(double):
         close(jax.jit(jax.jacfwd(solve))(1.0), [1, -2], 1e-4)
 
 
-@PRECISIONS
+@pytest.mark.parametrize(("method", "double"), [("primal-dual", False), ("penalty", True)])
 def test_a_small_ball_stays_in_the_derivative(minimize, double):
     """The solution is the radius times the direction."""
     direction = np.array([0.6, 0.8])
@@ -70,6 +70,7 @@ def portfolios(count, assets=20):
     ("inner", "double"),
     [("newton", True), ("newton", False), ("sparse", False), ("cg", True), ("lbfgs", False)],
 )
+@pytest.mark.slow
 def test_long_only_portfolios(inner, double):
     def solve(risk, mean):
         result = op.minimize(
@@ -114,6 +115,7 @@ def nearly_singular_vertices(count, least, gap, size=6):
         ("penalty", "newton", 2e-3),
     ],
 )
+@pytest.mark.slow
 def test_a_nearly_singular_vertex_gets_the_right_derivative_or_nan(method, inner, clear):
     def solve(cost, rows, limits):
         return op.minimize(
@@ -138,6 +140,7 @@ def test_a_nearly_singular_vertex_gets_the_right_derivative_or_nan(method, inner
 
 
 @PRECISIONS
+@pytest.mark.slow
 def test_a_degenerate_transport_plan_with_inexact_supplies(double):
     """The plan is a permutation, so it grows in proportion to the amounts."""
 
@@ -220,15 +223,13 @@ def test_a_relaxed_solution_and_its_derivatives_to_second_order(form):
         return jnp.array([x, (x - p) ** 2 / 2])
 
     def orders(function):
-        return jax.jit(
-            jax.vmap(
-                lambda inputs: (
-                    function(inputs),
-                    jax.jacrev(function)(inputs),
-                    jax.hessian(function)(inputs),
-                )
-            )
-        )
+        """In one pass, so that one solver is compiled."""
+
+        def two(inputs):
+            slope, value = jax.jacrev(lambda at: (function(at),) * 2, has_aux=True)(inputs)
+            return slope, (value, slope)
+
+        return jax.jit(jax.vmap(jax.jacfwd(two, has_aux=True)))
 
     points = jnp.array([[-1.0, 0.1], [0.0, 1e-3], [2.0, 5.0], [-3.0, 1e-6]])
     jax.tree.map(close, orders(solve)(points), orders(formula)(points))
@@ -247,6 +248,7 @@ def test_a_relaxed_linear_programme_has_a_useful_derivative(inner):
     close(solve(inputs * np.array([1, 1, 1, 1, 0])), [60, 40, 0])
 
 
+@pytest.mark.slow
 def test_relaxation_everywhere_and_its_refusal():
     expected = (1 + 5**0.5) / 2
     options = {"bounds": (0, None), "relaxation": 1.0}

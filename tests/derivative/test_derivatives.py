@@ -99,6 +99,7 @@ def test_bounds_and_x0():
 
 
 @pytest.mark.parametrize("inner", ["newton", "lbfgs", "cg"])
+@pytest.mark.slow
 def test_random_nonlinear_problems_agree_with_differences(inner):
     @jax.jit
     def outputs(p, matrix):
@@ -132,6 +133,7 @@ def projection(p, **options):
     ).x
 
 
+@pytest.mark.slow
 def test_a_hessian_through_vmap_and_scan():
     def loss(project, p):
         _, points = jax.lax.scan(lambda k, _: (k + 1, jax.vmap(project)(k * p)), 1.0, length=2)
@@ -156,6 +158,7 @@ def test_float32_agrees_with_the_closed_form():
     close(found, jax.vmap(jax.jacrev(lambda p: p / jnp.linalg.norm(p)))(points), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_solve_inside_an_objective():
     def outer(angle):
         return jnp.sum((projection(jnp.array([2.0, angle])) - jnp.array([0.6, 0.8])) ** 2)

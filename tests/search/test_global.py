@@ -33,6 +33,7 @@ def search(key, effort=1.0, **options):
     )
 
 
+@pytest.mark.slow
 def test_it_finds_what_a_local_solve_misses_and_more_effort_is_never_worse(capsys):
     key = jax.random.key(0)
     result = search(key, progress=True)
@@ -72,6 +73,7 @@ def test_it_finds_what_a_local_solve_misses_and_more_effort_is_never_worse(capsy
     )
 
 
+@pytest.mark.slow
 def test_rough_ground_in_float32_under_jit_vmap_and_grad():
     """Two tiny discs are feasible, f is NaN in half of the box, and one variable has no bounds."""
 

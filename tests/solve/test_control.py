@@ -4,11 +4,14 @@ import dataclasses
 
 import jax
 import numpy as np
+import pytest
 from support import close
 
 import objpen_jax as op
 from examples import car
 from examples.common import runge_kutta
+
+pytestmark = pytest.mark.slow
 
 STAGES = 10
 

@@ -72,6 +72,7 @@ def members(farthest):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_origin_units_and_a_far_bound_change_nothing(method, inner, double):
     given, answers = members(1e6 if double else 1e3)
     with jax.enable_x64(double):
@@ -105,6 +106,7 @@ def test_a_solve_begins_at_a_start_that_is_inside_its_bounds():
     assert np.array_equal(jax.vmap(first)(starts, np.array([1e6, 0, 500])), starts)
 
 
+@pytest.mark.slow
 def test_a_row_is_judged_against_its_own_terms_in_float32(minimize):
     def ball(radius):
         return minimize(jnp.sum, jnp.ones(2), ineq=lambda x: x @ x - radius**2)

@@ -11,6 +11,8 @@ from support import INNERS, close, kkt_error
 import objpen_jax as op
 from objpen_jax._src.base.jaxprs import equations
 
+pytestmark = pytest.mark.slow
+
 SIZE = 10_000
 INDEX = np.arange(SIZE)
 

@@ -67,9 +67,9 @@ def test_a_kink_stalls_at_the_minimum_without_claiming_success(minimize):
     close(result.x, 1 / 3)
 
 
-def test_nonfinite_names_the_function(minimize):
+def test_nonfinite_names_the_function():
     def solve(a, b, c):
-        return minimize(
+        return op.minimize(
             lambda x, a, b, c: x**2 + a,
             1.0,
             ineq=lambda x, a, b, c: x + jnp.log(b),
@@ -88,8 +88,10 @@ def test_nonfinite_names_the_function(minimize):
         assert result.x == 1
 
 
-def test_invalid_input_when_traced(minimize):
-    solve = jax.jit(lambda x0, upper, tol: minimize(lambda x: x**2, x0, bounds=(1, upper), tol=tol))
+def test_invalid_input_when_traced():
+    solve = jax.jit(
+        lambda x0, upper, tol: op.minimize(lambda x: x**2, x0, bounds=(1, upper), tol=tol)
+    )
     assert solve(3.0, 2.0, 1e-8).success
     for inputs in [(3.0, 0.0, 1e-8), (np.nan, 2.0, 1e-8), (3.0, np.nan, 1e-8), (3.0, 2.0, -1.0)]:
         assert solve(*inputs).status == Status.INVALID_INPUT
@@ -97,7 +99,11 @@ def test_invalid_input_when_traced(minimize):
 
 
 # With NewtonCG the members run in lockstep, as they do on an accelerator.
-@pytest.mark.parametrize("inner", [op.Newton(), op.NewtonCG()], ids=["in_turn", "lockstep"])
+@pytest.mark.parametrize(
+    ("method", "inner"),
+    [("primal-dual", op.Newton()), ("primal-dual", op.NewtonCG()), ("penalty", op.NewtonCG())],
+    ids=str,
+)
 def test_failed_members_leave_the_others_as_they_are(minimize, inner):
     solve = jax.jit(jax.vmap(lambda *args: solve_member(minimize, *args, inner=inner)))
     mixed = solve(

@@ -49,6 +49,7 @@ def pendulum(stages, goal=np.pi, **options):
     )
 
 
+@pytest.mark.slow
 def test_a_trajectory_agrees_with_the_dense_solver_and_with_differences_under_vmap():
     @jax.jit
     def outputs(goal):
@@ -65,6 +66,7 @@ def test_a_trajectory_agrees_with_the_dense_solver_and_with_differences_under_vm
     close(slopes, [central_difference(outputs, goal) for goal in goals], 1e-5)
 
 
+@pytest.mark.slow
 def test_the_program_does_not_grow_with_the_stages_and_lowers_for_cuda(monkeypatch):
     def size(stages):
         """A sum counts once, whether it is a `reduce_sum` or the addition inside a `reduce`."""

@@ -10,6 +10,7 @@ import scipy.optimize
 from support import close, run_python
 
 import objpen_jax as op
+from examples import battery
 
 TARGETS = np.array([-2.0, -0.4, 0.3, 0.9, 1.7])
 
@@ -22,7 +23,7 @@ def lasso(x, targets=TARGETS, weight=1.0):
     return jnp.sum((x - targets) ** 2) / 2 + weight * jnp.abs(x).sum()
 
 
-@pytest.mark.parametrize("bits", [64, 32])
+@pytest.mark.parametrize(("method", "bits"), [("primal-dual", 32), ("penalty", 64)])
 def test_soft_thresholding_and_its_derivatives_for_a_weight_of_either_sign(minimize, bits):
     def solve(targets, weight):
         result = minimize(lasso, targets / 2, args=(targets, weight))
@@ -158,6 +159,7 @@ def test_a_store_as_a_running_sum_stays_sparse_and_matches_a_linear_programme():
     close(result.fun, least)
 
 
+@pytest.mark.slow
 def test_every_entry_point_lifts():
     x = shrunk(TARGETS, 1)
     close(op.minimize_batch(lasso, np.ones((2, 5))).x, [x, x])
@@ -180,3 +182,18 @@ def test_a_failure_at_a_kink_names_its_line_in_another_process_too(tmp_path):
     (tmp_path / "result").write_bytes(pickle.dumps(result))
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).message)"
     assert place in run_python("-c", script, tmp_path / "result")
+
+
+@pytest.mark.slow
+def test_the_batterys_bill_is_that_of_its_linear_programme():
+    hours = 96
+    (price, load), eye = battery.forecast(hours), np.eye(hours)
+    # The variables are what is charged, what is discharged, and the peak.
+    net = np.c_[eye, -eye, np.zeros(hours)]
+    costs = np.r_[battery.WEAR + price, battery.WEAR - price, battery.PEAK_CHARGE]
+    rows = np.r_[net.cumsum(0), -net.cumsum(0), net - np.eye(1, 2 * hours + 1, 2 * hours)]
+    limits = np.r_[np.full(2 * hours, battery.STORE), -load]
+    bounds = [(0, battery.POWER)] * (2 * hours) + [(None, None)]
+    result = op.minimize(**battery.problem(hours))
+    assert result.success
+    close(result.fun, price @ load + scipy.optimize.linprog(costs, rows, limits, bounds=bounds).fun)

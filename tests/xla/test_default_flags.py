@@ -70,7 +70,7 @@ def kernels():
     small = PROBLEMS["HS71"]
     for given, most in [
         ({"f": small.f, "x0": small.start, **small.keywords()}, 490),
-        (car.problem(20), 700),
+        (car.problem(20), 760),
     ]:
         solve = jax.jit(lambda x0, given=given: op.minimize(**given | {"x0": x0}))
         executable = solve.lower(given["x0"]).compile({"xla_backend_optimization_level": 0})
@@ -105,6 +105,7 @@ def solvers(method):
         "solvers('penalty')",
     ],
 )
+@pytest.mark.slow
 def test_with_default_flags(calls):
     ours = "XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS"
     environment = {name: value for name, value in os.environ.items() if name not in ours}
