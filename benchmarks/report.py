@@ -26,19 +26,6 @@ def solve_rates(records):
 
 
 def applications(records):
-    def cells(record):
-        ours, ipopt = record["ours"], record["IPOPT"]
-        steps = " / ".join(
-            f"{each['steps']}{'' if each['solved'] else ' (unsolved)'}" for each in (ours, ipopt)
-        )
-        times = f"{1e3 * ours['seconds']:,.0f} / {1e3 * ipopt['seconds']:,.0f}"
-        return (
-            record["name"],
-            f"{record['variables']:,}",
-            steps,
-            times,
-        )
-
     def summary(name, chosen):
         both = [
             (each["ours"], each["IPOPT"])
@@ -66,8 +53,8 @@ def applications(records):
         [each for each in records if (":" in each["name"]) == flag] for flag in (True, False)
     )
     lost = [
-        each
-        for each in others
+        each["name"]
+        for each in records
         if not each["ours"]["solved"] or each["ours"]["seconds"] > each["IPOPT"]["seconds"]
     ]
     sets = {"applications": own, "large CUTEst": others, "both": records}
@@ -79,15 +66,9 @@ def applications(records):
         "warm time",
         "first call s, median",
     )
-    each_header = (
-        "problem",
-        "variables",
-        "steps, ours / IPOPT",
-        "warm ms, ours / IPOPT",
-    )
     return {
         "summary": table(header, [summary(*pair) for pair in sets.items()]),
-        "applications": table(each_header, map(cells, own + lost)),
+        "applications": f"We fail or are slower on {', '.join(lost) or 'none'}.",
     }
 
 

@@ -47,10 +47,11 @@ def kkt_error(result, f, g=None, h=None, bounds=(-np.inf, np.inf)):
     x, (ineq, eq, lower, upper) = result.x, result.multipliers
     g, h = (part or (lambda x: x[:0]) for part in (g, h))
     gradient = jax.grad(lambda x: f(x) + ineq @ g(x) + eq @ h(x))(x) - lower + upper
-    slack = np.r_[g(x), bounds[0] - np.asarray(x), np.asarray(x) - bounds[1]]
-    signed = np.r_[ineq, lower, upper]
-    products = signed * np.where(signed == 0, 0, slack)
-    return np.r_[np.abs(gradient), slack, np.abs(h(x)), -signed, np.abs(products)].max()
+    below, above = bounds[0] - x, x - bounds[1]
+    slack = jnp.concatenate([g(x), below, above])
+    signed = jnp.concatenate([ineq, lower, upper])
+    products = jnp.where(signed == 0, 0, signed * slack)
+    return jnp.max(jnp.concatenate([abs(gradient), slack, abs(h(x)), -signed, abs(products)]))
 
 
 def central_difference(function, point, step=1e-4):

@@ -27,8 +27,8 @@ _WORKING_COPIES = 6
 # Beyond those sizes it may take this many nanoseconds a step, or the second with a full Hessian.
 _MOST_DENSE_STEP, _MOST_FULL_STEP = 5e8, 1.5e8
 # Measured nanoseconds: for each entry of a dense matrix, for each multiplication in a matrix
-# routine, and for each entry of a sparse matrix outside the factorisation.
-_DENSE_ENTRY, _DENSE_PRODUCT, _SPARSE_ENTRY = 20, 0.05, 40
+# routine, and for forming and using each entry of a sparse matrix, outside the factorisation.
+_DENSE_ENTRY, _DENSE_PRODUCT, _SPARSE_ENTRY = 20, 0.05, 60
 
 
 def read_method(method: object, inner: InnerSolver) -> Method:
@@ -78,7 +78,8 @@ def choose_inner(
 
 def _is_cheaper(structure: Structure, nanoseconds: float) -> bool:
     entries = structure.jacobian.matrix.nnz + structure.hessian.matrix.nnz
-    left = nanoseconds - _SPARSE_ENTRY * entries
+    left = min(nanoseconds, _MOST_FULL_STEP if _is_full(structure) else np.inf)
+    left -= _SPARSE_ENTRY * entries
     return left > 0 and structure.plan is not None and structure.plan.schedule.nanoseconds < left
 
 
@@ -86,10 +87,13 @@ def _dense_pays(structure: Structure | str, step: float) -> bool:
     """Whether a dense `step` is worth its time. A factorisation is the more robust way."""
     if isinstance(structure, str) or step > _MOST_DENSE_STEP:
         return False
-    # A Hessian that is full comes from a product that is far cheaper to apply than to form.
+    return step <= _MOST_FULL_STEP if _is_full(structure) else structure.plan is not None
+
+
+def _is_full(structure: Structure) -> bool:
+    """Such a Hessian comes from a product that is far cheaper to apply than to form."""
     hessian = structure.hessian.matrix
-    full = hessian.nnz > hessian.shape[0] ** 2 / 4
-    return step <= _MOST_FULL_STEP if full else structure.plan is not None
+    return hessian.nnz > hessian.shape[0] ** 2 / 4
 
 
 def _usable(structure: Structure | str) -> Structure:
