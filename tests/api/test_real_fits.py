@@ -101,6 +101,24 @@ def test_complex_residuals():
     close(result.fun, np.sum(abs(result.fit_residuals["z"]) ** 2) / 2)
 
 
+def test_a_weak_parameter_is_allowed_the_rounding_of_the_strong_ones():
+    """The series resistance is a millionth of the other, whose rounding is in its gradient."""
+    omega = 2 * np.pi * np.logspace(-2, 5, 50)
+
+    def circuit(p):
+        return p[0] + 1 / (1 / p[1] + p[2] * (1j * omega) ** p[3])
+
+    def fit(data):
+        start, bounds = [100, 1e6, 1e-6, 0.9], (0, [np.inf, np.inf, np.inf, 1])
+        return op.least_squares(lambda p: circuit(p) - data, start, bounds=bounds)
+
+    truth = np.array([250, 4e8, 2e-9, 0.85])
+    noise = np.random.default_rng(0).normal(size=(20, omega.size, 2)) @ [0.01, 0.01j]
+    results = jax.jit(jax.vmap(fit))(circuit(truth)[None] * (1 + noise))
+    assert results.success.all()
+    close(results.x[:, 1:] / truth[None, 1:], np.ones((20, 3)), 0.05)
+
+
 @pytest.mark.parametrize("inner", [op.Newton(), op.SparseNewton(), op.NewtonCG()], ids=str)
 def test_a_larger_fit_with_bounds_and_a_row(inner):
     data = np.sin(np.arange(30.0))

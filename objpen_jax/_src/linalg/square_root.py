@@ -35,8 +35,8 @@ class SquareRootSystem(DenseSystem):
         return transposed_times(self.root, times(self.root, step)) + super().curvature(step)
 
     def curvature_sizes(self) -> Array:
-        # Rounding is relative to each column's own length, however long the others are.
-        return jnp.sum(self.root**2, axis=0) + super().curvature_sizes()
+        sizes = jnp.abs(self.root)
+        return transposed_times(sizes, jnp.sum(sizes, axis=1)) + super().curvature_sizes()
 
     def own_curvature(self) -> Array:
         return jnp.sum(self.root**2, axis=0) + super().own_curvature()
