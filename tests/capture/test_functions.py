@@ -119,6 +119,17 @@ def test_a_row_through_diffrax():
     close(jax.jit(jax.value_and_grad(solve))(0.25), [np.log(2), -2])
 
 
+def test_diffrax_with_saved_times_keeps_its_derivative_once_it_is_fingerprinted():
+    def path(k):
+        term, saved = diffrax.ODETerm(lambda t, y, k: -k * y), diffrax.SaveAt(ts=np.arange(3.0))
+        return diffrax.diffeqsolve(term, diffrax.Euler(), 0, 2, 0.5, 1.0, k, saveat=saved).ys
+
+    layout = Layout.of(np.ones(()))
+    functions, parameters, _ = read_functions(lambda k: path(k)[-1], None, None, layout, ())
+    slope = jax.jit(jax.grad(functions.differentiated(0, parameters).function))(jnp.ones(1))
+    close(slope, [-2 * 0.5**3])
+
+
 def test_args_are_not_differentiated_unasked():
     def f(x, p):
         return jax.nn.softplus(x - on_host(np.sqrt, p)) - x / 2

@@ -32,6 +32,16 @@ def test_a_change_in_a_second_order_rule_makes_another_program():
     assert traced(1.5) == traced(1.5) != traced(1.0)
 
 
+def test_so_does_a_change_in_a_second_order_reverse_rule():
+    def traced(factor):
+        slope, value = jax.custom_vjp(lambda x: jnp.exp(x)), jax.custom_vjp(lambda x: jnp.exp(x))
+        slope.defvjp(lambda x: (jnp.exp(x), x), lambda x, weight: (factor * jnp.exp(x) * weight,))
+        value.defvjp(lambda x: (jnp.exp(x), x), lambda x, weight: (slope(x) * weight,))
+        return read_functions(value, None, None, Layout.of(np.zeros(())), ())[0]
+
+    assert traced(1.5) == traced(1.5) != traced(1.0)
+
+
 @pytest.mark.parametrize(
     "index",
     [

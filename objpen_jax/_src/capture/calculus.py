@@ -77,8 +77,12 @@ def _traces(work: Callable[[Array], Any], x: Any) -> bool:
         traced = jax.make_jaxpr(work)(x)
     except Exception:
         return False
-    # Forward mode through a `custom_vjp` leaves this behind, and fails only when compiled.
-    return all(equation.primitive.name != "custom_lin" for equation in equations(traced.jaxpr))
+    return can_compile(traced.jaxpr)
+
+
+def can_compile(derivative: Any) -> bool:
+    """Forward mode through a `custom_vjp` traces, and fails only when compiled."""
+    return all(equation.primitive.name != "custom_lin" for equation in equations(derivative))
 
 
 def no_derivative(name: str, function: Callable[[Array], Array], x: Any) -> TypeError:

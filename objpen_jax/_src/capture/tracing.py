@@ -26,6 +26,7 @@ from objpen_jax._src.base.rewriting import without_dead_code
 from objpen_jax._src.capture import collectives, singularities
 from objpen_jax._src.capture.arguments import snapshot
 from objpen_jax._src.capture.cache import warn_once
+from objpen_jax._src.capture.calculus import can_compile
 
 # Compiling takes more than linear time in a function's length. Array code stays far below this.
 MOST_OPERATIONS = 2500
@@ -179,17 +180,27 @@ def _derivatives(
         for index, value in enumerate(inputs)
         if isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.floating)
     ]
-    found = latest = _derivative(
-        lambda values: interpret(jaxpr, values, bind),
-        inputs,
-        [own + outer, own] if outer else [own],
-    )
+    choices = [own + outer, own] if outer else [own]
+
+    def of(jaxpr: Any, closed_over: Sequence[Any]) -> list[Any]:
+        return _derivative(
+            lambda values: interpret(jaxpr, [*closed_over, *values], bind), inputs, choices
+        )
+
+    found = latest = of(jaxpr, [])
+    if any(rule.primitive.name == "custom_vjp_call" for rule in _rules(found)):
+        # JAX keeps one record for each such call, which a trial with other inputs perturbed would
+        # spoil. So the whole is differentiated again, as the solver will do it.
+        return found + of(found[0].jaxpr, found[0].consts)
     for _ in range(2 if outer else 1):
-        calls = (each for derivative in latest for each in equations(derivative.jaxpr))
-        rules = [each for each in calls if each.primitive.name in CUSTOM_RULES]
-        latest = [derivative for rule in rules for derivative in _derivative_of_call(rule)]
+        latest = [each for rule in _rules(latest) for each in _derivative_of_call(rule)]
         found = found + latest
     return found
+
+
+def _rules(derivatives: list[Any]) -> list[Any]:
+    calls = (each for derivative in derivatives for each in equations(derivative.jaxpr))
+    return [each for each in calls if each.primitive.name in CUSTOM_RULES]
 
 
 def _derivative_of_call(equation: Any) -> list[Any]:
@@ -221,7 +232,9 @@ def _derivative(
             # Whatever is raised here is reported when the solver asks for that derivative.
             with contextlib.suppress(Exception):
                 work = functools.partial(derivative, mode, chosen)
-                return [jax.make_jaxpr(work)(list(map(type_of, inputs)))]
+                traced = jax.make_jaxpr(work)(list(map(type_of, inputs)))
+                if can_compile(traced.jaxpr):
+                    return [traced]
     return []
 
 
