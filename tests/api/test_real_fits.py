@@ -84,6 +84,16 @@ def test_a_robust_fit_is_scipys(loss):
         close(jax.jacrev(answer)(np.zeros(2)), central_difference(answer, np.zeros(2)), 1e-4)
 
 
+def test_an_intercept_that_f_hardly_feels_is_followed_in_float32():
+    """From zero it must go to −9·10⁸, and its first moves change f by less than rounding."""
+    family = "trends in calendar years"
+    years, data, start = (np.float32(each[163]) for each in curves.sample(family, 164))
+    with jax.enable_x64(False):
+        result = op.least_squares(lambda p: curves.trend(p, years, jnp) - data, start)
+    _, (least,), *_ = np.polyfit(np.float64(years), np.float64(data), 2, full=True)
+    assert result.success and 2 * result.fun < 1.01 * least
+
+
 def test_complex_residuals():
     omega = 2 * np.pi * np.logspace(0, 5, 20)
 

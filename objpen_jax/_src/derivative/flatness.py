@@ -38,7 +38,7 @@ def is_falsely_flat(
         return jnp.where(exact.free, vector / inf_norm(vector), 0)
 
     vector = finite_or(lax.fori_loop(0, _ROUNDS, iterate, probes(1, x)[0]), 0)
-    size = dot(system.curvature_sizes(), vector**2)
+    size = system.curvature_terms(vector)
     curvature = total(
         vector * (system.curvature(vector) + exact.diagonal * vector),
         system.forward(vector) ** 2 / found.factor.delta_c,

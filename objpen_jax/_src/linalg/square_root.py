@@ -38,6 +38,10 @@ class SquareRootSystem(DenseSystem):
         sizes = jnp.abs(self.root)
         return transposed_times(sizes, jnp.sum(sizes, axis=1)) + super().curvature_sizes()
 
+    def curvature_terms(self, step: Array) -> Array:
+        # Rounding is relative to each column's own length, however long the others are.
+        return dot(jnp.sum(self.root**2, axis=0) + super().curvature_sizes(), step**2)
+
     def own_curvature(self) -> Array:
         return jnp.sum(self.root**2, axis=0) + super().own_curvature()
 

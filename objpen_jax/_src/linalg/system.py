@@ -74,6 +74,10 @@ class System(abc.ABC):
     def curvature_sizes(self) -> Array:
         """The size of each row of H."""
 
+    def curvature_terms(self, step: Array) -> Array:
+        """The size of the terms whose rounding blurs the curvature along `step`."""
+        return dot(self.curvature_sizes(), step**2)
+
     def own_curvature(self) -> Array:
         """The diagonal of H, or an estimate of it."""
         return self.curvature_sizes()

@@ -69,6 +69,6 @@ class WeakDirection(NamedTuple):
         return cls(
             move,
             own + unit * held,
-            unit * dot(system.curvature_sizes(), vector**2),
+            unit * system.curvature_terms(vector),
             system.has_root,
         )
