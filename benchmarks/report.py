@@ -22,7 +22,8 @@ def geometric_mean(values):
 
 
 def solve_rates(records):
-    return {"rates": f"{cutest.summary(records)}\n\n{cutest.misses(records)}"}
+    misses = cutest.misses(records, ["primal-dual", "penalty"])
+    return {"rates": f"{cutest.summary(records)}\n\n{misses}"}
 
 
 def applications(records):

@@ -32,28 +32,21 @@ def shown(result):
     )
 
 
+def rerun_row(example, algorithm, start, published):
+    options = {"eps": example.eps, "eta": example.eta} if algorithm == 7 else {}
+    solve = getattr(op.paper, f"algorithm{algorithm}")
+    rerun = solve(example.f, example.g, start, a=example.a, b=example.b, history=True, **options)
+    targets = len(np.unique(rerun.history.M[: rerun.levels]))
+    ours = op.minimize(example.f, start, ineq=example.g, method="penalty")
+    return published, shown(rerun), targets, int(rerun.steps), shown(ours), int(ours.steps)
+
+
 def published_rows():
+    """A line for each table, with the distinct values of its rows."""
     for table, number, algorithm, rows in TABLES:
-        example = EXAMPLES[number]
-        options = {"eps": example.eps, "eta": example.eta} if algorithm == 7 else {}
-        solve = getattr(op.paper, f"algorithm{algorithm}")
-        for start, published in rows:
-            rerun = solve(
-                example.f, example.g, start, a=example.a, b=example.b, history=True, **options
-            )
-            targets = len(np.unique(rerun.history.M[: rerun.levels]))
-            ours = op.minimize(example.f, start, ineq=example.g, method="penalty")
-            yield (
-                table,
-                algorithm,
-                start,
-                published,
-                shown(rerun),
-                targets,
-                rerun.steps,
-                shown(ours),
-                ours.steps,
-            )
+        found = [rerun_row(EXAMPLES[number], algorithm, *row) for row in rows]
+        columns = (dict.fromkeys(map(str, column)) for column in zip(*found, strict=True))
+        yield table, algorithm, *map(", ".join, columns)
 
 
 def rising_penalty(penalty, example, start):
@@ -91,7 +84,6 @@ if __name__ == "__main__":
     header = (
         "table",
         "algorithm",
-        "start",
         "published f",
         "rerun f",
         "values of M",

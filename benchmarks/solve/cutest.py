@@ -19,6 +19,7 @@ from benchmarks.support.timing import QUICK_COMPILE
 jax.config.update("jax_enable_x64", True)
 
 MULTISTARTS = 64
+KINDS = "standard", "perturbed", "units", "multistart"
 # The violation and the error in f that count as solved, by the bits of the floats.
 ACCURACY = {64: (1e-6, 1e-5), 32: (1e-3, 1e-3)}
 
@@ -113,39 +114,27 @@ def run_problem(name, solvers, variants):
 
 
 def summary(records):
-    rows = []
-    for kind, solver in dict.fromkeys((record["kind"], record["solver"]) for record in records):
-        chosen = [r for r in records if (r["kind"], r["solver"]) == (kind, solver)]
-        steps = np.percentile([r["steps"] for r in chosen], [50, 90])
-        wrong = [r for r in chosen if r["success"] and not r["solved"]]
+    def of(solver, kind):
+        return [r for r in records if (r["solver"], r["kind"]) == (solver, kind)]
+
+    def solved(chosen):
+        return f"{sum(r['solved'] for r in chosen)}/{len(chosen)}" if chosen else ""
+
+    def row(solver):
+        steps = np.median([r["steps"] for r in of(solver, "standard")])
+        wrong = [r for kind in kinds for r in of(solver, kind) if r["success"] and not r["solved"]]
         infeasible = sum(r["infeasible"] for r in wrong)
-        solved = f"{sum(r['solved'] for r in chosen)} of {len(chosen)}"
-        rows.append(
-            (
-                kind,
-                solver,
-                solved,
-                f"{steps[0]:.0f} / {steps[1]:.0f}",
-                len(wrong) - infeasible,
-                infeasible,
-            )
-        )
-    kinds = ["standard", "perturbed", "units", "multistart"]
-    rows.sort(key=lambda row: (kinds.index(row[0]), list(SOLVERS).index(row[1])))
-    header = (
-        "case",
-        "solver",
-        "solved",
-        "steps, median / 90%",
-        "success at a higher f",
-        "success while infeasible",
-    )
-    return results.table(header, rows)
+        rates = (solved(of(solver, kind)) for kind in kinds)
+        return solver, *rates, f"{steps:.0f}", len(wrong) - infeasible, infeasible
+
+    kinds = [kind for kind in KINDS if any(r["kind"] == kind for r in records)]
+    header = "solver", *kinds, "median steps", "success at a higher f", "success while infeasible"
+    return results.table(header, [row(solver) for solver in SOLVERS if of(solver, "standard")])
 
 
-def misses(records):
+def misses(records, solvers):
     lines = []
-    for solver in SOLVERS:
+    for solver in solvers:
         chosen = [r for r in records if (r["kind"], r["solver"]) == ("standard", solver)]
         names = sorted(r["problem"] + "*" * r["success"] for r in chosen if not r["solved"])
         if names:
@@ -170,7 +159,7 @@ def main():
     if None in batches:
         raise SystemExit(f"{names[batches.index(None)]} did not finish.")
     records = [record for batch in batches for record in batch]
-    print(summary(records), misses(records), sep="\n\n")
+    print(summary(records), misses(records, SOLVERS), sep="\n\n")
     if not options.filter and not options.standard and options.solvers == list(SOLVERS):
         results.save("cutest", records)
 
