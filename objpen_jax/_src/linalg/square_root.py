@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from objpen_jax._src.base.arrays import entry
+from objpen_jax._src.base.arrays import entry, finite_or
 from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.linalg.system import Factor, Pair
 from objpen_jax._src.xla import cholesky
@@ -28,7 +28,7 @@ class SquareRootSystem(DenseSystem):
     """`hessian` is S alone."""
 
     root: Array
-    """R."""
+    """R, from `triangular_root`."""
     has_root = True
 
     def curvature(self, step: Array) -> Array:
@@ -61,6 +61,33 @@ class SquareRootSystem(DenseSystem):
         eliminated = right[0] + self.backward(right[1] / factor.delta_c)
         step = times(basis, cholesky.solve(middle, transposed_times(basis, eliminated)))
         return step, (self.forward(step) - right[1]) / factor.delta_c
+
+
+def triangular_root(matrix: Array) -> Array:
+    """The triangular factor of its QR, which has the same Gram matrix and at most n rows.
+
+    As in MINPACK, the tall matrix is then gone through once, however many δw are tried.
+    """
+    height, size = matrix.shape
+    if height <= size:
+        return matrix
+    if size > cholesky.SMALL:
+        return jnp.linalg.qr(matrix, mode="r")
+    index = jnp.arange(size)
+
+    # Gram and Schmidt's modified method, whose factor is as good as Householder's (Björck 1967).
+    def clear(pivot: Array, done: Pair) -> Pair:
+        columns, upper = done
+        own = entry(columns, pivot)
+        products = jnp.where(index >= pivot, times(columns, own), 0)
+        inverse = finite_or(lax.rsqrt(entry(products, pivot)), 0)
+        row = products * inverse
+        return (
+            columns - (row * inverse)[:, None] * own[None],
+            jnp.where((index == pivot)[:, None], row[None], upper),
+        )
+
+    return lax.fori_loop(0, size, clear, (matrix.T, jnp.zeros((size, size), matrix.dtype)))[1]
 
 
 def _orthonormalising(matrix: Array) -> Array:

@@ -9,7 +9,7 @@ from objpen_jax._src.base.arrays import LinearMap, gather, moderate_or, probes, 
 from objpen_jax._src.linalg.columns import matrix_of
 from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.linalg.krylov import KrylovSystem
-from objpen_jax._src.linalg.square_root import SquareRootSystem
+from objpen_jax._src.linalg.square_root import SquareRootSystem, triangular_root
 from objpen_jax._src.linalg.system import System
 from objpen_jax._src.problem.function import Stencil, Unless
 from objpen_jax._src.problem.problem import Problem, Scales
@@ -190,9 +190,8 @@ class DenseLinearisation(Linearisation):
             columns = matrix_of(fit.linear.forward, self.x, fit.function.vectorises)
         root = moderate_or(columns * (scale * jnp.sqrt(weight / scales.objective))[None], 0)
         others = map(formed, self._other_curvatures(weight, multipliers, scales, left))
-        return SquareRootSystem(
-            sum(others, jnp.zeros((scale.size,) * 2, scale.dtype)), jacobian, root
-        )
+        hessian = sum(others, jnp.zeros((scale.size,) * 2, scale.dtype))
+        return SquareRootSystem(hessian, jacobian, triangular_root(root))
 
 
 class SparseLinearisation(Linearisation):
