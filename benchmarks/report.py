@@ -69,7 +69,7 @@ def applications(records):
     )
     return {
         "summary": table(header, [summary(*pair) for pair in sets.items()]),
-        "applications": f"We fail or are slower on {', '.join(lost) or 'none'}.",
+        "applications": f"Problems on which we fail or are slower: {', '.join(lost) or 'none'}.",
     }
 
 
