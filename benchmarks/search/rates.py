@@ -141,7 +141,8 @@ if __name__ == "__main__":
     ]
     work = evolution if options.evolution else rates
     counts = (options.keys, options.peer_keys) if options.evolution else (options.keys,)
-    processes.MOST_SECONDS = 600 + 4 * PEER_SECONDS * options.peer_keys
+    runs = 4 * options.peer_keys if options.evolution else 2 * options.keys
+    processes.MOST_SECONDS = 600 + runs * PEER_SECONDS
     records = processes.each(work, [(name, *counts) for name in names])
     print(*records, sep="\n")
     results.save("evolution" if options.evolution else "search", records)

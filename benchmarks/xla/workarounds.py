@@ -94,7 +94,7 @@ WORKAROUNDS = {
         [(single_kernel, "call", lambda jitted, inputs, **_: jitted(inputs))],
     ),
     "products as sums": ("a QP", [(evaluation, "SMALL_MATRIX", 0)]),
-    "small elimination": ("HS113", [(cholesky, "SMALL", 0)]),
+    "small elimination": ("HS113", [(cholesky, "MOST_ELIMINATED", 0)]),
     "serial updates": (
         "the car",
         [(serial, "on_cpu", lambda tasks, idle, run, otherwise, *inputs: otherwise(*inputs))],

@@ -12,8 +12,11 @@ from jax.scipy.linalg import cho_solve
 from objpen_jax._src.base.arrays import entry
 from objpen_jax._src.xla.kernels import times, transposed_times
 
-# Up to this size, elimination in array operations beats LAPACK, and batches far better.
+# Up to this many variables, dense array operations beat a library, and batch far better.
 SMALL = 20
+# Elimination still ties with LAPACK here, so a small problem has room for a few lifted kinks.
+# Outside one kernel, a step of a model written in scalar operations takes three times as long.
+MOST_ELIMINATED = 24
 
 
 class Elimination(NamedTuple):
@@ -57,7 +60,7 @@ def eliminate(matrix: Array, shift: Array) -> Elimination:
 
 def factorise(matrix: Array, shift: Array) -> Factor:
     """A factor of matrix + diag(shift), which is finite only if that is positive definite."""
-    if len(matrix) > SMALL:
+    if len(matrix) > MOST_ELIMINATED:
         return lax.linalg.cholesky(matrix + jnp.diag(shift), symmetrize_input=False)
     return eliminate(matrix, shift)
 
