@@ -5,7 +5,7 @@ import pytest
 from support import close
 
 import objpen_jax as op
-from objpen_jax._src.xla import kernels
+from objpen_jax._src.xla import cholesky, kernels
 
 
 @pytest.mark.parametrize("size", [0, 7, 300, 5000])
@@ -28,3 +28,10 @@ def test_a_small_solve_stays_one_kernel_inside_shard_map():
     mesh, whole = jax.sharding.Mesh(jax.devices()[:1], ("members",)), jax.sharding.PartitionSpec()
     local = jax.shard_map(solve, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
     assert "xla_cpu_small_call" in jax.jit(local).lower(jnp.full(3, 4.0)).as_text()
+
+
+def test_a_small_dense_solve_calls_no_library_when_a_kink_is_lifted():
+    def solve(start):
+        return op.minimize(lambda x: x @ x + jnp.abs(x.sum() - 1), start, inner=op.Newton()).x
+
+    assert "lapack" not in jax.jit(solve).lower(jnp.ones(cholesky.SMALL)).as_text()
