@@ -39,11 +39,10 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     inputs = without_weak_types(inputs)
     whole = not _may_be_partitioned(inputs)
     function = rewritten(jitted, inputs, reductions.merged)
-    small = whole and _is_small(function.trace(inputs).jaxpr)
-    order = "by platform" if small or (whole and in_turn) else "lockstep"
-    caller: Caller = _directly
-    if small and marking.is_wanted() and _is_on_one_device():
-        caller = marking.call
+    can_mark = _is_on_one_device() or not marking.is_wanted()
+    kernel = whole and can_mark and _is_small(function.trace(inputs).jaxpr)
+    order = "by platform" if kernel or (whole and in_turn) else "lockstep"
+    caller: Caller = marking.call if kernel and marking.is_wanted() else _directly
     return _with_batching(function, inputs, caller, order)
 
 
