@@ -39,10 +39,12 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     inputs = without_weak_types(inputs)
     whole = not _may_be_partitioned(inputs)
     function = rewritten(jitted, inputs, reductions.merged)
-    can_mark = _is_on_one_device() or not marking.is_wanted()
-    kernel = whole and can_mark and _is_small(function.trace(inputs).jaxpr)
+    needs_mark = marking.is_wanted()
+    # A marked call cannot be sharded, and without a kernel lockstep is the faster order.
+    possible = whole and (not needs_mark or _is_on_one_device())
+    kernel = possible and _is_small(function.trace(inputs).jaxpr)
     order = "by platform" if kernel or (whole and in_turn) else "lockstep"
-    caller: Caller = marking.call if kernel and marking.is_wanted() else _directly
+    caller: Caller = marking.call if kernel and needs_mark else _directly
     return _with_batching(function, inputs, caller, order)
 
 
