@@ -28,6 +28,8 @@ BEST = {
     name: float(row["best_value"]) for name, row in (table("cec2006") | table("multimodal")).items()
 }
 PEER_SECONDS, OUR_SHARE = 60, 1 / 30
+# Allowed for each key. The slowest search takes about a minute, and multistart as long again.
+KEY_SECONDS = 120
 # The peers cannot hold an equality exactly. This is CEC 2006's allowance.
 SLACK = 1e-4
 
@@ -141,8 +143,9 @@ if __name__ == "__main__":
     ]
     work = evolution if options.evolution else rates
     counts = (options.keys, options.peer_keys) if options.evolution else (options.keys,)
-    runs = 4 * options.peer_keys if options.evolution else 2 * options.keys
-    processes.MOST_SECONDS = 600 + runs * PEER_SECONDS
+    processes.MOST_SECONDS = 600 + (
+        4 * PEER_SECONDS * options.peer_keys if options.evolution else KEY_SECONDS * options.keys
+    )
     records = processes.each(work, [(name, *counts) for name in names])
     print(*records, sep="\n")
     results.save("evolution" if options.evolution else "search", records)
