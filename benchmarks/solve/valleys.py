@@ -23,13 +23,14 @@ STARTS, SPREAD = 40, 0.2
 SHARE, FLOOR = 0.05, 1e-6
 
 
-def summed(method):
-    return lambda residuals, x: op.minimize(lambda p: jnp.sum(residuals(p) ** 2), x, method=method)
+def summed(**options):
+    return lambda residuals, x: op.minimize(lambda p: jnp.sum(residuals(p) ** 2), x, **options)
 
 
 SOLVERS = {
-    "`op.minimize`": summed("primal-dual"),
-    "`op.minimize`, penalty": summed("penalty"),
+    "`op.minimize`": summed(),
+    "`op.minimize`, penalty": summed(method="penalty"),
+    "`op.minimize`, `lift=False`": summed(lift=False),
     "`op.least_squares`": op.least_squares,
 }
 

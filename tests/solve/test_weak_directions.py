@@ -26,7 +26,7 @@ def test_the_floor_of_a_valley_that_bends_is_no_minimum_in_float32():
 
     def solve(start):
         return op.minimize(
-            lambda p: jnp.sum((p[0] * (p[1] + heat) ** (-1 / p[2]) - data) ** 2), start
+            lambda p: jnp.sum((p[0] * (p[1] + heat) ** (-1 / p[2]) - data) ** 2), start, lift=False
         )
 
     starts = [-1300, 40, 0.85] * np.exp(0.2 * np.random.default_rng(1).normal(size=(40, 3)))

@@ -31,6 +31,7 @@ from objpen_jax._src.search.method import State, Task
 from objpen_jax._src.solve import clock, driver
 from objpen_jax._src.solve.driver import Reports, Solution
 from objpen_jax._src.solve.status import Status
+from objpen_jax._src.transforms.between import Between
 from objpen_jax._src.transforms.model import Bound
 from objpen_jax._src.xla import single_kernel
 
@@ -144,7 +145,8 @@ def _read_key(key: Any) -> Array:
 def _task(program: Program, placement: Placement, arrays: Arrays, key: Array) -> Task:
     functions = program.model.written
     # The search has a multiplier for each row, so two-sided ones need no transform here.
-    model = dataclasses.replace(program.model, transforms=program.model.lifting)
+    others = tuple(each for each in program.model.transforms if not isinstance(each, Between))
+    model = dataclasses.replace(program.model, transforms=others)
 
     @jax.jit
     def local(inputs: Any) -> Solution:

@@ -64,6 +64,8 @@ class Functions:
     """As in `Problem`."""
     added: tuple[tuple[Any, Any], ...] = field(compare=False, default=())
     """For each transform that has added a leaf to x: its type, and that of the tuning."""
+    residuals: Traced | None = None
+    """If f was written as a value, and has been found to be half the sum of their squares."""
 
     @property
     def objective(self) -> Traced:
@@ -120,7 +122,8 @@ class Functions:
         self, index: int, parameters: Parameters, x: Array, *, residuals: bool = False
     ) -> Array:
         """Rows as a vector; and f as a scalar, unless its `residuals` are wanted."""
-        values = flatten(self.outputs(self.parts[index], parameters, x), x.dtype)
+        part = self.residuals if residuals and self.residuals else self.parts[index]
+        values = flatten(self.outputs(part, parameters, x), x.dtype)
         if index or residuals:
             return values
         if self.kind == "worst":
@@ -188,7 +191,7 @@ class Functions:
         """Unless `exact`, a sum of squares gets Gauss-Newton curvature."""
         counts = {index: count for index, count in enumerate(self.row_counts, 1) if count}
         rows = [self.differentiated(index, parameters) for index in counts]
-        fits = self.kind == "squares" and not exact
+        fits = (self.kind == "squares" or self.residuals is not None) and not exact
         own = self.differentiated(0, parameters, residuals=fits)
         objective: Function = SumOfSquares(own, dense=self.layout.size <= SMALL) if fits else own
         return Problem(

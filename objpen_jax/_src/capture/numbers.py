@@ -44,7 +44,7 @@ def _without_numbers(part: Traced, moving: tuple[bool, ...], *_: Any) -> Traced:
     def run(vector: Array, *inputs: Array) -> list[Any]:
         return _run(part.jaxpr, inputs, vector, 0)
 
-    types = [type_of(np.array(numbers)), *(atom.aval for atom in part.inputs)]
+    types = [type_of(np.array(numbers)), *part.input_types]
     with solver_arithmetic():
         closed = jax.make_jaxpr(run)(*types)
     if closed.consts:

@@ -29,7 +29,7 @@ def retraced(
     if any were. The `tag` stands for what `function` does.
     """
     own = len(part.constants)
-    types = [atom.aval for atom in part.inputs[own : own + len(part.moving)]]
+    types = part.input_types[own : own + len(part.moving)]
 
     def flat(given: list[Any], added: Any) -> list[Any]:
         inputs = [*part.constants, *given, *jax.tree.leaves(added)]

@@ -59,6 +59,12 @@ class Traced:
     def inputs(self) -> list[Any]:
         return [*self.jaxpr.constvars, *self.jaxpr.invars]
 
+    @property
+    def input_types(self) -> list[Any]:
+        """With x64 off, JAX may still trace an array in the 64 bits of an earlier use."""
+        narrowed = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
+        return [atom.aval.update(dtype=narrowed(atom.aval.dtype)) for atom in self.inputs]
+
     @functools.cached_property
     def guarded(self) -> Any:
         """The jaxpr that is run."""

@@ -26,7 +26,7 @@ from objpen_jax._src.solve.certificate import default_tolerance
 from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.solve.status import register_roughness
 from objpen_jax._src.transforms.between import entry_layout
-from objpen_jax._src.transforms.model import Model, model_of
+from objpen_jax._src.transforms.model import Model, as_fit, model_of
 from objpen_jax._src.xla.cholesky import SMALL
 from objpen_jax._src.xla.effort import is_staged
 
@@ -160,7 +160,7 @@ def choose_model(
         chosen = _inner_for(model, parameters, inner)
         if chosen.is_sparse or "cumsum" not in model.lifted:
             break
-    return model, chosen
+    return (as_fit(model) if lift and chosen.is_dense else model), chosen
 
 
 def _inner_for(model: Model, parameters: Parameters, inner: Any) -> InnerSolver:

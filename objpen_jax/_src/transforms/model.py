@@ -24,6 +24,7 @@ from objpen_jax._src.transforms.epigraph import Epigraph
 from objpen_jax._src.transforms.kinks import Kinks
 from objpen_jax._src.transforms.protocol import Data, Start, Transform
 from objpen_jax._src.transforms.running_sums import RunningSums
+from objpen_jax._src.transforms.squares import Squares
 from objpen_jax._src.xla.kernels import inf_norm
 
 # A message names this many places.
@@ -192,6 +193,22 @@ def _build(written: Functions, lift: bool, sums: bool, lines: tuple[str, ...], _
 
 
 _remembered = functools.lru_cache(CAPACITY)(_build)
+
+
+def as_fit(model: Model) -> Model:
+    """With the residuals of an objective that is a sum of squares."""
+    functions = model.functions
+    if model.lifting:
+        return model
+    find = _squares.__wrapped__ if functions.volatile else _squares
+    found = find(functions, functions.objective.numbers)
+    return replace(model, transforms=(*model.transforms, found)) if found else model
+
+
+@functools.lru_cache(CAPACITY)
+def _squares(functions: Functions, _: Any) -> Squares | None:
+    """The signs of the numbers matter, so the cache must see them."""
+    return Squares.of(functions)
 
 
 def _in_normal_form(functions: Functions) -> Functions:
