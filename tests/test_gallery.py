@@ -36,3 +36,9 @@ def test_a_mesh_with_bounds_alone(example):
     result = op.minimize(**given)
     assert result.success
     close(result.fun, best.fun)
+
+
+def test_thousands_of_bounds_do_not_push_a_film_uphill():
+    """A barrier that outweighs the area takes over 50 steps to undo."""
+    result = op.minimize(**film.problem(60))
+    assert result.success and result.steps <= 25

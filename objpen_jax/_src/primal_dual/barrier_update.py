@@ -10,7 +10,7 @@ from objpen_jax._src.primal_dual.barrier_problem import Iterate, Parameters
 from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.primal_dual.state import State
 from objpen_jax._src.primal_dual.step_control import StepControl
-from objpen_jax._src.problem.problem import Options
+from objpen_jax._src.problem.problem import Options, Problem
 from objpen_jax._src.problem.scaling import magnitudes
 from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.certificate import (
@@ -65,6 +65,11 @@ def _first_iterate(
     problem, rows = evaluation.derivatives.problem, evaluation.derivatives.rows
     scales = parameters.restoration.scales(evaluation.scales)
     mu = SETTINGS.first_mu * scales.objective
+    if not rows.size:
+        # The multipliers are then f's own slopes. Thousands of bounds that each pushed harder than
+        # those do on average would together carry x far uphill.
+        whole = total(jnp.abs(evaluation.derivatives.gradient) * scales.variables)
+        mu = jnp.minimum(mu, (scales.objective + whole) / _pairs(problem))
     multipliers = parameters.restoration.first_multipliers(mu / scales.rows)
     first = iterate._replace(
         slack=jnp.maximum(-rows, SHARED.bound_push * scales.rows),
@@ -79,6 +84,12 @@ def _first_iterate(
         slack=jnp.where(problem.is_equality, 0, first.slack),
         bound_multipliers=jnp.where(problem.box.present, first.bound_multipliers, 0),
     )
+
+
+def _pairs(problem: Problem) -> Array:
+    """How many slacks and distances have a multiplier; or 1 if none has."""
+    bounds = total(problem.box.present.astype(problem.box.limits.dtype))
+    return jnp.maximum(bounds + int((~problem.equalities).sum()), 1)
 
 
 def adaptive_mu(mu: Array, mean: Array, owed: Array, unit: Array, length: Array) -> Array:
@@ -104,9 +115,7 @@ def _next_mu(
         parameters.restoration,
     )
     problem, scales = derivatives.problem, restoration.scales(evaluation.scales)
-    box, unit, z = problem.box, scales.objective, iterate.bound_multipliers
-    pairs = total(box.present.astype(unit.dtype)) + int((~problem.equalities).sum())
-    count = jnp.maximum(pairs, 1)
+    unit, z, count = scales.objective, iterate.bound_multipliers, _pairs(problem)
     mean = total(z * iterate.distance, iterate.multipliers * iterate.slack) / count
 
     residual = jnp.abs(parameters.residual(derivatives.rows, iterate.slack))

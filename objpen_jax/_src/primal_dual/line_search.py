@@ -87,9 +87,16 @@ def fraction_to_boundary(fall: Array, mu: Array, machine_eps: float) -> Array:
 
 def _longest_share(barrier: BarrierProblem, *pairs: tuple[Array, Array]) -> Array:
     """Of the changes in two arrays of positive values."""
-    falls = [jnp.where(change < 0, change / values, 0) for values, change in pairs]
+    return _share(barrier, inf_norm(*(_fall(*pair) for pair in pairs)))
+
+
+def _fall(values: Array, change: Array) -> Array:
+    return jnp.where(change < 0, -change / values, 0)
+
+
+def _share(barrier: BarrierProblem, fall: Array) -> Array:
     mu = barrier.mu / barrier.scales.objective
-    return fraction_to_boundary(inf_norm(*falls), mu, barrier.problem.machine_eps)
+    return fraction_to_boundary(fall, mu, barrier.problem.machine_eps)
 
 
 def next_multipliers(old: Array, new: Array, central: Array, closing: Array) -> Array:
@@ -116,7 +123,9 @@ def advance(direction: Direction, found: Search, may_cut: Array) -> Iterate:
     length = _longest_share(barrier, (z, step.bound_multipliers), (old, signed))
     may_cut &= found.length > SETTINGS.nearly_whole
     closing = may_cut & (distance < SETTINGS.degenerate_ratio * iterate.distance)
-    new_z = z + length * step.bound_multipliers
+    # Our own: where no row ties the z together, one that is blocked need not hold the others back.
+    z_length = length if old.size else _share(barrier, _fall(z, step.bound_multipliers))
+    new_z = z + z_length * step.bound_multipliers
     new_z = next_multipliers(z, new_z, barrier.bound_mu / distance, closing)
     closing = may_cut & (found.slack < SETTINGS.degenerate_ratio * iterate.slack)
     new = next_multipliers(old, old + length * signed, barrier.mu / found.slack, closing)
