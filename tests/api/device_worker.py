@@ -7,6 +7,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import objpen_jax as op
+from objpen_jax._src.xla import marking
 
 jax.config.update("jax_enable_x64", True)
 if len(sys.argv) > 1:
@@ -53,6 +54,12 @@ def solve_on_meshes():
         points
     )
     np.testing.assert_allclose(found, np.clip(points, -1, 1), atol=1e-6)
+
+    # A second device that the program does not use must not cost it the single kernel.
+    if marking.is_wanted():
+        whole = jax.jit(jax.vmap(one)).lower(points).compile()
+        assert "xla_cpu_small_call" in whole.as_text()
+        np.testing.assert_allclose(whole(points).x, np.clip(points, -1, 1), atol=1e-6)
 
     for kind in AxisType.Explicit, AxisType.Auto:
         mesh = jax.make_mesh((2,), ("batch",), axis_types=(kind,))

@@ -12,14 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 from objpen_jax._src.base import memory
 from objpen_jax._src.base.arrays import without_weak_types
 from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.base.rewriting import rewritten
-from objpen_jax._src.xla import marking, reductions
+from objpen_jax._src.xla import marking, partitioning, reductions
 
 # Entering a marked kernel costs as much as several steps, so members of a batch share it.
 _MEMBERS_PER_CALL = 32
@@ -37,15 +37,18 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     devices always run in lockstep.
     """
     inputs = without_weak_types(inputs)
-    whole = not _may_be_partitioned(inputs)
-    function = rewritten(jitted, inputs, reductions.merged)
-    needs_mark = marking.is_wanted()
-    # A marked call cannot be sharded, and without a kernel lockstep is the faster order.
-    possible = whole and (not needs_mark or _is_on_one_device())
-    kernel = possible and _is_small(function.trace(inputs).jaxpr)
-    order = "by platform" if kernel or (whole and in_turn) else "lockstep"
-    caller: Caller = marking.call if kernel and needs_mark else _directly
-    return _with_batching(function, inputs, caller, order)
+    function, whole = rewritten(jitted, inputs, reductions.merged), not partitioning.shows(inputs)
+
+    def run(kernel: bool) -> Any:
+        # Without a kernel, lockstep is the faster order.
+        order = "by platform" if kernel or (whole and in_turn) else "lockstep"
+        caller: Caller = marking.call if kernel and marking.is_wanted() else _directly
+        return _with_batching(function, inputs, caller, order)
+
+    kernel = whole and _is_small(function.trace(inputs).jaxpr)
+    if kernel and marking.is_wanted() and partitioning.may_be_hidden():
+        return lax.cond(partitioning.is_split(), lambda: run(False), lambda: run(True))
+    return run(kernel)
 
 
 def _directly(function: Any, inputs: Any) -> Any:
@@ -106,19 +109,6 @@ def _require_memory(function: Any, inputs: Any, batched: Any, size: int, lockste
         f"A vmap over {size} solves",
         "Use op.minimize_batch, which works through them in chunks, or fewer members at a time.",
     )
-
-
-def _may_be_partitioned(inputs: Any) -> bool:
-    """Whether the compiler may split the work over a mesh. A kernel cannot hold a collective."""
-    shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(inputs)]
-    meshes = [jax.sharding.get_abstract_mesh(), *(each.mesh for each in shardings)]
-    automatic = any(AxisType.Auto in mesh.axis_types for mesh in meshes if not mesh.empty)
-    return automatic or any(any(each.spec) for each in shardings)
-
-
-def _is_on_one_device() -> bool:
-    """For certain. With several, the shardings of an outer `jit` would not show here."""
-    return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
 
 
 def _unsharded(inputs: Any, batched: Any) -> tuple[Any, Callable[[Any], Any]]:
