@@ -36,6 +36,41 @@ def test_the_floor_of_a_valley_that_bends_is_no_minimum_in_float32():
     assert short.mean() < 0.25 and not results.success[short].any()
 
 
+def two_decays(**options):
+    """From far out in a valley where they nearly cancel, as in NIST's MGH17.
+
+    Gives the results, and whether each is short of the sum of squares of the noise.
+    """
+    times = np.arange(0, 330, 10.0)
+    noise = 1e-3 * np.random.default_rng(0).normal(size=times.size)
+    data = 0.375 + 1.94 * np.exp(-0.0129 * times) - 1.46 * np.exp(-0.0221 * times) + noise
+
+    def f(p):
+        model = p[0] + p[1] * jnp.exp(-p[3] * times) + p[2] * jnp.exp(-p[4] * times)
+        return jnp.sum((model - data) ** 2)
+
+    def solve(start, max_steps):
+        return op.minimize(f, start, max_steps=max_steps, **options)
+
+    spread = np.exp(0.1 * np.random.default_rng(1).normal(size=(40, 5)))
+    starts, limits = np.float32([0.4, 100, -100, 0.015, 0.02] * spread), np.repeat([500, 20], 20)
+    with jax.enable_x64(False):
+        results = jax.device_get(jax.vmap(solve)(starts, limits))
+    return results, results.fun > noise @ noise
+
+
+def test_a_fit_follows_a_floor_whose_slope_f_cannot_show(method):
+    results, short = two_decays(method=method)
+    assert np.mean((results.success & ~short)[:20]) >= 0.9
+    # The others run out of steps on the way.
+    assert short[20:].sum() >= 15 and np.mean(results.success & short) <= 0.1
+
+
+def test_a_slope_that_rounding_could_hide_is_no_success():
+    results, short = two_decays(lift=False)
+    assert short.sum() >= 20 and results.success[short].mean() <= 0.25
+
+
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_derivative_is_right_or_nan_and_never_a_silent_zero(mode):
     """In each, both variables equal p. A line of solutions keeps its derivative of least norm."""

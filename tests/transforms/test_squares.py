@@ -69,29 +69,6 @@ def test_the_sign_of_an_edited_number_is_seen():
     close(found[2], 2 * found[0])
 
 
-def test_two_decays_that_nearly_cancel_are_told_apart_in_float32():
-    """NIST's MGH17 has this model. Newton's steps on the sum stop on the floor of its valley."""
-    times = np.arange(0, 330, 10.0)
-    noise = 1e-3 * np.random.default_rng(0).normal(size=times.size)
-    data = 0.375 + 1.94 * np.exp(-0.0129 * times) - 1.46 * np.exp(-0.0221 * times) + noise
-
-    def f(p):
-        model = p[0] + p[1] * jnp.exp(-p[3] * times) + p[2] * jnp.exp(-p[4] * times)
-        return jnp.sum((model - data) ** 2)
-
-    spread = np.exp(0.1 * np.random.default_rng(1).normal(size=(20, 5)))
-    starts = np.float32([0.4, 100, -100, 0.015, 0.02] * spread)
-    with jax.enable_x64(False):
-        fits, plain = (
-            jax.device_get(jax.vmap(lambda x, lift=lift: op.minimize(f, x, lift=lift))(starts))
-            for lift in (True, False)
-        )
-    assert np.mean(fits.success & (fits.fun <= noise @ noise)) >= 0.9
-    # Without the residuals the slope is mostly lost in rounding, which must not pass for a proof.
-    short = plain.fun > 1.05 * noise @ noise
-    assert short.sum() >= 5 and plain.success[short].mean() <= 0.25
-
-
 def test_the_derivative_in_a_weight_that_is_zero():
     """The root of a weight has none there."""
 
@@ -103,3 +80,13 @@ def test_the_derivative_in_a_weight_that_is_zero():
 
     levels = np.array([0.0, 0.5])
     close(jax.jacrev(solve)(levels), central_difference(solve, levels), 1e-5)
+
+
+def test_an_array_that_was_last_used_in_64_bits():
+    """JAX then traces it as float64, though x64 is off."""
+    times = TIMES.copy()
+    decay = jax.jit(lambda rate: jnp.exp(-rate * times))
+    data = np.float32(decay(1.3))
+    with jax.enable_x64(False):
+        result = op.minimize(lambda rate: jnp.mean((jnp.exp(-rate * times) - data) ** 2), 1.0)
+    close(result.x, 1.3, 1e-4)

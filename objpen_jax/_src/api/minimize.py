@@ -74,7 +74,8 @@ def minimize(
         verbose: Whether to print that record as the solve runs.
         failure_derivative: The derivative of a solve that did not succeed.
         lift: Whether kinks such as `abs` and `maximum`, and long running sums, become variables
-            and constraints inside the solve. False takes the functions as they are.
+            and constraints inside the solve; and whether a small nonlinear sum of squares gets the
+            steps of `least_squares`. False takes the functions as they are.
 
     Returns:
         A `Result`. Check `success` before you use `x`.

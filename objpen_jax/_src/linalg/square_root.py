@@ -5,7 +5,7 @@ that are squares, and made orthonormal by a basis W, as in Moré (1978). What re
 in that basis is I + WᵀSW, whose Cholesky factor also shows whether the system is definite.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,11 @@ class SquareRootSystem(DenseSystem):
         basis = _orthonormalising(jnp.concatenate([self.root, rows, roots]))
         middle = product(basis.T, product(self.hessian - identity * shift[None], basis))
         return Factor(diagonal, delta_c, (basis, cholesky.factorise(middle, jnp.ones_like(shift))))
+
+    def undamped(self, corrected: Factor, delta_w: Array) -> Factor:
+        """A small trust region makes δw swamp every weak direction. Without S, none is needed."""
+        alone = replace(self, hessian=jnp.zeros_like(self.hessian))
+        return alone.factor(jnp.maximum(corrected.diagonal - delta_w, 0), corrected.delta_c)
 
     def approximate(self, factor: Factor, right: Pair) -> Pair:
         basis, middle = factor.parts

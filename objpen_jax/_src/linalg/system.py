@@ -89,6 +89,10 @@ class System(abc.ABC):
     def approximate(self, factor: Factor, right: Pair) -> Pair:
         """A solution, as good as the factor. The step is not finite unless it is definite."""
 
+    def undamped(self, corrected: Factor, delta_w: Array) -> Factor:
+        """A definite factor with as little of `delta_w` as can be, to find weak directions with."""
+        return corrected
+
     def apply(self, diagonal: Array, delta_c: Array, pair: Pair) -> Pair:
         step, multipliers = pair
         top = self.curvature(step) + diagonal * step + self.backward(multipliers)

@@ -222,7 +222,8 @@ class NewtonStep:
             ),
             memory=Memory(
                 last_delta_w=jnp.where(delta_w > 0, delta_w, memory.last_delta_w),
-                least_delta_w=jnp.where(short, raised, 0),
+                # A fit's trust region already shrinks after a short step.
+                least_delta_w=jnp.where(short & (not problem.objective.is_gauss_newton), raised, 0),
             ),
             outcome=outcome,
             trials=found.trials,

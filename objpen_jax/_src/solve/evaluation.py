@@ -69,5 +69,7 @@ def _culprits(derivatives: Linearisation) -> Array:
         jnp.where(is_finite(derivatives.row_terms, rows), jnp.int32(0), of_slopes),
         jnp.where(is_equality, jnp.int32(8), 4),
     )
-    own = jnp.where(is_finite(inf_norm(derivatives.gradient), value), jnp.int32(0), 2)
+    # A variable in tiny units has a slope as large as they are small.
+    units = jnp.where(derivatives.x == 0, 1, jnp.minimum(jnp.abs(derivatives.x), 1))
+    own = jnp.where(is_finite(inf_norm(derivatives.gradient * units), value), jnp.int32(0), 2)
     return jnp.where(jnp.isfinite(value), own, OBJECTIVE_VALUE) | any_of(row_bits)

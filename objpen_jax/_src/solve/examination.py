@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import when
+from objpen_jax._src.base.arrays import finite_or, when
 from objpen_jax._src.linalg.system import NegativeCurvature, System
 from objpen_jax._src.newton.inertia import Attempt, find_negative_curvature
 from objpen_jax._src.newton.protocol import InnerSolver
@@ -15,9 +15,10 @@ from objpen_jax._src.problem.reach import mattering
 from objpen_jax._src.solve import certificate, termination
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.solve.stall import StallCounters
+from objpen_jax._src.solve.state import State
 from objpen_jax._src.solve.termination import Findings, Polish
 from objpen_jax._src.solve.weak_direction import WeakDirection
+from objpen_jax._src.xla.kernels import dot
 
 
 class LinearSolve(NamedTuple):
@@ -58,11 +59,12 @@ def examine(
     evaluation: Evaluation,
     inner: InnerSolver,
     estimates: Estimates,
-    stall: StallCounters,
+    before: State,
     options: Options,
 ) -> Findings:
     derivatives, scales, usable = evaluation.derivatives, evaluation.scales, evaluation.usable
     step, solve, no = estimates.step, estimates.solve, jnp.asarray(False)
+    stall = before.stall
     point, check = certificate.check_kkt(
         derivatives,
         scales,
@@ -91,9 +93,13 @@ def examine(
     def polish() -> Polish:
         if solve is None:
             share = certificate.negligible_step(options.tolerance, derivatives.problem.machine_eps)
-            return Polish(sharp=termination.is_negligible(evaluation, step, share), changing=no)
+            return Polish(termination.is_negligible(evaluation, step, share), no, no)
         own = evaluation._replace(scales=estimates.scales)
-        return termination.polish(own, step, estimates.distance, solve.z, solve.z_change, options)
+        ahead = termination.polish(own, step, estimates.distance, solve.z, solve.z_change, options)
+        if not solve.system.has_root:
+            return ahead
+        last = derivatives.x - before.last_finite
+        return ahead._replace(sliding=ahead.sliding | _follows_floor(solve, last, own))
 
     def weak_direction() -> WeakDirection:
         if solve is None or not inner.sees_curvature:
@@ -116,3 +122,17 @@ def examine(
         weak_direction=weak_direction,
         negative=negative,
     )
+
+
+def _follows_floor(solve: LinearSolve, last: Array, evaluation: Evaluation) -> Array:
+    """Whether a fit's step is long, has next to no curvature, and goes the way that the `last` did.
+
+    The floor of a valley may slope by less than f can show, and yet steepen further on. Among
+    solutions that are truly level the steps come from rounding, and so turn back half the time.
+    """
+    step, machine_eps = solve.attempt.answer.step, evaluation.derivatives.problem.machine_eps
+    level = dot(step, solve.system.curvature(step)) < machine_eps * solve.system.curvature_terms(
+        step
+    )
+    onward = dot(step, finite_or(last / evaluation.scales.variables, 0)) > 0
+    return (solve.size > SHARED.noticeable) & level & onward

@@ -40,7 +40,7 @@ def iterate(
     evaluation = evaluate(problem, inner, options, before.iterate.x, before)
     state, new_level, estimates, accept = method.propose(evaluation, inner, options, before)
 
-    findings = examine(evaluation, inner, estimates, state.stall, options)
+    findings = examine(evaluation, inner, estimates, state, options)
     decision = termination.decide(evaluation, findings, options, method.patience(inner), state)
     moving = evaluation.usable & (decision.record.status == RUNNING)
     move = accept(state._replace(stall=decision.stall, record=decision.record), findings, moving)

@@ -108,19 +108,22 @@ def _downhill(
     terms = dot(jnp.abs(derivatives.gradient) + jnp.abs(of_rows), jnp.abs(weak.move))
     # A sum of squares has terms of this size in its gradient, though they cancel.
     terms += jnp.sqrt(jnp.abs(point.value) * weak.terms)
-    real = jnp.maximum(jnp.abs(slope) - SHARED.rounding_errors * problem.machine_eps * terms, 0)
+    noise = SHARED.rounding_errors * problem.machine_eps * terms
+    real = jnp.maximum(jnp.abs(slope) - noise, 0)
     # Rounding puts x beside the floor of a valley that bends, where the wall lends it curvature.
     lent = SHARED.lent_curvature * problem.machine_eps * weak.terms
+    curvature = jnp.maximum(weak.curvature - (0 if weak.is_exact else lent), 0)
     # The scales are those of its width, and it may run on far beyond them.
     widest = scales._replace(variables=widest_scale(problem.box, point.x))
-    longest = jnp.minimum(1 / relative_size(weak.move, widest), SHARED.valley_length)
-    curvature = jnp.maximum(weak.curvature - lent, real / longest)
-    if weak.is_exact:
-        curvature = jnp.where(weak.curvature > 0, weak.curvature, curvature)
-    length = finite_or(real / curvature, 0)
+    longest = 1 / relative_size(weak.move, widest)
+    length = finite_or(jnp.minimum(real / curvature, longest), 0)
+    # A success is a proof, so a slope that rounding could hide must not matter either.
+    most = jnp.abs(slope) + noise
+    hidden = most * jnp.minimum(most / curvature, jnp.minimum(longest, SHARED.valley_length))
+    gain = jnp.maximum(real * length, finite_or(hidden, 0)) / 2
     # However slight a slope is, it is no minimum's if it steepens.
     doubt = lent + jnp.sqrt(tolerance) * dot(jnp.abs(of_rows), jnp.abs(weak.move))
-    gain = jnp.where((real > 0) & (weak.curvature < -doubt), jnp.inf, real * length / 2)
+    gain = jnp.where((real > 0) & (weak.curvature < -doubt), jnp.inf, gain)
     return jnp.where(slope > 0, -weak.move, weak.move), jnp.minimum(length, 1), gain
 
 

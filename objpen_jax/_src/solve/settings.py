@@ -103,7 +103,7 @@ class Settings:
     lent_curvature: float = 300.0
     """Up to this many roundings of the Hessian's entries, curvature may be a valley wall's."""
     valley_length: float = 32.0
-    """Without curvature to turn it, a slope is taken to last for this many scales."""
+    """Without curvature to turn it, a slope that rounding hides may last for this many scales."""
     review_margin: float = 3.0
     """A gain that the review finds must be this many times what the KKT test allows."""
     first_stride: float = 1 / 256

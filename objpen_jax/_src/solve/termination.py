@@ -32,8 +32,10 @@ class Polish(NamedTuple):
 
     sharp: Array
     """It is negligible."""
-    changing: Array
-    """It would still change f, or which bounds are active."""
+    sliding: Array
+    """It is long, and leads downhill."""
+    undecided: Array
+    """It would still change which bounds are active."""
 
 
 class Findings(NamedTuple):
@@ -94,7 +96,7 @@ def polish(
     noise += problem.machine_eps * derivatives.objective_terms
     sliding = relative_size(step, scales) > SHARED.noticeable
     sliding &= dot(derivatives.gradient, step) < -noise
-    return Polish(sharp=sharp, changing=sliding | any_of(undecided))
+    return Polish(sharp, sliding, any_of(undecided))
 
 
 def _is_doubtful(evaluation: Evaluation, findings: Findings, tolerance: Array) -> Array:
@@ -150,15 +152,16 @@ def decide(
     refuted = _refutes(evaluation, record.best, tolerance)
     refuted |= evaluation.rescaled & (check.feasibility > 1)
     kept = certified | ((stall.polishing > 0) & ~refuted)
-    ahead = when(kept, findings.polish, Polish(sharp=kept, changing=kept))
-    counts = ~(ahead.changing | _has_descended(evaluation, state.stall))
+    ahead = when(kept, findings.polish, Polish(kept, kept, kept))
+    changing = ahead.sliding | ahead.undecided
+    counts = ~(changing | _has_descended(evaluation, state.stall))
     polished = jnp.where(refuted, 0, stall.polishing)
     polishing = jnp.where(kept, jnp.maximum(polished + counts, 1), 0)
 
     feasible = usable & certificate.is_nearly_feasible(derivatives, scales, tolerance)
     least_violation = findings.least_violation & ~findings.saddle
     nearly_feasible = feasible | (record.rank[0] <= jnp.sqrt(tolerance))
-    sharp, stalled = certified & ahead.sharp & ~ahead.changing, stall.idle_steps > patience
+    sharp, stalled = certified & ahead.sharp & ~changing, stall.idle_steps > patience
     negligible = certificate.negligible_step(tolerance, derivatives.problem.machine_eps)
     if options.warm_start is not None:
         # Its scales trust no small value, but a small variable must still follow a small change.
@@ -167,15 +170,17 @@ def decide(
         sharp &= follows | (record.steps > 0)
     # The rows have led as far as they can, and f is still not finite.
     lost = evaluation.undefined & (stalled | (check.error <= 1) | (record.steps > 2 * patience))
+    out_of_steps = record.steps - record.first_step >= options.max_steps
     evidence = status.Evidence(
         nonfinite=(stall.retreats > SHARED.most_retreats) | lost,
-        certified=kept,
+        # To run out of steps on the way down is no success, though the slope is slight.
+        certified=kept & ~(out_of_steps & ahead.sliding),
         settled=sharp | (polishing > SHARED.polishing_steps),
         least_violation=least_violation & (record.least_violation < jnp.inf),
         was_infeasible=(record.least_violation < jnp.inf) & ~nearly_feasible,
         diverged=feasible & certificate.has_diverged(derivatives, scales),
         stalled=stalled,
-        out_of_steps=record.steps - record.first_step >= options.max_steps,
+        out_of_steps=out_of_steps,
     )
     record = record._replace(
         status=status.decide(evidence), scales=scales, undefined=evaluation.undefined
@@ -197,7 +202,7 @@ def decide(
     )
     record = record._replace(
         sloping_at=sloping_at,
-        status=status.decide(evidence._replace(certified=kept & ~withdrawn)),
+        status=status.decide(evidence._replace(certified=evidence.certified & ~withdrawn)),
         left_at=jnp.where(restart.wanted, record.best.value, record.left_at),
     )
     stall = stall._replace(

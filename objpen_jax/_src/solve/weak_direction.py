@@ -48,10 +48,10 @@ class WeakDirection(NamedTuple):
         unit: Array,
     ) -> "WeakDirection":
         """From Newton's step. The `system` is scaled so that 1 stands for this `unit` of f."""
-        factor = attempt.factor
+        factor, undamped = attempt.factor, system.undamped(attempt.factor, attempt.delta_w)
 
         def iterate(_: Array, vector: Array) -> Array:
-            vector, _ = system.approximate(factor, (vector, jnp.zeros_like(factor.delta_c)))
+            vector, _ = system.approximate(undamped, (vector, jnp.zeros_like(factor.delta_c)))
             return vector / inf_norm(vector)
 
         vector = attempt.answer.step / inf_norm(attempt.answer.step)
