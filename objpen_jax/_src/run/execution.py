@@ -55,7 +55,8 @@ def solve(program: Program, arrays: Arrays) -> Result:
     quick = program.inner.is_dense and effort.low_effort_pays(
         functions.jaxprs, functions.layout.size
     )
-    options = {"compiler_options": effort.LOW_EFFORT if quick else None}
+    usual = effort.plain_emitters() if program.inner.factorises else None
+    options = {"compiler_options": effort.LOW_EFFORT if quick else usual}
     watched = program.callback is not None or arrays.options.time_limit is not None
     if quick and not watched and arrays.options.max_steps <= _FEW_STEPS:
         return _runner(program, options)(arrays)[0]

@@ -12,6 +12,7 @@ import jax
 
 from objpen_jax._src.base.arrays import is_traced
 from objpen_jax._src.base.jaxprs import equations
+from objpen_jax._src.xla import marking
 
 LOW_EFFORT = {
     "xla_backend_optimization_level": 0,
@@ -34,6 +35,14 @@ def low_effort_pays(jaxprs: Iterable[Any], variables: int) -> bool:
         for jaxpr in jaxprs
         for equation in equations(jaxpr)
     )
+
+
+def plain_emitters() -> dict[str, Any] | None:
+    """Without these options, a large solve takes twice as long to compile on JAX 0.10.
+
+    They slow long loops over arrays, which matters only to a solve that factorises nothing.
+    """
+    return {"xla_cpu_use_fusion_emitters": False} if marking.is_wanted() else None
 
 
 def is_staged() -> bool:
