@@ -19,6 +19,8 @@ from objpen_jax._src.linalg.tasks import Tasks
 
 # A CPU takes a level's tasks in batches of about this many numbers, which its cache holds.
 _BATCH_NUMBERS = 4096
+# OpenBLAS shares a larger triangular solve among threads, and waking them costs more than it does.
+_SOLVED_NUMBERS = 512
 _IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -74,8 +76,7 @@ def factorise(
         old = _copied(work.strips, first * tall, blocks * tall).reshape(identity.shape)
         block = old + from_children(work, *(_slice(each, first, blocks) for each in of_blocks))
         lower, diagonal = _dense(block + _slice(padding, first, blocks)[:, None] * identity, signed)
-        inverse = lax.linalg.triangular_solve(lower, identity, lower=True, left_side=True)
-        new = jnp.where(live, inverse, old).reshape(-1, HEIGHT, width)
+        new = jnp.where(live, _inverse(lower), old).reshape(-1, HEIGHT, width)
         return work._replace(
             strips=_store(work.strips, first * tall, new),
             diagonals=_store(work.diagonals, first, diagonal),
@@ -150,6 +151,15 @@ def _product(left: Array, right: Array) -> Array:
     """left·rightᵀ. The barriers keep XLA from joining its neighbours to it, which is slower."""
     left, right = lax.optimization_barrier((left, right))
     return lax.optimization_barrier(jnp.einsum("bik,bjk->bij", left, right, precision="highest"))
+
+
+def _inverse(lower: Array) -> Array:
+    """Of a stack of triangular matrices, a few rows at a time."""
+    count, width, _ = lower.shape
+    rows = jnp.eye(width, dtype=lower.dtype).reshape(-1, _SOLVED_NUMBERS // width, width)
+    lower = jnp.broadcast_to(lower[:, None], (count, len(rows), width, width))
+    rows = jnp.broadcast_to(rows[None], (count, *rows.shape))
+    return lax.linalg.triangular_solve(lower, rows, lower=True).reshape(count, width, width)
 
 
 def _dense(blocks: Array, signed: bool) -> tuple[Array, Array]:
