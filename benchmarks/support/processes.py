@@ -11,10 +11,7 @@ MOST_SECONDS = 600
 MOST_BYTES = 10e9
 
 
-def _work(core, function, job, answers):
-    # Before JAX starts its threads.
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {core})
+def _work(function, job, answers):
     resource.setrlimit(resource.RLIMIT_DATA, (int(MOST_BYTES),) * 2)
     answers.send(function(*job))
 
@@ -27,7 +24,10 @@ def each(function, jobs):
 
     def run(job):
         core, (ours, theirs) = cores.get(), context.Pipe(duplex=False)
-        process = context.Process(target=_work, args=(core, function, job, theirs))
+        # The process inherits this thread's core, so that no import can start threads elsewhere.
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, {core})
+        process = context.Process(target=_work, args=(function, job, theirs))
         process.start()
         theirs.close()
         try:
