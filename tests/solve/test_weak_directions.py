@@ -71,6 +71,19 @@ def test_a_slope_that_rounding_could_hide_is_no_success():
     assert short.sum() >= 20 and results.success[short].mean() <= 0.25
 
 
+def test_a_level_face_far_from_the_origin_is_a_success_in_float32():
+    random = np.random.default_rng(0)
+    costs = (abs(random.normal(size=(40, 3))) + 0.1) * 10 ** random.uniform(-2, 4, (40, 1))
+
+    def solve(cost, start):
+        excess = lambda x: cost @ (x - 300) - cost[0]  # noqa: E731
+        return op.minimize(excess, start + 300, eq=excess)
+
+    with jax.enable_x64(False):
+        results = jax.vmap(solve)(np.float32(costs), np.float32(random.normal(size=(40, 3))))
+    assert results.success.all()
+
+
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_derivative_is_right_or_nan_and_never_a_silent_zero(mode):
     """In each, both variables equal p. A line of solutions keeps its derivative of least norm."""

@@ -130,9 +130,8 @@ def _follows_floor(solve: LinearSolve, last: Array, evaluation: Evaluation) -> A
     The floor of a valley may slope by less than f can show, and yet steepen further on. Among
     solutions that are truly level the steps come from rounding, and so turn back half the time.
     """
-    step, machine_eps = solve.attempt.answer.step, evaluation.derivatives.problem.machine_eps
-    level = dot(step, solve.system.curvature(step)) < machine_eps * solve.system.curvature_terms(
-        step
-    )
+    step, system = solve.attempt.answer.step, solve.system
+    rounding = evaluation.derivatives.problem.machine_eps * system.curvature_terms(step)
+    level = dot(step, system.curvature(step)) < rounding
     onward = dot(step, finite_or(last / evaluation.scales.variables, 0)) > 0
     return (solve.size > SHARED.noticeable) & level & onward

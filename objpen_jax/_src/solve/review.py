@@ -107,9 +107,9 @@ def _downhill(
     slope = dot(residual, weak.move)
     terms = dot(jnp.abs(derivatives.gradient) + jnp.abs(of_rows), jnp.abs(weak.move))
     # A sum of squares has terms of this size in its gradient, though they cancel.
-    terms += jnp.sqrt(jnp.abs(point.value) * weak.terms)
-    noise = SHARED.rounding_errors * problem.machine_eps * terms
-    real = jnp.maximum(jnp.abs(slope) - noise, 0)
+    of_walls = jnp.sqrt(jnp.abs(point.value) * weak.terms)
+    rounding = SHARED.rounding_errors * problem.machine_eps
+    real = jnp.maximum(jnp.abs(slope) - rounding * (terms + of_walls), 0)
     # Rounding puts x beside the floor of a valley that bends, where the wall lends it curvature.
     lent = SHARED.lent_curvature * problem.machine_eps * weak.terms
     curvature = jnp.maximum(weak.curvature - (0 if weak.is_exact else lent), 0)
@@ -117,8 +117,8 @@ def _downhill(
     widest = scales._replace(variables=widest_scale(problem.box, point.x))
     longest = 1 / relative_size(weak.move, widest)
     length = finite_or(jnp.minimum(real / curvature, longest), 0)
-    # A success is a proof, so a slope that rounding could hide must not matter either.
-    most = jnp.abs(slope) + noise
+    # A slope that the walls' rounding could hide must not matter either. A flat face has no walls.
+    most = jnp.maximum(jnp.abs(slope) - rounding * terms, 0) + rounding * of_walls
     hidden = most * jnp.minimum(most / curvature, jnp.minimum(longest, SHARED.valley_length))
     gain = jnp.maximum(real * length, finite_or(hidden, 0)) / 2
     # However slight a slope is, it is no minimum's if it steepens.
