@@ -1,7 +1,7 @@
 """Constrained optimisation for JAX that compiles, batches and differentiates."""
 
 from objpen_jax import paper, penalties, plot
-from objpen_jax._src.api import released as _released
+from objpen_jax._src import released as _released
 from objpen_jax._src.api.batch import minimize_batch
 from objpen_jax._src.api.least_squares import least_squares
 from objpen_jax._src.api.minimax import minimax

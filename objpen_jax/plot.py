@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from objpen_jax._src.api.minimize_global import GlobalResult
-from objpen_jax._src.api.multistart import MultistartResult
 from objpen_jax._src.api.structure import StructureReport
 from objpen_jax._src.base.arrays import flatten, flatten_members
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
 from objpen_jax._src.penalty.method import PenaltyMethod
 from objpen_jax._src.primal_dual.method import PrimalDual
+from objpen_jax._src.run.optima import MultistartResult
 from objpen_jax._src.run.result import Result, method_code
+from objpen_jax._src.run.searching import GlobalResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,19 +7,18 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from objpen_jax._src.base.arrays import flatten, is_traced
-from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture import cache
 from objpen_jax._src.capture.checks import checked_call
 from objpen_jax._src.capture.functions import Functions, Parameters, read_functions
 from objpen_jax._src.capture.inputs import Layout, read_number, read_start
-from objpen_jax._src.capture.residuals import LOSSES, join_complex, robust, split_complex
+from objpen_jax._src.capture.residuals import LOSSES, robust, split_complex
 from objpen_jax._src.run import execution, program
 from objpen_jax._src.run.auxiliary import split_aux
-from objpen_jax._src.run.covariance import covariance
+from objpen_jax._src.run.covariance import statistics
 from objpen_jax._src.run.result import Result, fields_of, serialisable
 
 
@@ -85,26 +84,16 @@ def least_squares(
     def weighed(*inputs: Any) -> Array:
         return robust(flatten(checked_call(plain, "residuals", *inputs), layout.dtype), loss, width)
 
-    functions, parameters, _ = read_functions(
-        plain if callable(given) else given,
-        ineq,
-        eq,
-        layout,
-        args,
-        kind="squares",
-        source=residuals,
-    )
-    solved = functions, parameters
-    if loss != "linear":
-        solved = read_functions(weighed, ineq, eq, layout, args, kind="squares", source=residuals)[
-            :2
-        ]
+    def read(f: Any) -> tuple[Functions, Parameters]:
+        return read_functions(f, ineq, eq, layout, args, kind="squares", source=residuals)[:2]
+
+    functions, parameters = read(plain if callable(given) else given)
+    solved = (functions, parameters) if loss == "linear" else read(weighed)
     static, arrays = program.prepare(*solved, start, **options)
     result = execution.solve(static, arrays)
-    finish = cache.jitted(_statistics, functions, loss, volatile=functions.volatile)
+    finish = cache.jitted(statistics, functions, loss, volatile=functions.volatile)
     misses, spread = finish(parameters, arrays.limits, result, width)
-    fields = fields_of(result)
-    fields["aux"] = aux_at(result.x, args)
+    fields = fields_of(result) | {"aux": aux_at(result.x, args)}
     return LeastSquaresResult(**fields, fit_residuals=misses, covariance=spread)
 
 
@@ -119,18 +108,3 @@ def _read_f_scale(f_scale: Any, dtype: np.dtype) -> Any:
             "at which a point begins to count as an outlier."
         )
     return np.reshape(width, 1)
-
-
-@solver_arithmetic()
-def _statistics(
-    functions: Functions,
-    loss: str,
-    parameters: Parameters,
-    limits: Array,
-    result: Result,
-    f_scale: Array,
-) -> tuple[Any, Array | None]:
-    x, layout = flatten(result.x, limits.dtype), functions.row_layout(functions.objective)
-    misses = join_complex(layout.restore(functions.evaluate(0, parameters, x, residuals=True)))
-    parameters, limits, result, f_scale = lax.stop_gradient((parameters, limits, result, f_scale))
-    return misses, covariance(functions, parameters, limits, result, loss, f_scale)

@@ -48,10 +48,8 @@ class TwoSided:
 
     def signed(self) -> Any:
         """From the rows' multipliers, one for each entry: above zero at hi, and below at lo."""
-        sides, rows = (
-            self.sides,
-            jnp.append(self.sides.signs.astype(self.rows.dtype) * self.rows, 0),
-        )
+        sides = self.sides
+        rows = jnp.append(self.sides.signs.astype(self.rows.dtype) * self.rows, 0)
         places = np.full((2, sides.layout.size), sides.entries.size)
         places[(sides.signs > 0).astype(int), sides.entries] = np.arange(sides.entries.size)
         both = gather(rows, places[0]) + gather(rows, places[1])

@@ -231,17 +231,15 @@ def read_functions(
     parts = {name: f, ineq_name: read_constraint(ineq, ineq_name), "eq": read_constraint(eq, "eq")}
     leaves, rebuild = arguments.take_apart(arguments.as_tuple(args))
     members = members or [None] * len(leaves)
-    variables = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+    variables = layout.types
 
     def trace_part(name: str, chosen: list[bool], given: list[Any]) -> tuple[Traced, list[Array]]:
         if parts[name] is None:
             return Traced(None, jax.tree.structure(0), ((0,),), (layout.dtype,), None), []
 
         def flat(*inputs: Array) -> Any:
-            x, rest = (
-                layout.tree.unflatten(inputs[: len(variables)]),
-                iter(inputs[len(variables) :]),
-            )
+            x = layout.tree.unflatten(inputs[: len(variables)])
+            rest = iter(inputs[len(variables) :])
             filled = (
                 next(rest) if flag else leaf for leaf, flag in zip(leaves, chosen, strict=True)
             )

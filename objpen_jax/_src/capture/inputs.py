@@ -40,6 +40,10 @@ class Layout:
     def dtype(self) -> np.dtype:
         return np.result_type(*self.dtypes)
 
+    @property
+    def types(self) -> list[jax.ShapeDtypeStruct]:
+        return list(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
+
     def leaves(self, flat: Array) -> list[Array]:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes], dtype=int).tolist()
         return [
@@ -115,7 +119,7 @@ def read_bounds(bounds: Any, layout: Layout) -> Any:
         return np.zeros((0, layout.size), layout.dtype)
     _check_bounds_form(bounds, layout)
     numpy = jnp if is_traced(bounds) else np
-    template = layout.tree.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+    template = layout.tree.unflatten(layout.types)
     lower = _read_side(bounds[0], template, -np.inf, "the lower bound in bounds")
     upper = _read_side(bounds[1], template, np.inf, "the upper bound in bounds")
     if numpy is np:
@@ -143,7 +147,7 @@ def _check_bounds_form(bounds: Any, layout: Layout) -> None:
 
 def read_side(side: Any, layout: Layout, missing: float, name: str, like: str) -> Any:
     """One flat array of limits for something that lies as `layout`, and is called `like`."""
-    template = layout.tree.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+    template = layout.tree.unflatten(layout.types)
     try:
         leaves = _read_side(side, template, missing, name)
     except ValueError:

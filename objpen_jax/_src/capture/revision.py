@@ -16,8 +16,8 @@ from objpen_jax._src.capture.tracing import Traced
 def with_variables(functions: Functions, count: int, tuning: Any) -> Functions:
     """With a further leaf of x, and an entry of such types in `Parameters.tuning`."""
     old, leaf = functions.layout, jax.ShapeDtypeStruct((count,), functions.layout.dtype)
-    leaves = [*map(jax.ShapeDtypeStruct, old.shapes, old.dtypes), leaf]
-    return replace(functions, layout=Layout.of(leaves), added=(*functions.added, (leaf, tuning)))
+    layout = Layout.of([*old.types, leaf])
+    return replace(functions, layout=layout, added=(*functions.added, (leaf, tuning)))
 
 
 def retraced(

@@ -113,10 +113,8 @@ def tangent(
         right = [poisoned(part, found.settled) for part in right]
 
     own = problem.objective.curvature(x, jnp.ones((), x.dtype), stencil)
-    row_curvature, linear = (
-        problem.rows.curvature(x, multipliers, stencil),
-        problem.rows.linearise(x),
-    )
+    row_curvature = problem.rows.curvature(x, multipliers, stencil)
+    linear = problem.rows.linearise(x)
     bound_delta_c = level * inverse_bounds * inverse_bounds
 
     def apply(step: Array, rows: Array, bounds: Array) -> Triple:

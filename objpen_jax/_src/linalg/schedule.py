@@ -95,10 +95,8 @@ class Schedule:
     def updates(self) -> Tasks:
         """Number i, j loses the product of i, k and j, k over pivot k: where those four lie."""
         (rows, columns), (left, right) = self.off_diagonal, self._pairs
-        targets, pivots = (
-            np.searchsorted(self._keys, self._key(rows[left], rows[right])),
-            columns[left],
-        )
+        targets = np.searchsorted(self._keys, self._key(rows[left], rows[right]))
+        pivots = columns[left]
         return Tasks.sorted(
             self.tree.heights[pivots], targets, self.size + left, self.size + right, pivots
         )

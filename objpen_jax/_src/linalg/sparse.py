@@ -33,11 +33,9 @@ class Plan:
         dense_rows: np.ndarray,
         most_bytes: float,
     ) -> None:
-        (rows, variables), self.hessian, self.jacobian = (
-            jacobian.shape,
-            hessian.tocoo(),
-            jacobian.tocoo(),
-        )
+        rows, variables = jacobian.shape
+        self.hessian = hessian.tocoo()
+        self.jacobian = jacobian.tocoo()
         sparse_rows = np.delete(np.arange(rows), dense_rows)
         coupling = jacobian[sparse_rows]
         # Each such row is a clique. Even forming those can take too much.

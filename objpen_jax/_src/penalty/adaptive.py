@@ -181,11 +181,9 @@ class Adaptive:
         self, plan: Plan, evaluation: Evaluation, inner: InnerSolver, options: Options, state: State
     ) -> State:
         """Shift each row to have its planned λ at zero."""
-        derivatives, scales, distance = (
-            evaluation.derivatives,
-            evaluation.scales,
-            state.iterate.distance,
-        )
+        derivatives = evaluation.derivatives
+        scales = evaluation.scales
+        distance = state.iterate.distance
         problem, box = derivatives.problem, derivatives.problem.box
         depth, fresh = derivatives.value - plan.bracket.target, jnp.isnan(plan.factor)
         sigma = jnp.where(fresh, plan.weight / scales.objective, 2 * plan.factor**2 * depth)

@@ -72,11 +72,9 @@ class Published:
         """Steps 3 and 4."""
         derivatives, algorithm = evaluation.derivatives, self.algorithm
         (first_eps, eta, _), eps, target = options.constants, state.level.eps, state.bracket.target
-        value, rows, machine_eps = (
-            derivatives.value,
-            derivatives.rows,
-            derivatives.problem.machine_eps,
-        )
+        value = derivatives.value
+        rows = derivatives.rows
+        machine_eps = derivatives.problem.machine_eps
         floor, minimised = machine_eps**_FLOOR_POWER, state.outcome.minimised
 
         reached, size = self._is_zero(evaluation, options, state), jnp.maximum(jnp.abs(target), 1)

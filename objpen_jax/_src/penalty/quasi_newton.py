@@ -112,11 +112,9 @@ class QuasiNewtonStep:
         )
 
     def estimates(self) -> Estimates:
-        scales, slopes, machine_eps = (
-            self.evaluation.scales,
-            self.slopes,
-            self.G.problem.machine_eps,
-        )
+        scales = self.evaluation.scales
+        slopes = self.slopes
+        machine_eps = self.G.problem.machine_eps
         inverse = jnp.where(slopes.sigma > 0, 1 / slopes.sigma, 0)
         # A p' may be too small for its reciprocal, which the solution's derivative takes.
         felt = jnp.abs(slopes.rows) * scales.rows > machine_eps**2 * self.unit
@@ -139,10 +137,8 @@ class QuasiNewtonStep:
         derivatives, scales = self.evaluation.derivatives, self.evaluation.scales
         state, box = self.state, self.G.problem.box
         found = self._search(moving)
-        move, size = (
-            found.best.x - derivatives.x,
-            relative_size(found.best.x - derivatives.x, scales),
-        )
+        move = found.best.x - derivatives.x
+        size = relative_size(move, scales)
         moved = size > 0
         curvature = jnp.abs(found.best.objective_gradient - derivatives.gradient) / size
 

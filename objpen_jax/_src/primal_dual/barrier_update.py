@@ -109,11 +109,9 @@ def adaptive_mu(mu: Array, mean: Array, owed: Array, unit: Array, length: Array)
 def _next_mu(
     evaluation: Evaluation, parameters: Parameters, state: State, tolerance: Array
 ) -> Array:
-    derivatives, iterate, restoration = (
-        evaluation.derivatives,
-        state.iterate,
-        parameters.restoration,
-    )
+    derivatives = evaluation.derivatives
+    iterate = state.iterate
+    restoration = parameters.restoration
     problem, scales = derivatives.problem, restoration.scales(evaluation.scales)
     unit, z, count = scales.objective, iterate.bound_multipliers, _pairs(problem)
     mean = total(z * iterate.distance, iterate.multipliers * iterate.slack) / count

@@ -230,11 +230,9 @@ class SparseLinearisation(Linearisation):
     def system(
         self, weight: Array, multipliers: Array, scales: Scales, left: Array | None = None
     ) -> System:
-        product, scale, plan = (
-            self.hessian_map(weight, multipliers, scales, left),
-            scales.variables,
-            self.plan,
-        )
+        product = self.hessian_map(weight, multipliers, scales, left)
+        scale = scales.variables
+        plan = self.plan
         probe = scale * self._probe
         hessian, probed = self.by_curvature.entries(
             product, product, probe, self.problem.vectorises

@@ -63,10 +63,8 @@ class Reach(NamedTuple):
     @classmethod
     def guessed(cls, box: Box, start: Array, rows: int, warm: Array) -> "Reach":
         """In an earlier solution, a small value is no hint of a unit."""
-        variables, zero = (
-            jnp.where(warm, jnp.inf, hinted_scale(box.clip(start))),
-            jnp.zeros((), start.dtype),
-        )
+        variables = jnp.where(warm, jnp.inf, hinted_scale(box.clip(start)))
+        zero = jnp.zeros((), start.dtype)
         return cls(variables, zero, jnp.zeros(rows, start.dtype))
 
     def scale(self, box: Box, x: Array, machine_eps: float) -> Array:

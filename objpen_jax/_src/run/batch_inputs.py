@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from objpen_jax._src.base.arrays import is_array
+from objpen_jax._src.base.arrays import is_array, is_traced
 from objpen_jax._src.capture.arguments import as_tuple, take_apart
-from objpen_jax._src.capture.inputs import read_start
+from objpen_jax._src.capture.inputs import Layout, read_bounds, read_start
 
 
 def one_member(leaf: Array) -> jax.ShapeDtypeStruct:
@@ -25,6 +25,24 @@ def read_starts(starts: Any) -> Any:
             "Pass jnp.stack(starts) for the first, or a tuple for the second."
         )
     return read_start(starts, "starts")
+
+
+def latin_hypercube(count: int, key: Array | None, bounds: Any) -> Any:
+    advice = "With a count as starts, pass a count above zero, key= and finite bounds=(lo, hi)."
+    if count < 1 or key is None or not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(advice)
+    if any(side is None for side in jax.tree.leaves(bounds, is_leaf=lambda side: side is None)):
+        raise ValueError(f"bounds has None. {advice}")
+    layouts = (Layout.of(read_start(side, "bounds")) for side in bounds)
+    layout = max(layouts, key=lambda layout: (layout.size, layout.tree.num_nodes, layout.shapes))
+    limits = read_bounds(bounds, layout)
+    if not is_traced(limits) and not np.isfinite(limits).all():
+        raise ValueError(f"bounds are not all finite. {advice}")
+    order_key, place_key = jax.random.split(key)
+    cells = jnp.broadcast_to(jnp.arange(count, dtype=layout.dtype)[:, None], (count, layout.size))
+    cells = jax.random.permutation(order_key, cells, independent=True)
+    fractions = (cells + jax.random.uniform(place_key, cells.shape, layout.dtype)) / count
+    return jax.vmap(layout.restore)(limits[:1] + fractions * (limits[1:] - limits[:1]))
 
 
 def leaf_axes(args: Any, args_axes: Any, count: int) -> list[int | None]:

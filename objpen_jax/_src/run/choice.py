@@ -33,13 +33,12 @@ _DENSE_ENTRY, _DENSE_PRODUCT, _SPARSE_ENTRY = 20, 0.05, 60
 
 def read_method(method: object, inner: InnerSolver) -> Method:
     """With `LBFGS` the penalty method minimises G by L-BFGS itself, and solves no linear system."""
-    if not isinstance(method, PenaltyMethod):
-        if not isinstance(method, str) or method not in _METHODS:
-            raise ValueError(f"method must be 'primal-dual' or 'penalty', not {method!r}.")
-        method = _METHODS[method]
-    if not isinstance(method, PenaltyMethod):
-        return PrimalDual()
-    return PenaltyMethod(method.levels, _PENALTY_STEPS.get(type(inner), NewtonStep))
+    chosen = _METHODS.get(method) if isinstance(method, str) else method
+    if isinstance(chosen, PrimalDual):
+        return chosen
+    if not isinstance(chosen, PenaltyMethod):
+        raise ValueError(f"method must be 'primal-dual' or 'penalty', not {method!r}.")
+    return PenaltyMethod(chosen.levels, _PENALTY_STEPS.get(type(inner), NewtonStep))
 
 
 def choose_inner(

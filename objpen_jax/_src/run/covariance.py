@@ -1,12 +1,15 @@
-"""The covariance of a fit."""
+"""What a fit reports besides its solution: its residuals and its covariance."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from objpen_jax._src.base.arrays import finite_or, flatten, moderate_or
+from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture.functions import Functions, Parameters
-from objpen_jax._src.capture.residuals import robust
+from objpen_jax._src.capture.residuals import join_complex, robust
 from objpen_jax._src.linalg.columns import matrix_of
 from objpen_jax._src.linalg.square_root import DEPENDENT
 from objpen_jax._src.run import conversion
@@ -17,7 +20,22 @@ from objpen_jax._src.transforms.between import Between
 _MOST_ENTRIES, _MOST_PRODUCTS = 2e7, 3e9
 
 
-def covariance(
+@solver_arithmetic()
+def statistics(
+    functions: Functions,
+    loss: str,
+    parameters: Parameters,
+    limits: Array,
+    result: Result,
+    f_scale: Array,
+) -> tuple[Any, Array | None]:
+    x, layout = flatten(result.x, limits.dtype), functions.row_layout(functions.objective)
+    misses = join_complex(layout.restore(functions.evaluate(0, parameters, x, residuals=True)))
+    parameters, limits, result, f_scale = lax.stop_gradient((parameters, limits, result, f_scale))
+    return misses, _covariance(functions, parameters, limits, result, loss, f_scale)
+
+
+def _covariance(
     functions: Functions,
     parameters: Parameters,
     limits: Array,

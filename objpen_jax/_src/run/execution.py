@@ -73,11 +73,9 @@ def _runner(program: Program, options: dict[str, Any]) -> Callable[[Arrays], Any
 
 def _in_slices(program: Program, arrays: Arrays, options: dict[str, Any]) -> Result:
     """Each slice resumes from the checkpoint of the one before."""
-    layout, limit, callback = (
-        program.model.written.layout,
-        arrays.options.time_limit,
-        program.callback,
-    )
+    layout = program.model.written.layout
+    limit = arrays.options.time_limit
+    callback = program.callback
     whole = dataclasses.replace(
         program, callback=None, memory_size=program.inner.memory_size(program.functions.layout.size)
     )

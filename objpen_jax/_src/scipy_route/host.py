@@ -115,10 +115,8 @@ class _OnHost(Function):
         name = self.name
 
         def answer(number: Any, *bits: Any) -> np.ndarray:
-            session, arrays = (
-                _sessions[int(number)],
-                [np.array(each).ravel().view(float) for each in bits],
-            )
+            session = _sessions[int(number)]
+            arrays = [np.array(each).ravel().view(float) for each in bits]
             values = session.ask(lambda: getattr(getattr(session, name), method)(*arrays))
             values = np.full(shape, np.nan) if values is None else values
             return np.ascontiguousarray(values).ravel().view(np.uint32).reshape(*shape, 2)

@@ -128,10 +128,8 @@ def _improved(
     # Without a constraint qualification the multipliers keep growing, and lag by a factor.
     touching = box.present & (distance <= jnp.sqrt(tolerance) * scales.variables[None])
     free = jnp.where(box.total(touching), 0, scales.variables) / scales.objective
-    wanted, offered = (
-        free * (box.transposed(estimate.bound_multipliers) - gradient),
-        free * estimate.row_gradient,
-    )
+    wanted = free * (box.transposed(estimate.bound_multipliers) - gradient)
+    offered = free * estimate.row_gradient
     factor = dot(wanted, offered) / dot(offered, offered)
     fits = inf_norm(wanted - factor * offered) < inf_norm(wanted - offered) / SHARED.decisive
     factor = jnp.where(fits & (factor > 0), factor, 1)

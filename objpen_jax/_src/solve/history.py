@@ -29,10 +29,8 @@ class History(NamedTuple):
 
 def blank(x: Any, numpy: Any = jnp) -> History:
     column = numpy.full(CAPACITY, jnp.nan, x.dtype)
-    steps, points = (
-        numpy.zeros(CAPACITY, jnp.int32),
-        numpy.full((CAPACITY, x.size), jnp.nan, x.dtype),
-    )
+    steps = numpy.zeros(CAPACITY, jnp.int32)
+    points = numpy.full((CAPACITY, x.size), jnp.nan, x.dtype)
     numbers = dict.fromkeys(("M", "a", "b", "eps", "f", "violation"), column)
     return History(**numbers, steps=steps, x=points)
 

@@ -36,10 +36,8 @@ def gather(equation: Any, operands: Operands, values: ValueOf) -> list[Reach]:
     if indices is None:
         # An index that is traced may pick anything along its axes.
         reach, numbers = pool(reach, shape, dimensions.start_index_map)
-        numbers, indices = (
-            np.broadcast_to(numbers, shape),
-            np.zeros(equation.invars[1].aval.shape, np.int32),
-        )
+        numbers = np.broadcast_to(numbers, shape)
+        indices = np.zeros(equation.invars[1].aval.shape, np.int32)
     how = dimensions, parameters["slice_sizes"]
     return [take(reach, _gathered(numbers, indices, parameters["mode"], *how))]
 
@@ -117,10 +115,8 @@ def sparse_product(equation: Any, operands: Operands, values: ValueOf) -> list[R
     if indices is None or not simple:
         return dense(equation, operands, values)
     inner, outer = indices[:, summed[0][0]], indices[:, 1 - summed[0][0]]
-    (wanted,), sources = (
-        shapes_of(equation.outvars),
-        np.moveaxis(numbered(shapes[2]), summed[1][0], 0),
-    )
+    (wanted,) = shapes_of(equation.outvars)
+    sources = np.moveaxis(numbered(shapes[2]), summed[1][0], 0)
     # An index beyond the shape marks an unused entry, and a negative one counts from the end.
     used = np.flatnonzero((inner < len(sources)) & (outer < wanted[0]))
     sources, targets = sources[inner[used]], numbered(wanted)[outer[used]]

@@ -95,10 +95,8 @@ class Bound(NamedTuple):
         model = self.model
         if not model.lifting:
             return model.functions.bind(self.parameters, self.limits, exact=False)
-        parameters, limits = (
-            self.parameters._replace(tuning=tuning),
-            model.limits(self.limits, tuning),
-        )
+        parameters = self.parameters._replace(tuning=tuning)
+        limits = model.limits(self.limits, tuning)
         return model.functions.bind(parameters, limits, exact=False)._replace(
             written=self._written, resolution=model.lifting[-1].resolution(tuning[-1])
         )
