@@ -58,7 +58,7 @@ def applications(records):
         for each in records
         if not each["ours"]["solved"] or each["ours"]["seconds"] > each["IPOPT"]["seconds"]
     ]
-    sets = {"applications": own, "large CUTEst": others, "both": records}
+    sets = {"applications": own, "large CUTEst": others}
     header = (
         "set",
         "solved, ours / IPOPT",
@@ -248,10 +248,12 @@ def search(records):
         hits = sum(reached(each, each[field]) for each in chosen)
         return f"{hits} of {sum(len(each[field]) for each in chosen)}"
 
-    def times(chosen):
+    def summary(name, chosen):
+        warm, first = (np.median([each[key] for each in chosen]) for key in ("seconds", "first_call"))
         return (
-            f"{np.median([each[field] for each in chosen]):.2g}"
-            for field in ("seconds", "first_call")
+            f"On {name} we reach it in {counts(chosen, 'values')} runs, and multistart in "
+            f"{counts(chosen, 'multistart')}. The median run takes {warm:.2g} s, and the first "
+            f"call {first:.2g} s."
         )
 
     easy, hard = (
@@ -270,46 +272,24 @@ def search(records):
                 )
             ),
             counts([each], "values"),
-            *times([each]),
         )
         for each in hard
     ]
-    rows += [
-        (
-            name,
-            "",
-            "",
-            f"reaches {counts(chosen, 'multistart')}",
-            counts(chosen, "values"),
-            *times(chosen),
-        )
-        for name, chosen in (("all of those", hard), ("CEC 2006", easy))
-        if chosen
-    ]
-    header = (
-        "problem",
-        "best known",
-        "our median",
-        "multistart's median",
-        "we reach",
-        "warm s",
-        "first call s",
-    )
-    return {"search": table(header, rows)}
+    sets = ("these", hard), ("CEC 2006", easy)
+    header = "problem", "best known", "our median", "multistart's median", "we reach"
+    lines = [summary(name, chosen) for name, chosen in sets if chosen]
+    return {"search": "\n".join([table(header, rows), "", *lines])}
 
 
 def evolution(records):
     rows = [
         (
             each["name"],
-            *(
-                f"{value:.6g}".replace("inf", "∞")
-                for value in (each["best"], *each["medians"].values())
-            ),
+            *(f"{value:.6g}".replace("inf", "∞") for value in each["medians"].values()),
         )
         for each in records
     ]
-    header = "problem", "best known", *records[0]["medians"]
+    header = "problem", *records[0]["medians"]
     runs = "Runs for each problem: {} of ours, and {} of each peer.".format(*records[0]["keys"])
     return {"evolution": f"{table(header, rows)}\n\n{runs}"}
 

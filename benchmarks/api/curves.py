@@ -25,7 +25,7 @@ TIGHT = {"xtol": 1e-12, "ftol": 1e-12, "gtol": 1e-12}
 def ours(model, inputs, double):
     def fit(t, data, start):
         found = op.least_squares(lambda p: model(p, t, jnp) - data, start)
-        return found.x, found.success, found.steps
+        return found.x, found.success
 
     with jax.enable_x64(double):
         return jax.device_get(jax.jit(jax.vmap(fit), compiler_options=QUICK_COMPILE)(*inputs))
@@ -51,7 +51,7 @@ def run_family(name):
     costs = {method: [theirs(model, *fit, method) for fit in fits] for method in ("lm", "trf")}
     record = {}
     for bits in 64, 32:
-        points, success, steps = ours(model, inputs, bits == 64)
+        points, success = ours(model, inputs, bits == 64)
         cost, short = np.full(COUNT, np.inf), 0
         for index in np.flatnonzero(success):
             # The data as that precision holds them.
@@ -59,24 +59,21 @@ def run_family(name):
             x = np.float64(points[index])
             cost[index] = np.sum((model(x, t, np) - data) ** 2) / 2
             short += cost[index] > (1 + SHORT) * theirs(model, t, data, x, "lm")
-        record[bits] = {
-            "success": int(success.sum()),
-            "short": int(short),
-            "steps": np.median(steps),
-        }
+        record[bits] = {"success": int(success.sum()), "short": int(short)}
         costs.setdefault("ours", cost)
     least = (1 + LEAST) * np.nanmin(list(costs.values()), axis=0)
     reached = [int(np.sum(costs[solver] <= least)) for solver in ("ours", "lm", "trf")]
-    short = f"{record[64]['short']} / {record[32]['short']}"
-    return name, *reached, f"{record[64]['steps']:.0f}", record[32]["success"], short
+    counts = record[32]["success"], record[64]["short"], record[32]["short"]
+    return name, *reached, *counts
 
 
 def summary(rows):
-    header = f"family, {COUNT} fits", "ours", "`lm`", "`trf`", "our median steps"
-    return results.table((*header, "successes in float32", "short, float64 / 32"), rows)
+    header = "fits", "ours", "`lm`", "`trf`", "successes in float32", "short", "short in float32"
+    totals = COUNT * len(rows), *np.sum([row[1:] for row in rows], axis=0)
+    return results.table(header, [[f"{each:,}" for each in totals]])
 
 
 if __name__ == "__main__":
     found = processes.each(run_family, [(name,) for name in curves.FAMILIES])
-    print(summary(found))
+    print(*found, summary(found), sep="\n")
     results.save("curves", found)

@@ -32,36 +32,31 @@ def measure(name):
         return {
             "steps": int(result.steps),
             "solved": problem.is_solved(result.success, *problem.measure(x), *ACCURACY[bits]),
-            "status": op.Status(int(result.status)).name,
         }
 
     runs = {method: [run(method, bits) for bits in ACCURACY] for method in METHODS}
     print(name, runs, flush=True)
-    return {"name": name, "variables": problem.start.size, **runs}
+    return {"name": name, **runs}
 
 
 def summary(records):
-    def cell(run):
-        return f"{run['steps']}" + ("" if run["solved"] else f" (unsolved: {run['status']})")
-
-    def ratio(method):
-        pairs = (record[method] for record in records)
-        solved = [
-            [run["steps"] for run in pair] for pair in pairs if all(r["solved"] for r in pair)
-        ]
-        return f"{np.exp(np.mean(np.diff(np.log(solved)))):.2f}"
-
-    rows = [
-        (
-            record["name"],
-            f"{record['variables']:,}",
-            *(" / ".join(map(cell, record[method])) for method in METHODS),
+    def row(method):
+        steps, solved = (
+            np.array([[run[field] for run in record[method]] for record in records])
+            for field in ("steps", "solved")
         )
-        for record in records
-    ]
-    rows.append(("float32 over float64, geometric mean", "", *map(ratio, METHODS)))
-    header = "problem", "variables", *(f"{method}, float64 / float32" for method in METHODS)
-    return results.table(header, rows)
+        ratios = steps[:, 0] / [record[METHODS[0]][0]["steps"] for record in records]
+        slowest = steps[:, 0].argmax()
+        return (
+            method,
+            "{} / {}".format(*solved.sum(axis=0)),
+            "{:.0f} / {:.0f}".format(*np.median(steps, axis=0)),
+            f"{steps[slowest, 0]} on {records[slowest]['name']}",
+            f"{np.median(ratios):.1f} / {ratios.max():.0f}",
+        )
+
+    header = "method", f"solved of {len(records)}", "median steps", "most steps"
+    return results.table((*header, "over the default's, median / most"), map(row, METHODS))
 
 
 if __name__ == "__main__":
