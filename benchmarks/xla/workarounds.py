@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import objpen_jax as op
-from benchmarks.problems import multimodal
 from benchmarks.problems.small import PROBLEMS
 from benchmarks.solve import control
 from benchmarks.support import processes
@@ -76,7 +75,6 @@ BENCHMARKS = {
     "HS113": lambda: small_batch("HS113"),
     "a QP": quadratic_batch,
     "a grid": lambda: one_solve(power.problem("case118_ieee"))[1],
-    "discs": lambda: one_solve(multimodal.keywords("radii:26"))[1],
     "the car": lambda: car_batch(control.plan),
 }
 
@@ -101,7 +99,6 @@ WORKAROUNDS = {
     ),
     "unrolled updates": ("a grid", [(serial, "_UNROLL", 1)]),
     "merged reductions": ("compiling a car", [(reductions, "merged", lambda jaxpr: jaxpr)]),
-    "short sums": ("discs", [(reductions, "_FEW_TERMS", 0)]),
     "once": ("HS113", [(module, "once", lambda values: values) for module in USERS_OF_ONCE]),
     "trigonometry": ("the car", [(trigonometry, "FUNCTIONS", {})]),
     "fused products": ("HS113", [(kernels, "SMALL_MATRIX", 0)]),

@@ -62,18 +62,6 @@ def test_effects_keep_their_order():
     assert seen == [SIZE * (1 - SIZE), SIZE, 7]
 
 
-@pytest.mark.parametrize(("shape", "axis"), [((3000, 2), 1), ((4, 9, 300), 0)])
-def test_many_short_sums_become_additions_and_long_ones_stay(shape, axis):
-    def both(x):
-        return x.sum(axis), x.sum(axis - 1)
-
-    x = np.random.default_rng(0).normal(size=shape)
-    function = merged(both, x)
-    for ours, expected in zip(function(x), both(x), strict=True):
-        close(ours, expected, 1e-12)
-    assert count_of("reduce_sum", function, x) == 1
-
-
 def random_program(seed):
     """Arithmetic, reductions, loops and library calls, each on the results of earlier ones."""
     matrix = np.random.default_rng(seed).normal(size=(SIZE, SIZE)) / SIZE

@@ -3,10 +3,9 @@
 An iteration has some sixty reductions, and XLA makes kernels of its own for each. Here those that
 have one shape and do not depend on each other become a single `lax.reduce` of several arrays, so
 the solver can still write each where it is needed. Without this the car's first call takes
-3.9 (1.1) times as long. Sums of a few terms are the opposite case, and become additions.
+3.9 (1.1) times as long.
 """
 
-import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -17,16 +16,12 @@ from jax.extend.core import jaxpr_as_fun
 
 from objpen_jax._src.base import rewriting
 from objpen_jax._src.xla.kernels import WINDOW
-from objpen_jax._src.xla.marking import LARGEST_REDUCTION
-
-# Enough for the coordinates of a point or a quaternion.
-_FEW_TERMS = 4
 
 
 def merged(jaxpr: Any) -> Any:
-    """A jaxpr with its reductions merged or written out, in its loops and calls too."""
+    """A jaxpr with its reductions merged, in its loops and calls too."""
     live = rewriting.without_dead_code(jaxpr).eqns
-    equations = [_written_out(rewriting.with_bodies(equation, merged)) for equation in live]
+    equations = [rewriting.with_bodies(equation, merged) for equation in live]
     kinds = _kinds(equations)
     if any(kinds):
         equations = [
@@ -36,26 +31,6 @@ def merged(jaxpr: Any) -> Any:
             for group in rewriting.in_groups(equations, kinds)
         ]
     return rewriting.with_equations(jaxpr, equations)
-
-
-def _written_out(equation: Any) -> Any:
-    """Many sums of a few terms each, such as squared distances, as additions.
-
-    XLA would hand them to a library, which is slow along so short an axis. Without this, packing
-    26 discs takes 1.3 (1.2) times as long.
-    """
-    if equation.primitive.name != "reduce_sum" or len(equation.params["axes"]) != 1:
-        return equation
-    (axis,), operand = equation.params["axes"], equation.invars[0].aval
-    many_short = operand.size > LARGEST_REDUCTION and operand.shape[axis] <= _FEW_TERMS
-    # A sharded axis cannot be unstacked, and the sum's own sharding would have to be kept.
-    if not many_short or any(operand.sharding.spec):
-        return equation
-
-    def add(values: Array) -> Array:
-        return functools.reduce(lax.add, jnp.unstack(values, axis=axis))
-
-    return rewriting.as_equation(add, equation.invars, equation.outvars)
 
 
 def _kinds(equations: list[Any]) -> list[Hashable]:
