@@ -249,7 +249,8 @@ def search(records):
         return f"{hits} of {sum(len(each[field]) for each in chosen)}"
 
     def summary(name, chosen):
-        warm, first = (np.median([each[key] for each in chosen]) for key in ("seconds", "first_call"))
+        warm = np.median([each["seconds"] for each in chosen])
+        first = np.median([each["first_call"] for each in chosen])
         return (
             f"On {name} we reach it in {counts(chosen, 'values')} runs, and multistart in "
             f"{counts(chosen, 'multistart')}. The median run takes {warm:.2g} s, and the first "

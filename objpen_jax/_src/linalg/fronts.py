@@ -123,7 +123,7 @@ class Fronts:
 
     def _in_border(self, front: np.ndarray, row: np.ndarray) -> np.ndarray:
         """The place in `borders`, or -1."""
-        keys = np.append(self.owners[:, None] * (self.size + 1) + self.borders, 2**62)
+        keys = np.append(self.owners[:, None] * (self.size + 1) + self.borders, [2**62])
         order, wanted = np.argsort(keys), front * (self.size + 1) + row
         found = order[np.searchsorted(keys, wanted, sorter=order)]
         return np.where(keys[found] == wanted, found, -1)

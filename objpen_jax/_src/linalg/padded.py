@@ -33,7 +33,7 @@ class Padding:
         numbers = scipy.sparse.csr_array((np.arange(rows.size), (rows, columns)), shape=shape)
         lengths = np.diff(numbers.indptr)
         # The length that takes the least room in all.
-        ranked = np.append(np.sort(lengths)[::-1], 0)
+        ranked = np.append(np.sort(lengths)[::-1], [0])
         longest = ranked[np.argmin(ranked * shape[0] + np.arange(ranked.size) * shape[1])]
         long = np.flatnonzero(lengths > longest)
         groups = _groups(np.flatnonzero(lengths <= longest), lengths)
@@ -41,8 +41,8 @@ class Padding:
         for group in groups:
             places = np.arange(lengths[group].max(initial=0))[:, None]
             entries = np.where(places < lengths[group], numbers.indptr[group] + places, rows.size)
-            sources.append(np.append(numbers.data, rows.size)[entries])
-            targets.append(np.append(numbers.indices, 0)[entries])
+            sources.append(np.append(numbers.data, [rows.size])[entries])
+            targets.append(np.append(numbers.indices, [0])[entries])
         long_sources = np.full((long.size, shape[1]), rows.size)
         for full, row in zip(long_sources, long, strict=True):
             own = slice(*numbers.indptr[row : row + 2])

@@ -45,7 +45,7 @@ class Holdings:
 def take(reach: Reach, rows: np.ndarray) -> Reach:
     """The given rows, where -1 stands for an empty one."""
     rows = np.ravel(rows)
-    counts = np.append(np.diff(reach.indptr), 0)[rows]
+    counts = np.append(np.diff(reach.indptr), [0])[rows]
     ends = np.cumsum(counts, dtype=np.int64)
     total = int(ends[-1]) if rows.size else 0
     if total > MOST_ENTRIES:
