@@ -118,3 +118,15 @@ def test_a_stored_stopped_solve_goes_on_to_the_answer(method):
     )
     assert result.success and jax.tree.structure(result) == jax.tree.structure(earlier)
     close(result.x, X11)
+
+
+def test_a_stored_search_and_a_stored_fit_open_whole():
+    search, fit = pickle.loads((HERE / "search_and_fit_v3.pickle").read_bytes()).values()
+    for result in search, fit:
+        assert set(vars(result)) == {field.name for field in dataclasses.fields(result)}
+    # The search was of (x² − 1)² + x/2, and the fit of a straight line.
+    close(search.optima.x, np.sort(np.roots([4, 0, -4, 0.5]))[::2])
+    times = np.arange(5.0)
+    line, covariance = np.polyfit(times, [1, 3.1, 4.9, 7.2, 8.8], 1, cov=True)
+    close(fit.x, line[::-1])
+    close(fit.covariance, covariance[::-1, ::-1])
