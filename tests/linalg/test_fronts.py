@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from jax.extend.core import Literal, jaxprs_in_params
 from scipy.sparse.linalg import spsolve
@@ -67,7 +68,7 @@ def test_irregular_patterns_in_several_pieces(seed, monkeypatch):
     random = np.random.default_rng(seed)
     sizes = [[300, 90, 40, 3], [25], [23] * 9 + [150]][seed]
     parts = [random.normal(size=(n, n)) * (random.random((n, n)) < 120 / n**1.6) for n in sizes]
-    root = scipy.sparse.csr_array(scipy.sparse.block_diag(parts).toarray())
+    root = scipy.sparse.csr_array(scipy.linalg.block_diag(*parts))
     (found,), expected = solutions(root @ root.T, root[::9], [1.0])
     close(found, expected)
 

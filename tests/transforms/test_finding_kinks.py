@@ -110,4 +110,5 @@ ROUGH = {
 def test_what_cannot_be_lifted_is_named_with_its_line(name):
     found = summed(ROUGH[name])
     assert found.roughness == f"{name} ({__file__}:{ROUGH[name].__code__.co_firstlineno})"
-    assert not found.transforms
+    # JAX 0.12's `interp` first clips x at the table's two ends, which are kinks like any other.
+    assert found.lifted in ({}, {"interp": 8})
