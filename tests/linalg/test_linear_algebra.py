@@ -66,6 +66,17 @@ def test_stiff_rows_are_solved_and_soft_ones_show_the_negative_curvature(build, 
     assert not np.isfinite(solve(np.full(len(jacobian), 1e6)).step).all()
 
 
+@pytest.mark.parametrize("least", [-1e-4, 1e-4])
+def test_products_alone_find_a_faint_negative_eigenvalue(least):
+    size = 300
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+    hessian = basis @ np.diag(np.r_[least, np.geomspace(1e-4, 1, size - 1)]) @ basis.T
+    system = krylov(hessian, np.zeros((1, size)))
+    factor = system.factor(jnp.zeros(size), jnp.ones(1))
+    vector, curvature = system.negative_curvature(factor, jnp.zeros(()), jnp.ones(size, bool))
+    assert (curvature < 0) == (vector @ hessian @ vector < 0) == (least < 0)
+
+
 @pytest.mark.parametrize("build", [dense, sparse, krylov])
 def test_exact_rows_that_repeat_each_other(build):
     random = np.random.default_rng(1)

@@ -22,8 +22,6 @@ _MOST_ITERATIONS = 400
 _CHEAP_ITERATIONS = 20
 # A step that leaves this share of its residual loses little against an exact one.
 _ACCURACY = 1e-2
-# The search for negative curvature runs in every solve, so it is kept short.
-_PROBE_ITERATIONS = 50
 # The rows add a cluster of large eigenvalues, which costs few iterations. Their full diagonal
 # would smear the other cluster, so it counts only for variables with next to no curvature.
 _ROW_SHARE = 1e-4
@@ -79,7 +77,7 @@ class KrylovSystem(System):
         violation = dot(right[1], right[1] / (1 + factor.delta_c)) / (1 + inf_norm(self._sizes))
         reference = dot(right[0], right[0] / sizes) + violation
         eliminated = right[0] + self.backward(right[1] / factor.delta_c)
-        found = _conjugate_gradients(apply, sizes, eliminated, reference, _MOST_ITERATIONS)
+        found = _conjugate_gradients(apply, sizes, eliminated, reference)
         step = jnp.where(found.curvature > 0, found.solution, jnp.nan)
         multipliers = (self.forward(step) - right[1]) / factor.delta_c
         return Answer(step, multipliers, found.square <= _ACCURACY**2 * reference)
@@ -87,9 +85,15 @@ class KrylovSystem(System):
     def negative_curvature(
         self, corrected: Factor, delta_w: Array, free: Array
     ) -> NegativeCurvature:
+        """By conjugate gradients on an irregular right side (Royer, O'Neill and Wright 2020).
+
+        While they meet only positive curvature, the residual keeps its whole part along a negative
+        eigenvector. So once it is far below a typical part of the start, there is none.
+        """
         apply, sizes = self._eliminated(corrected._replace(diagonal=corrected.diagonal - delta_w))
         start = jnp.where(free, probes(1, sizes)[0], 0) * jnp.sqrt(sizes)
-        found = _conjugate_gradients(apply, sizes, start, 0 * delta_w, _PROBE_ITERATIONS)
+        typical = dot(start, start / sizes) / start.size
+        found = _conjugate_gradients(apply, sizes, start, typical)
         square = dot(found.search, found.search)
         unit = finite_or(found.search * lax.rsqrt(square), 0)
         return NegativeCurvature(unit, finite_or(jnp.minimum(found.curvature, 0) / square, 0))
@@ -107,12 +111,12 @@ class KrylovSystem(System):
 
 
 def _conjugate_gradients(
-    apply: LinearMap, sizes: Array, right: Array, reference: Array, most: int
+    apply: LinearMap, sizes: Array, right: Array, reference: Array
 ) -> _Iteration:
     """Iterate until the residual is small, or a direction without positive curvature appears."""
     machine_eps = float(jnp.finfo(right.dtype).eps)
     # In exact arithmetic n iterations would do.
-    limit = min(20 + 5 * right.size, most)
+    limit = min(20 + 5 * right.size, _MOST_ITERATIONS)
 
     def unfinished(last: _Iteration) -> Array:
         accuracy = jnp.where(last.number < _CHEAP_ITERATIONS, machine_eps**0.5, _ACCURACY)
