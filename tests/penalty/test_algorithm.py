@@ -165,16 +165,16 @@ def test_lbfgs_solves_no_linear_system_and_takes_no_second_derivative(monkeypatc
     assert result.success
     close(result.x, X11, 1e-4)
 
-    def builds_a_system(method):
-        built, init = [], KrylovSystem.__init__
-        monkeypatch.setattr(KrylovSystem, "__init__", lambda *given: built.append(init(*given)))
+    def solves_a_system(method):
+        solved, solve = [], KrylovSystem.solve
+        monkeypatch.setattr(KrylovSystem, "solve", lambda *given: solved.append(1) or solve(*given))
         options = {"eq": jnp.sum, "method": method, "inner": op.LBFGS()}
         text = str(
             jax.make_jaxpr(lambda x0: op.minimize(lambda x: x @ x, x0, **options))(np.ones(50))
         )
-        return bool(built) or "50,50" in text
+        return bool(solved) or "50,50" in text
 
-    assert not builds_a_system("penalty") and builds_a_system("primal-dual")
+    assert not solves_a_system("penalty") and solves_a_system("primal-dual")
 
 
 def test_a_batch_with_pytrees_args_and_derivatives_in_float32():

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from support import INNERS, X11, close, f11, g11
 
+import objpen_jax as op
+
 
 def case(f, start, answer, **options):
     for name in {"ineq", "eq"} & set(options):
@@ -102,6 +104,24 @@ def test_a_saddle_that_the_gradient_never_leaves(minimize, inner):
     )
     assert result.success
     close(np.abs(result.x), [1, 1])
+
+
+def test_lbfgs_leaves_a_warm_start_that_has_become_a_saddle(minimize):
+    def solve(weight, start, **options):
+        return minimize(
+            lambda x: -x[0] - weight * x[1] ** 2 + x[2],
+            start,
+            ineq=lambda x: squares(x[0], x[1]) - 1,
+            bounds=([-9, -9, 0], [9, 9, 1]),
+            inner=op.LBFGS(),
+            **options,
+        )
+
+    before = solve(0.0, [0.5, 0.5, 0.5])
+    close(before.x, [1, 0, 0])
+    after = solve(2.0, before.x, warm_start=before)
+    assert after.success
+    close(np.abs(after.x), [1 / 4, np.sqrt(15) / 4, 0])
 
 
 @pytest.mark.parametrize("inner", ["newton", "lbfgs"])

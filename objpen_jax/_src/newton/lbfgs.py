@@ -42,8 +42,9 @@ class _Memory(NamedTuple):
 class LBFGS(InnerSolver):
     """Limited-memory BFGS, for functions without a usable second derivative.
 
-    It takes more steps than Newton's method, and O(memory·n + m) memory. It cannot see
-    negative curvature, so it moves the start slightly in case that is a saddle.
+    It takes more steps than Newton's method, and O(memory·n + m) memory. Its steps cannot see
+    negative curvature, so it moves the start slightly in case that is a saddle, and checks the
+    answer for one by differences of the gradient.
 
     Args:
         memory: The number of past steps that shape the curvature.

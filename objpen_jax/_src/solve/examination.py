@@ -103,7 +103,7 @@ def examine(
 
     def weak_direction() -> WeakDirection:
         if solve is None or not inner.sees_curvature:
-            return WeakDirection.along(step, scales)
+            return WeakDirection.probed(derivatives, scales, point, step)
         return WeakDirection.of(
             derivatives, scales, solve.system, solve.attempt, point.multipliers, solve.unit
         )
@@ -112,6 +112,7 @@ def examine(
         point=point,
         check=check,
         saddle=termination.is_saddle(negative, options.tolerance),
+        saw_curvature=inner.sees_curvature,
         damped_slope=damped_slope,
         step=step,
         matters=lambda: mattering(

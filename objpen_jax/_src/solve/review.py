@@ -26,6 +26,7 @@ from objpen_jax._src.xla.kernels import any_of, dot, once, total
 class Doubts(NamedTuple):
     slow: Array
     """The last steps did not shrink as they do where every direction has curvature."""
+    saw_curvature: bool
     weak_direction: Callable[[], WeakDirection]
     matters: Callable[[], Array]
     """`reach.mattering`."""
@@ -86,7 +87,9 @@ def review(
     overshot = exact & (record.best.value > record.ceiling + blur + SHARED.noise * gap)
     # Long steps and a strong barrier led here, and must not do so again.
     scale = jnp.where(back == 0, scales.variables, jnp.minimum(scales.variables, jnp.abs(back)))
-    scale = jnp.where(overshot | escapes, scale / SHARED.restart_cut, scales.variables)
+    # But a method that sees no curvature may meet a saddle by any steps, and never lifts a scale.
+    misled = overshot | (escapes & (doubts.saw_curvature | (falls[1] > blur)))
+    scale = jnp.where(misled, scale / SHARED.restart_cut, scales.variables)
     restart = Restart(overshot | escapes, jnp.where(overshot, record.start, lower), scale)
     # A valley that bends has no lower point on a straight line, and yet its floor slopes.
     sloping = (gain > allowed) | (point.value > record.sloping_at - blur)

@@ -44,6 +44,8 @@ class Findings(NamedTuple):
     point: Candidate
     check: Check
     saddle: Array
+    saw_curvature: bool
+    """Whether a saddle would have shown. If not, the review must look for one."""
     damped_slope: Array
     """The slope of f, per move of one scale, that δw keeps the step from following."""
     step: Array
@@ -192,9 +194,11 @@ def decide(
     last = relative_size(point.x - state.last_finite, scales)
     step = relative_size(findings.step, scales)
     fast = (step <= SHARED.superlinear * last) | (state.warm & (last == 0))
-    fast &= (step <= negligible) & (findings.damped_slope == 0)
+    fast &= (step <= negligible) & (findings.damped_slope == 0) & findings.saw_curvature
     no = jnp.asarray(False)
-    doubts = review.Doubts(~(sharp & fast), findings.weak_direction, findings.matters)
+    doubts = review.Doubts(
+        ~(sharp & fast), findings.saw_curvature, findings.weak_direction, findings.matters
+    )
     withdrawn, sloping_at, restart = when(
         record.status == status.Status.SUCCESS,
         lambda: review.review(evaluation, point, record, doubts, options),

@@ -9,12 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import finite_or
-from objpen_jax._src.linalg.system import System
+from objpen_jax._src.base.arrays import finite_or, moderate_or
+from objpen_jax._src.linalg.krylov import KrylovSystem
+from objpen_jax._src.linalg.system import NegativeCurvature, System
 from objpen_jax._src.newton.inertia import Attempt
+from objpen_jax._src.problem.function import Stencil, differences
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
 from objpen_jax._src.problem.scaling import relative_size
+from objpen_jax._src.solve.certificate import Candidate
 from objpen_jax._src.xla.kernels import dot, inf_norm, once, total
 
 # Of inverse iteration. The second weakest direction may be only ten times as firm.
@@ -32,8 +35,12 @@ class WeakDirection(NamedTuple):
     """Whether even a curvature that is lost among those terms can be trusted."""
 
     @classmethod
-    def along(cls, step: Array, scales: Scales) -> "WeakDirection":
-        """For a method that has no curvature."""
+    def probed(
+        cls, derivatives: Linearisation, scales: Scales, point: Candidate, step: Array
+    ) -> "WeakDirection":
+        """For a method that has no curvature: a way off a saddle, or else its last `step`."""
+        negative = _negative_curvature(derivatives, scales, point)
+        step = jnp.where(negative.curvature < 0, scales.variables * negative.vector, step)
         size = relative_size(step, scales)
         return cls(finite_or(step / size, 0), jnp.full_like(size, jnp.inf), jnp.zeros_like(size))
 
@@ -72,3 +79,32 @@ class WeakDirection(NamedTuple):
             unit * system.curvature_terms(vector),
             system.has_root,
         )
+
+
+def _negative_curvature(
+    derivatives: Linearisation, scales: Scales, point: Candidate
+) -> NegativeCurvature:
+    """From differences of the Lagrangian's gradient, with the active rows and bounds held."""
+    problem, scale, least = derivatives.problem, scales.variables, derivatives.least_delta_c
+
+    def gradient(x: Array) -> Array:
+        there = Linearisation(problem, x)
+        return (there.gradient + there.backward(point.multipliers)) / scales.objective
+
+    product = differences(gradient, point.x, Stencil(problem.box, scale, problem.machine_eps))
+    system = KrylovSystem(
+        *derivatives.scaled_maps(scales),
+        lambda step: moderate_or(scale * product(scale * step), 0),
+        point.x,
+    )
+
+    def firmness(multipliers: Array, slack: Array, size: Array) -> Array:
+        """The curvature that a barrier would have: the multiplier over the slack."""
+        return jnp.abs(multipliers) * size / scales.objective / (slack / size + least)
+
+    of_bounds = firmness(point.bound_multipliers, problem.box.distance(point.x), scale[None])
+    diagonal = problem.box.total(jnp.where(problem.box.present, of_bounds, 0))
+    of_rows = firmness(point.multipliers, jnp.abs(derivatives.rows), scales.rows)
+    delta_c = jnp.where(problem.is_equality, 0, 1 / of_rows) + least
+    factor = system.factor(diagonal, delta_c)
+    return system.negative_curvature(factor, jnp.zeros_like(point.value), scale > 0)
