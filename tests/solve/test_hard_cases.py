@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 from support import INNERS, X11, close, f11, g11
 
-import objpen_jax as op
-
 
 def case(f, start, answer, **options):
     for name in {"ineq", "eq"} & set(options):
@@ -113,7 +111,7 @@ def test_lbfgs_leaves_a_warm_start_that_has_become_a_saddle(minimize):
             start,
             ineq=lambda x: squares(x[0], x[1]) - 1,
             bounds=([-9, -9, 0], [9, 9, 1]),
-            inner=op.LBFGS(),
+            inner=INNERS["lbfgs"],
             **options,
         )
 

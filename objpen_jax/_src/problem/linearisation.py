@@ -11,7 +11,7 @@ from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.linalg.krylov import KrylovSystem
 from objpen_jax._src.linalg.square_root import SquareRootSystem, triangular_root
 from objpen_jax._src.linalg.system import System
-from objpen_jax._src.problem.function import Stencil, Unless
+from objpen_jax._src.problem.function import Stencil, Unless, differences
 from objpen_jax._src.problem.problem import Problem, Scales
 from objpen_jax._src.problem.squares import SumOfSquares
 from objpen_jax._src.problem.structure import Structure
@@ -130,7 +130,19 @@ class Linearisation:
         self, weight: Array, multipliers: Array, scales: Scales, left: Array | None = None
     ) -> System:
         """That Hessian and the Jacobian, with everything divided by its scale."""
-        product, scale = self.hessian_map(weight, multipliers, scales, left), scales.variables
+        return self._matrix_free(self.hessian_map(weight, multipliers, scales, left), scales)
+
+    def differenced_system(self, multipliers: Array, scales: Scales) -> System:
+        """The Lagrangian's `system` from first derivatives alone."""
+
+        def gradient(x: Array) -> Array:
+            there = Linearisation(self.problem, x)
+            return (there.gradient + there.backward(multipliers)) / scales.objective
+
+        return self._matrix_free(differences(gradient, self.x, self._stencil(scales)), scales)
+
+    def _matrix_free(self, product: LinearMap, scales: Scales) -> System:
+        scale = scales.variables
 
         def curvature(step: Array) -> Array:
             return moderate_or(scale * product(scale * step), 0)

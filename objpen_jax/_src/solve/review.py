@@ -27,6 +27,7 @@ class Doubts(NamedTuple):
     slow: Array
     """The last steps did not shrink as they do where every direction has curvature."""
     saw_curvature: bool
+    """If not, even fast steps may have led to a saddle."""
     weak_direction: Callable[[], WeakDirection]
     matters: Callable[[], Array]
     """`reach.mattering`."""
@@ -69,7 +70,7 @@ def review(
     blur = allowed + certificate.value_noise(derivatives, scales, point.multipliers)
 
     move, length, gain = when(
-        exact & doubts.slow & evaluation.usable,
+        exact & (doubts.slow | (not doubts.saw_curvature)) & evaluation.usable,
         lambda: _downhill(evaluation, point, doubts.weak_direction(), options.tolerance),
         (jnp.zeros_like(point.x), 0 * blur, 0 * blur),
     )

@@ -194,7 +194,7 @@ def decide(
     last = relative_size(point.x - state.last_finite, scales)
     step = relative_size(findings.step, scales)
     fast = (step <= SHARED.superlinear * last) | (state.warm & (last == 0))
-    fast &= (step <= negligible) & (findings.damped_slope == 0) & findings.saw_curvature
+    fast &= (step <= negligible) & (findings.damped_slope == 0)
     no = jnp.asarray(False)
     doubts = review.Doubts(
         ~(sharp & fast), findings.saw_curvature, findings.weak_direction, findings.matters

@@ -9,11 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import finite_or, moderate_or
-from objpen_jax._src.linalg.krylov import KrylovSystem
+from objpen_jax._src.base.arrays import finite_or
 from objpen_jax._src.linalg.system import NegativeCurvature, System
 from objpen_jax._src.newton.inertia import Attempt
-from objpen_jax._src.problem.function import Stencil, differences
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
 from objpen_jax._src.problem.scaling import relative_size
@@ -86,17 +84,7 @@ def _negative_curvature(
 ) -> NegativeCurvature:
     """From differences of the Lagrangian's gradient, with the active rows and bounds held."""
     problem, scale, least = derivatives.problem, scales.variables, derivatives.least_delta_c
-
-    def gradient(x: Array) -> Array:
-        there = Linearisation(problem, x)
-        return (there.gradient + there.backward(point.multipliers)) / scales.objective
-
-    product = differences(gradient, point.x, Stencil(problem.box, scale, problem.machine_eps))
-    system = KrylovSystem(
-        *derivatives.scaled_maps(scales),
-        lambda step: moderate_or(scale * product(scale * step), 0),
-        point.x,
-    )
+    system = derivatives.differenced_system(point.multipliers, scales)
 
     def firmness(multipliers: Array, slack: Array, size: Array) -> Array:
         """The curvature that a barrier would have: the multiplier over the slack."""
