@@ -12,7 +12,6 @@ import jax
 
 from objpen_jax._src.base.arrays import is_traced
 from objpen_jax._src.base.jaxprs import equations
-from objpen_jax._src.xla import marking
 
 LOW_EFFORT = {
     "xla_backend_optimization_level": 0,
@@ -42,7 +41,8 @@ def plain_emitters() -> dict[str, Any] | None:
 
     They slow long loops over arrays, which matters only to a solve that factorises nothing.
     """
-    return {"xla_cpu_use_fusion_emitters": False} if marking.is_wanted() else None
+    has_them = jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
+    return {"xla_cpu_use_fusion_emitters": False} if has_them else None
 
 
 def is_staged() -> bool:

@@ -1,7 +1,7 @@
 """Marking a call, so that XLA compiles all of it into one CPU kernel; and what that can hold.
 
 XLA marks a loop that it judges small with an attribute. JAX 0.12 does that for a whole small
-solve. JAX 0.10 has the mechanism but a far lower threshold, so there the attribute is set here.
+solve. Earlier versions have the mechanism but a far lower threshold, so the attribute is set here.
 """
 
 import functools
@@ -43,7 +43,7 @@ ARITHMETIC = frozenset(
 
 
 def is_wanted() -> bool:
-    return jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu"
+    return jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu"
 
 
 def call(function: Callable[[Any], Any], inputs: Any) -> Any:
