@@ -8,21 +8,27 @@ import jax
 import pytest
 from support import run_python
 
-from benchmarks.devices import gpu
+from benchmarks.devices import gpu, workloads
 
 ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.slow
 def test_it_checks_and_times_on_the_cpu():
-    output = run_python("-m", "benchmarks.devices.gpu", "--cpu", "kinked 32|small", cwd=ROOT)
-    assert "right kinked float32" in output and "| small problems | 8 |" in output
+    output = run_python(
+        "-m", "benchmarks.devices.gpu", "--cpu", "kinked float32|HS71 10000 ", cwd=ROOT
+    )
+    assert "right kinked float32" in output and "| HS71 | 4 | float32 |" in output
 
 
-@pytest.mark.parametrize("name", gpu.TIMINGS)
+def test_a_timeout_is_no_wrong_answer(capsys):
+    assert not gpu.run_checks("cpu", [("kinked", 32)], deadline=0)
+    assert capsys.readouterr().out == "timed out kinked float32\n"
+
+
+@pytest.mark.parametrize("name", workloads.MAKERS)
 def test_each_timing_can_be_built(name):
-    make, sizes = gpu.TIMINGS[name]
-    assert jax.eval_shape(*make(sizes[0])).dtype == bool
+    assert jax.eval_shape(*workloads.MAKERS[name](4)).dtype == bool
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="This machine has one.")
