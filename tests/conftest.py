@@ -7,7 +7,6 @@ import pytest
 
 import objpen_jax as op
 from objpen_jax._src.capture import cache
-from objpen_jax._src.xla.effort import LOW_EFFORT
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
@@ -18,7 +17,8 @@ jax.config.update("jax_disable_most_optimizations", True)
 # Tracing makes millions of small objects, and collecting as often as usual costs minutes.
 gc.set_threshold(200_000, 20, 20)
 FLAGS = [
-    f"--xla_disable_hlo_passes={LOW_EFFORT['xla_disable_hlo_passes']}",
+    # These two only polish loops, and take a sixth of the time.
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
     "--xla_cpu_parallel_codegen_split_count=1",  # The workers already fill the cores.
     *(["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []),
 ]

@@ -95,7 +95,7 @@ def counted_compilations():
 
     def listen(name, seconds, **details):
         if name.endswith("backend_compile_duration"):
-            events.append(name)
+            events.append(details["fun_name"])
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

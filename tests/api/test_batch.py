@@ -21,7 +21,7 @@ def distance(x, target, weight):
 def test_many_starts_agree_with_single_solves(chunk_size, capfd):
     starts = np.random.default_rng(0).uniform(-9, 9, (11, 4))
     batch = op.minimize_batch(f11, starts, ineq=g11, chunk_size=chunk_size, progress=True)
-    singles = [op.minimize(f11, start, ineq=g11) for start in starts]
+    singles = list(map(jax.jit(lambda start: op.minimize(f11, start, ineq=g11)), starts))
     jax.tree.map(close, batch, jax.tree.map(lambda *leaves: np.stack(leaves), *singles))
     jax.effects_barrier()
     assert "11/11" in capfd.readouterr().err

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import F11, INNERS, close, counted_compilations, f11, g11, run_python
+from support import F11, INNERS, close, f11, g11, run_python
 
 import objpen_jax as op
+from objpen_jax._src.solve import iteration
 
 
-def test_new_numbers_and_fresh_lambdas_do_not_recompile():
+def test_new_numbers_and_fresh_lambdas_reuse_the_solver(monkeypatch):
     def solve(x0, centre, upper, **options):
         table = np.array([centre, 1.0])
         return op.minimize(
@@ -23,13 +24,9 @@ def test_new_numbers_and_fresh_lambdas_do_not_recompile():
             **options,
         )
 
-    with counted_compilations() as first:
-        solve([0, 0], 1.0, 5)
-    with counted_compilations() as later:
-        result = solve(
-            np.array([4.0, 4.0]), 7.0, [6.5, None], tol=1e-9, max_steps=99, bracket=(-5, 5)
-        )
-    assert first and not later
+    solve([0, 0], 1.0, 5)
+    monkeypatch.delattr(iteration, "advance")
+    result = solve(np.array([4.0, 4.0]), 7.0, [6.5, None], tol=1e-9, max_steps=99, bracket=(-5, 5))
     close(result.x, [6.5, 1])
 
 

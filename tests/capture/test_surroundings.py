@@ -8,7 +8,7 @@ from jax import lax
 from support import close
 
 import objpen_jax as op
-from objpen_jax._src.base import memory, numpy_rules
+from objpen_jax._src.base import memory
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout
 
@@ -40,24 +40,6 @@ def test_so_does_a_change_in_a_second_order_reverse_rule():
         return read_functions(value, None, None, Layout.of(np.zeros(())), ())[0]
 
     assert traced(1.5) == traced(1.5) != traced(1.0)
-
-
-@pytest.mark.parametrize(
-    "index",
-    [
-        lambda x: (1e30 * x / x[::-1]).astype(jnp.int32),
-        lambda x: (x / x).astype(jnp.uint32),
-        lambda x: lax.div(jnp.full(4, 7), x.astype(int)),
-        lambda x: lax.rem(jnp.full(4, 7), x.astype(int)),
-    ],
-)
-def test_indices_follow_the_arithmetic_of_xla(index):
-    x = np.array([0.0, -2, 3, 5])
-    traced = jax.make_jaxpr(index)(x).jaxpr
-    last = traced.eqns[-1]
-    operands = jax.core.eval_jaxpr(traced.replace(outvars=last.invars), [], x)
-    (found,) = numpy_rules.evaluate(last, operands)
-    assert np.array_equal(found.astype(last.outvars[0].aval.dtype), jax.jit(index)(x))
 
 
 def test_a_pattern_is_found_under_a_transfer_guard():

@@ -11,7 +11,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from objpen_jax._src.base.arrays import flatten, is_traced
-from objpen_jax._src.capture import cache
 from objpen_jax._src.capture.checks import checked_call
 from objpen_jax._src.capture.functions import Functions, Parameters, read_functions
 from objpen_jax._src.capture.inputs import Layout, read_number, read_start
@@ -91,8 +90,10 @@ def least_squares(
     solved = (functions, parameters) if loss == "linear" else read(weighed)
     static, arrays = program.prepare(*solved, start, **options)
     result = execution.solve(static, arrays)
-    finish = cache.jitted(statistics, functions, loss, volatile=functions.volatile)
-    misses, spread = finish(parameters, arrays.limits, result, width)
+    inputs = parameters, arrays.limits, result, width
+    misses, spread = execution.call(
+        statistics, (functions, loss), *inputs, volatile=functions.volatile
+    )
     fields = fields_of(result) | {"aux": aux_at(result.x, args)}
     return LeastSquaresResult(**fields, fit_residuals=misses, covariance=spread)
 

@@ -89,6 +89,11 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def is_staged() -> bool:
+    """Whether this is inside `jit`, `scan` or the like, where even constants are traced."""
+    return is_traced(jax.device_put(0))
+
+
 def is_array(value: Any) -> bool:
     return isinstance(value, Array | np.ndarray | np.generic)
 

@@ -14,14 +14,21 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from objpen_jax._src.base import numpy_rules
 from objpen_jax._src.base.jaxprs import interpret, opening_jits
+from objpen_jax._src.evaluator import movements, rules
 
 Rebuild = Callable[[Iterator[Any]], Any]
 
 # Arithmetic on arguments may lose this share of its result to float32, which is about the
 # default tolerance there. Rounding alone loses a thousandth of that.
 _MOST_LOSS = 1e-4
+# What an array's own operators and methods do, and so NumPy would in a direct call.
+_ON_THE_HOST = frozenset(movements.RULES).union(
+    """
+    abs add and convert_element_type cumsum div dot_general eq ge gt integer_pow le lt max min mul
+    ne neg pow reduce_max reduce_min reduce_prod reduce_sum rem select_n sign sqrt square sub
+    """.split()  # noqa: SIM905
+)
 
 
 def as_tuple(args: Any) -> tuple[Any, ...]:
@@ -153,15 +160,17 @@ def tracing_loses_digits(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[
             for atom, value in zip(equation.invars, operands, strict=True)
         ]
         on_host = all(isinstance(value, _Both) for value in known)
-        usable = on_host and equation.primitive.name in numpy_rules.RULES
+        usable = on_host and equation.primitive.name in _ON_THE_HOST
         if not (usable and any(value.from_args for value in known)):
             return [None] * len(equation.outvars)
         dtype = equation.outvars[0].aval.dtype
         if jnp.issubdtype(dtype, jax.dtypes.extended):
             return [None] * len(equation.outvars)
         wider = np.dtype({"f": float, "i": np.int64, "c": complex}.get(dtype.kind, dtype))
-        wides = numpy_rules.evaluate(equation, [value.wide for value in known])
-        narrows = numpy_rules.evaluate(equation, [value.narrow for value in known])
+        wides = [value.wide for value in known]
+        if equation.primitive.name != "convert_element_type" or dtype.kind in "iu":
+            wides = rules.evaluate(equation, wides)
+        narrows = rules.evaluate(equation, [value.narrow for value in known])
         outputs = [
             _Both(_cast(wide, wider), _cast(narrow, dtype), True)
             for wide, narrow in zip(wides, narrows, strict=True)

@@ -7,7 +7,7 @@ import inspect
 import threading
 import warnings
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
@@ -17,6 +17,8 @@ CAPACITY = 24
 # Trying out a few variants of a function is ordinary. More than this is a loop.
 MOST_VARIANTS = 8
 _MOST_WATCHED = 256
+
+Made = TypeVar("Made")
 
 _lock = threading.RLock()
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -30,24 +32,25 @@ class RecompilationWarning(UserWarning):
 
 
 def jitted(
-    function: Callable[..., Any],
-    *static: Hashable,
-    origin: Hashable = None,
-    volatile: bool = False,
-    compiler_options: dict[str, Any] | None = None,
+    function: Callable[..., Any], *static: Hashable, origin: Hashable = None, volatile: bool = False
 ) -> Any:
     """`jax.jit` of `function`, with its first arguments fixed at `static`.
 
     Each program has a `jax.jit` of its own, since that is all that keeps its machine code alive.
-    Programs of one `origin` count as recompilations. A `volatile` one is not kept.
     """
-    key = function, static, compiler_options is None
+    make = lambda: jax.jit(functools.partial(function, *static))  # noqa: E731
+    return kept((function, static), make, origin=origin, volatile=volatile)
+
+
+def kept(
+    key: Hashable, make: Callable[[], Made], origin: Hashable = None, volatile: bool = False
+) -> Made:
+    """Programs of one `origin` count as recompilations. A `volatile` one is not kept."""
     with _lock:
         if key in _programs and not volatile:
             _programs.move_to_end(key)
             return _programs[key]
-        bound = functools.partial(function, *static)
-        program = jax.jit(bound, compiler_options=compiler_options)
+        program = make()
         if volatile:
             _dropped.append(True)
         else:
@@ -91,10 +94,10 @@ def _count(origin: Hashable) -> None:
         _variants.popitem(last=False)
     if count == MOST_VARIANTS:
         warnings.warn(
-            f"The same f has now been compiled {count} times, because its computation or a "
-            "constraint's keeps changing. Pass what varies in args, as a float or an array. A "
-            "Python integer recompiles, and so do an exponent and a NumPy array that a custom "
-            "derivative rule closes over.",
+            f"The solver has now been built {count} times for the same f, because its computation "
+            "or a constraint's keeps changing. Pass what varies in args, as a float or an array. "
+            "A new Python integer needs a new solver, and so do an exponent and a NumPy array that "
+            "a custom derivative rule closes over.",
             RecompilationWarning,
             stacklevel=_caller_depth(),
         )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from objpen_jax._src.base.arrays import flatten, without_weak_types
+from objpen_jax._src.base.arrays import flatten, is_staged, without_weak_types
 from objpen_jax._src.base.precision import full_precision, solver_arithmetic
 from objpen_jax._src.capture import arguments, cache, calculus, numbers
 from objpen_jax._src.capture.between import equalities_of
@@ -31,7 +31,6 @@ from objpen_jax._src.problem.problem import Problem
 from objpen_jax._src.problem.squares import SumOfSquares
 from objpen_jax._src.xla import evaluation
 from objpen_jax._src.xla.cholesky import SMALL
-from objpen_jax._src.xla.effort import is_staged
 
 
 class Parameters(NamedTuple):

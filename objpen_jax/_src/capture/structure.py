@@ -47,11 +47,6 @@ def find(functions: Functions, parameters: Parameters) -> Structure | str:
     return structure
 
 
-def possible_indices(parameters: Parameters) -> tuple[Hashable, ...]:
-    """Digests of all that the structure could depend on, besides the functions."""
-    return tuple(digest(leaf) if _may_index(leaf) else None for leaf in jax.tree.leaves(parameters))
-
-
 def _may_index(leaf: Any) -> bool:
     concrete = isinstance(leaf, Array | np.ndarray) and not isinstance(leaf, jax.core.Tracer)
     return concrete and (jnp.issubdtype(leaf.dtype, np.integer) or leaf.dtype == bool)

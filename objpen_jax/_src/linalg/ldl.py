@@ -28,7 +28,7 @@ def is_extended(schedule: Schedule, dtype: np.dtype) -> bool:
     return schedule.fronts is None and dtype == np.float32
 
 
-def factorise(schedule: Schedule, entries: Array) -> Factor:
+def factorise(schedule: Schedule, in_turn: bool, entries: Array) -> Factor:
     """`entries` are in the order in which the schedule was given them."""
     wide, columns = is_extended(schedule, entries.dtype), schedule.off_diagonal[1]
 
@@ -39,7 +39,7 @@ def factorise(schedule: Schedule, entries: Array) -> Factor:
 
     values = gather(jnp.pad(entries, (0, 1)), schedule.sources)
     values = _run(
-        schedule.updates, update, extended.of(values) if wide else values, None, wide=wide
+        schedule.updates, update, extended.of(values) if wide else values, None, in_turn, wide=wide
     )
     values = extended.rounded(values) if wide else values
     pivots, strips = values[: schedule.size], values[:0]
@@ -47,13 +47,13 @@ def factorise(schedule: Schedule, entries: Array) -> Factor:
     if schedule.fronts:
         left, places = schedule.remainder
         strips, theirs = multifrontal.factorise(
-            schedule.fronts, places, gather(values, left), schedule.signed
+            schedule.fronts, places, gather(values, left), schedule.signed, in_turn
         )
         pivots = jnp.where(schedule.short, pivots, theirs)
     return Factor(multipliers, strips, pivots)
 
 
-def solve(schedule: Schedule, factor: Factor, right: Array) -> Array:
+def solve(schedule: Schedule, in_turn: bool, factor: Factor, right: Array) -> Array:
     """`right` and the answer are in the order of elimination."""
 
     def down(values: Array, task: Any, multipliers: Array) -> tuple[Array, Array]:
@@ -64,13 +64,13 @@ def solve(schedule: Schedule, factor: Factor, right: Array) -> Array:
         row, column, number = task
         return column, gather(multipliers, number) * gather(values, row)
 
-    values = _run(schedule.substitutions, down, right, factor.multipliers)
+    values = _run(schedule.substitutions, down, right, factor.multipliers, in_turn)
     if schedule.fronts:
-        theirs = multifrontal.solve(schedule.fronts, factor.strips, factor.pivots, values)
+        theirs = multifrontal.solve(schedule.fronts, factor.strips, factor.pivots, values, in_turn)
         values = jnp.where(schedule.short, values / factor.pivots, theirs)
     else:
         values /= factor.pivots
-    return _run(schedule.substitutions, up, values, factor.multipliers, reverse=True)
+    return _run(schedule.substitutions, up, values, factor.multipliers, in_turn, reverse=True)
 
 
 def _subtract(values: Array, targets: Array, amounts: Array) -> Array:
@@ -82,6 +82,7 @@ def _run(
     term: Callable[..., Any],
     values: Array,
     fixed: Any,
+    in_turn: bool,
     reverse: bool = False,
     wide: bool = False,
 ) -> Array:
@@ -110,5 +111,7 @@ def _run(
         new = extended.difference(old, amount) if wide else old - amount
         return lax.dynamic_update_index_in_dim(values, new, target, 0, allow_negative_indices=False)
 
+    if not in_turn:
+        return in_chunks(padded, fixed)[:spare]
     ordered = tasks.table[:: -1 if reverse else 1]
     return serial.on_cpu(ordered, idle, run_task, in_chunks, padded, fixed)[:spare]

@@ -31,21 +31,21 @@ class _Work(NamedTuple):
     updates: Array
 
 
-def _batch(counts: np.ndarray, numbers: int) -> int:
+def _batch(counts: np.ndarray, numbers: int, in_turn: bool) -> int:
     """How many tasks run at once, given how many each level has. An accelerator takes them all."""
-    most = _BATCH_NUMBERS // numbers if jax.default_backend() == "cpu" else np.inf
+    most = _BATCH_NUMBERS // numbers if in_turn and jax.default_backend() == "cpu" else np.inf
     return max(int(min(counts.max(), most)), 1)
 
 
 def factorise(
-    fronts: Fronts, places: np.ndarray, entries: Array, signed: bool
+    fronts: Fronts, places: np.ndarray, entries: Array, signed: bool, in_turn: bool
 ) -> tuple[Array, Array]:
     """The strips, and D in the order of the rows.
 
     Unless it is `signed`, a matrix that is not positive definite gives NaN in D.
     """
     width, dtype = fronts.width, entries.dtype
-    batches = list(map(_batch, fronts.counts, (width**2, HEIGHT * width, HEIGHT**2)))
+    batches = list(map(_batch, fronts.counts, (width**2, HEIGHT * width, HEIGHT**2), [in_turn] * 3))
     blocks, strips, squares = batches
     firsts = np.pad(np.cumsum(fronts.counts, axis=1), ((0, 0), (1, 0)))
 
@@ -179,7 +179,7 @@ def _dense(blocks: Array, signed: bool) -> tuple[Array, Array]:
     return blocks / diagonal[:, None], diagonal
 
 
-def solve(fronts: Fronts, strips: Array, pivots: Array, right: Array) -> Array:
+def solve(fronts: Fronts, strips: Array, pivots: Array, right: Array, in_turn: bool) -> Array:
     """For the fronts' rows. It works on a vector of two halves: L⁻¹ leads from a pivot's place in
     the first to its place in the second, and the strips below lead from there to the first again.
     """
@@ -189,7 +189,7 @@ def solve(fronts: Fronts, strips: Array, pivots: Array, right: Array) -> Array:
     columns = np.vstack([fronts.pivots[blocks], fronts.pivots[fronts.owners] + half])
     levels = np.r_[2 * fronts.levels[blocks], 2 * fronts.levels[fronts.owners] + 1]
     tasks = Tasks.sorted(levels, np.arange(levels.size), *rows.T, *columns.T)
-    batch = _batch(np.bincount(levels), HEIGHT * fronts.width)
+    batch = _batch(np.bincount(levels), HEIGHT * fronts.width, in_turn)
     chunks, _ = tasks.in_chunks(batch, np.r_[0, [size] * (HEIGHT + fronts.width)], 0)
     tables = table(chunks[:, 0]), *(table(part.mT) for part in np.split(chunks[:, 1:], [HEIGHT], 1))
 

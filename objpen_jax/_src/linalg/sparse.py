@@ -1,6 +1,7 @@
 """The system with sparse H and J, by an LDLᵀ whose pivots' signs tell whether it is definite."""
 
 import contextlib
+import copy
 import functools
 from dataclasses import dataclass, field
 
@@ -61,11 +62,21 @@ class Plan:
         if jax.default_backend() == "cpu" and ordering.most_fill(graph, sweep) < fill:
             with contextlib.suppress(ordering.TooMuchFillError):
                 options.append(scheduled(sweep))
-        self.schedule, self.places = min(options, key=lambda option: option[0].nanoseconds)
-        self.occupants = np.argsort(self.places)
+        self._shallow = options[0]
+        self.take(*min(options, key=lambda option: option[0].nanoseconds), in_turn=True)
+
+    def take(self, schedule: Schedule, places: np.ndarray, in_turn: bool) -> None:
+        self.schedule, self.places, self.occupants = schedule, places, np.argsort(places)
         # Jitted, so that their tables are made once however often a solve calls them.
-        self.factorise = jax.jit(functools.partial(ldl.factorise, self.schedule))
-        self.solve = jax.jit(functools.partial(ldl.solve, self.schedule))
+        self.factorise = jax.jit(functools.partial(ldl.factorise, schedule, in_turn))
+        self.solve = jax.jit(functools.partial(ldl.solve, schedule, in_turn))
+
+    @functools.cached_property
+    def by_levels(self) -> "Plan":
+        """For NumPy, which like an accelerator needs few operations on long arrays."""
+        other = copy.copy(self)
+        Plan.take(other, *self._shallow, in_turn=False)
+        return other
 
     @functools.cached_property
     def paddings(self) -> tuple[Padding, Padding, Padding]:

@@ -35,9 +35,9 @@ class InnerSolver(abc.ABC):
         """For one that `is_sparse`."""
         return self
 
-    @property
-    def structure(self) -> Structure | None:
-        return None
+    def for_numpy(self) -> "InnerSolver":
+        """The same, in the form that suits the evaluator."""
+        return self
 
     @abc.abstractmethod
     def linearise(self, problem: Problem, x: Array) -> Linearisation: ...

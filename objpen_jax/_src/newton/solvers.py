@@ -1,6 +1,6 @@
 """Newton's method with the exact Hessian: dense, sparse or as products."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from jax import Array
 
@@ -51,18 +51,19 @@ class SparseNewton(InnerSolver):
     """
 
     _structure: Structure | None = field(default=None, repr=False, kw_only=True)
+    _in_numpy: bool = field(default=False, repr=False, kw_only=True)
     is_sparse = True
 
     def with_structure(self, structure: Structure) -> InnerSolver:
         return SparseNewton(_structure=structure)
 
-    @property
-    def structure(self) -> Structure | None:
-        return self._structure
+    def for_numpy(self) -> InnerSolver:
+        return replace(self, _in_numpy=True)
 
     def linearise(self, problem: Problem, x: Array) -> Linearisation:
-        assert self._structure is not None
-        return SparseLinearisation(problem, x, self._structure)
+        assert self._structure is not None and self._structure.plan is not None
+        plan = self._structure.plan.by_levels if self._in_numpy else self._structure.plan
+        return SparseLinearisation(problem, x, self._structure.colourings, plan)
 
 
 @dataclass(frozen=True)

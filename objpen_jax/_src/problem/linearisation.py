@@ -9,12 +9,13 @@ from objpen_jax._src.base.arrays import LinearMap, gather, moderate_or, probes, 
 from objpen_jax._src.linalg.columns import matrix_of
 from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.linalg.krylov import KrylovSystem
+from objpen_jax._src.linalg.sparse import Plan
 from objpen_jax._src.linalg.square_root import SquareRootSystem, triangular_root
 from objpen_jax._src.linalg.system import System
 from objpen_jax._src.problem.function import Stencil, Unless, differences
 from objpen_jax._src.problem.problem import Problem, Scales
 from objpen_jax._src.problem.squares import SumOfSquares
-from objpen_jax._src.problem.structure import Structure
+from objpen_jax._src.sparsity.colouring import Colouring
 from objpen_jax._src.xla.kernels import any_of, inf_norm, once, times, transposed_times
 from objpen_jax._src.xla.seeds import opaque
 
@@ -209,10 +210,11 @@ class DenseLinearisation(Linearisation):
 class SparseLinearisation(Linearisation):
     """With the entries of the Jacobian that its pattern allows."""
 
-    def __init__(self, problem: Problem, x: Array, structure: Structure) -> None:
+    def __init__(
+        self, problem: Problem, x: Array, colourings: tuple[Colouring, Colouring], plan: Plan
+    ) -> None:
         super().__init__(problem, x)
-        assert structure.plan is not None
-        self.plan, (by_rows, self.by_curvature) = structure.plan, structure.colourings
+        self.plan, (by_rows, self.by_curvature) = plan, colourings
         self._probe = jnp.where(problem.box.fixed, 0, opaque(probes(1, x)[0]))
         maps = self._pushforward, self._pullback
         entries, self._probed = by_rows.entries(*maps, self._probe, problem.rows.vectorises)

@@ -85,22 +85,6 @@ class TimeLimit(NamedTuple):
     """The clock's reading from which they count, if that is not the solve's own start."""
 
 
-class Resume(NamedTuple):
-    saved: tuple[Array, Array]
-    """An earlier solve's checkpoint."""
-    paused: Any
-    """Whether that solve was an earlier slice of the same call."""
-
-
-class Pause(NamedTuple):
-    """When to return to a caller that runs the solve in slices."""
-
-    iterations: Any
-    at_levels: Any
-    history: Any
-    """So far."""
-
-
 class Options(NamedTuple):
     """The numbers that steer a solve. All are traced, so changing one never recompiles."""
 
@@ -113,7 +97,7 @@ class Options(NamedTuple):
     constants: tuple[Array, ...] = ()
     """The parameters of the paper's algorithms."""
     time_limit: TimeLimit | None = None
-    resume: Resume | None = None
-    pause: Pause | None = None
+    resume: tuple[Array, Array] | None = None
+    """An earlier solve's checkpoint."""
     roughness: Any = None
     """The code of `status.register_roughness`, if the functions are not smooth."""

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,23 +21,15 @@ class Structure:
     """Instances with equal patterns are equal, and so share a compiled solve."""
 
     digest: bytes
-    patterns: Callable[[], tuple[Pattern, Pattern]] = field(compare=False)
-    """Of the Jacobian and of the Hessian. A program that was stored never asks for them."""
+    jacobian: Pattern = field(compare=False)
+    hessian: Pattern = field(compare=False)
 
     @classmethod
     def of(cls, jacobian: Pattern, hessian: Pattern) -> "Structure":
         digest = hashlib.blake2b()
         for matrix, _ in (jacobian, hessian):
             digest.update(np.r_[matrix.shape, matrix.indptr, matrix.indices].tobytes())
-        return cls(digest.digest(), lambda: (jacobian, hessian))
-
-    @property
-    def jacobian(self) -> Pattern:
-        return self.patterns()[0]
-
-    @property
-    def hessian(self) -> Pattern:
-        return self.patterns()[1]
+        return cls(digest.digest(), jacobian, hessian)
 
     @functools.cached_property
     def colourings(self) -> tuple[Colouring, Colouring]:

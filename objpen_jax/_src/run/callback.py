@@ -28,20 +28,18 @@ def wants_to_stop(
     return bool(callback(Progress(point, float(f), float(violation), int(level))))
 
 
-def on_host(
-    callback: Callable[..., Any], layout: Layout
-) -> Callable[[Array, History, Array], Array]:
+def on_host(callback: Callable[..., Any], layout: Layout) -> Callable[[Array, History], Array]:
     """For `Reports.callback`. Numbers travel as bits, since the host's thread may have x64 off."""
 
-    def answer(level: Any, bits: Any, closed: Any) -> np.ndarray:
+    def answer(level: Any, bits: Any) -> np.ndarray:
         numbers = np.array(bits).ravel().view(layout.dtype)
         (f, violation), x = numbers[:2], numbers[2:]
-        return np.array(bool(closed) and wants_to_stop(callback, layout, level, f, violation, x))
+        return np.array(bool(level) and wants_to_stop(callback, layout, level, f, violation, x))
 
-    def call(level: Array, row: History, closed: Array) -> Array:
+    def call(level: Array, row: History) -> Array:
         numbers = jnp.concatenate([row.f[None], row.violation[None], row.x])
         bits = jax.lax.bitcast_convert_type(numbers, np.uint32)
         wanted = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(answer, wanted, level, bits, closed, vmap_method="sequential")
+        return jax.pure_callback(answer, wanted, level, bits, vmap_method="sequential")
 
     return call

@@ -1,9 +1,9 @@
 """A call split into its static part, which keys the compiled solve, and its arrays."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,14 +11,11 @@ from jax import Array
 
 from objpen_jax._src.capture import inputs, structure
 from objpen_jax._src.capture.arguments import snapshot
-from objpen_jax._src.capture.cache import CAPACITY
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.newton.solvers import Newton, NewtonCG, SparseNewton
 from objpen_jax._src.primal_dual.method import PrimalDual
 from objpen_jax._src.problem.problem import Options, TimeLimit
 from objpen_jax._src.problem.structure import Structure
-from objpen_jax._src.run import store
 from objpen_jax._src.run.choice import choose_inner, read_method
 from objpen_jax._src.run.result import Multipliers, Result, checkpoint_of
 from objpen_jax._src.solve import checkpoint
@@ -27,12 +24,6 @@ from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.solve.status import register_roughness
 from objpen_jax._src.transforms.between import entry_layout
 from objpen_jax._src.transforms.model import Model, as_fit, model_of
-from objpen_jax._src.xla.cholesky import SMALL
-from objpen_jax._src.xla.effort import is_staged
-
-_DEFAULTS: list[Any] = [Newton, NewtonCG, SparseNewton]
-# Spelling out a model takes longer than a small solve.
-_choice_key = functools.lru_cache(CAPACITY)(store.key_of)
 
 
 @dataclass(frozen=True)
@@ -50,13 +41,23 @@ class Program:
     """Whether `vmap` on a CPU must solve one member after another."""
     avoids_nan: bool = False
     """Whether the unused rows of the history hold zeros."""
-    is_stored: bool = False
-    """Whether it goes through `store`, and so has no derivative and cannot be batched."""
 
     @property
     def functions(self) -> Functions:
         """What the driver solves."""
         return self.model.functions
+
+    @property
+    def origin(self) -> Hashable:
+        """What stays the same when only the computation inside the user's functions changes."""
+        written = self.model.written
+        how = self.method, type(self.inner), self.history
+        return written.source, written.layout, written.row_counts, how
+
+    @property
+    def checkpoint_sizes(self) -> tuple[int, int]:
+        core, memory = self.blank_checkpoint()
+        return core.size, memory.size
 
     def blank_checkpoint(self) -> tuple[Any, Any]:
         return _blank_checkpoint(self.model, self.memory_size)
@@ -157,27 +158,12 @@ def choose_model(
         raise TypeError(f"lift must be True or False, not {lift!r}.")
     for sums in (True, False) if inner is None else (getattr(inner, "is_sparse", False),):
         model = model_of(functions, bool(lift), sums)
-        chosen = _inner_for(model, parameters, inner)
+        layout, rows = model.functions.layout, sum(model.functions.row_counts)
+        find = functools.partial(structure_of, model, parameters)
+        chosen = choose_inner(inner, layout.size, rows, layout.dtype, find)
         if chosen.is_sparse or "cumsum" not in model.lifted:
             break
     return (as_fit(model) if lift and chosen.is_dense else model), chosen
-
-
-def _inner_for(model: Model, parameters: Parameters, inner: Any) -> InnerSolver:
-    """The choice is stored with the programs, to spare a second process the analysis."""
-    layout, rows = model.functions.layout, sum(model.functions.row_counts)
-    find, key = functools.partial(structure_of, model, parameters), None
-    analyses = layout.size > SMALL if inner is None else getattr(inner, "is_sparse", False)
-    if analyses and store.folder() and not is_staged():
-        key = _choice_key(model, inner, structure.possible_indices(parameters))
-    if (stored := store.read(key)) is not None:
-        patterns = functools.cache(lambda: cast(Structure, find()).patterns())
-        return _DEFAULTS[stored[0]]().with_structure(Structure(stored[1:], patterns))
-    chosen = choose_inner(inner, layout.size, rows, layout.dtype, find)
-    if key is not None:
-        digest = chosen.structure.digest if chosen.structure else b""
-        store.write(key, bytes([_DEFAULTS.index(type(chosen))]) + digest)
-    return chosen
 
 
 def structure_of(model: Model, parameters: Parameters) -> Structure | str:

@@ -16,11 +16,12 @@ from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture import inputs
 from objpen_jax._src.derivative import sensitivity
-from objpen_jax._src.run import conversion, execution, slices
+from objpen_jax._src.run import conversion, execution
 from objpen_jax._src.run import progress as bar
 from objpen_jax._src.run.placement import Placement
 from objpen_jax._src.run.program import Arrays, Program
 from objpen_jax._src.run.result import Result, fields_of, serialisable
+from objpen_jax._src.run.slices import Slices
 from objpen_jax._src.search import method as search
 from objpen_jax._src.search.method import State, Task
 from objpen_jax._src.solve import clock, driver
@@ -158,15 +159,13 @@ def _in_slices(
     arrays = arrays._replace(options=arrays.options._replace(time_limit=None))
     advance = execution.compiled(_slice, program, placement)
     state = execution.compiled(_begin, program, placement)(arrays, own)
-    for count in slices.sizes(limit and float(limit.seconds)):
-        state, running, shown, result = advance(arrays, own, state, np.int32(count))
+    slices, running = Slices(limit and float(limit.seconds)), True
+    while running and slices.has_time:
+        with slices.timed():
+            state, running, shown, result = advance(arrays, own, state, np.int32(slices.size))
+            running = bool(running)
         if progress:
-            _draw(not running, *shown)
-        if not running:
-            break
-    else:
-        if progress:
-            _draw(True, *shown)
+            _draw(not (running and slices.has_time), *shown)
     return result
 
 

@@ -1,11 +1,9 @@
 """Running a compiled loop in short slices, for a call from plain Python.
 
 XLA cannot be interrupted. Between slices Python sees Ctrl-C, reads the clock and calls back.
-
-A solve and a search share this clock, but not their loops: one hands on a checkpoint, and the other
-a population. A batch is cut by members instead, and the SciPy route must stop at every step.
 """
 
+import contextlib
 import math
 import time
 from collections.abc import Iterator
@@ -16,15 +14,29 @@ SECONDS = 0.1
 _GROWTH = 16
 
 
-def sizes(time_limit: float | None) -> Iterator[int]:
-    """How many iterations each slice may take. The caller finishes one before it asks again.
+class Slices:
+    """How many iterations the next slice may take, and whether there is time for one."""
 
-    The first slice is one iteration, and includes any compiling, which the limit does not count.
-    """
-    yield 1
-    deadline, size = time.monotonic() + (math.inf if time_limit is None else time_limit), 1
-    while (began := time.monotonic()) < deadline:
-        yield size
-        now = time.monotonic()
-        affordable = min(SECONDS, deadline - now) * size / max(now - began, 1e-9)
-        size = max(1, int(min(_GROWTH * size, affordable, 2**30)))
+    def __init__(self, time_limit: float | None) -> None:
+        self.size, self._left = 1, math.inf if time_limit is None else time_limit
+        self._has_begun = self._is_ready = False
+
+    @property
+    def has_time(self) -> bool:
+        return self._left > 0 or not self._has_begun
+
+    def begin_again(self) -> None:
+        """For another program."""
+        self.size, self._is_ready = 1, False
+
+    @contextlib.contextmanager
+    def timed(self) -> Iterator[None]:
+        """A program's first slice includes its tracing and compiling, which do not count."""
+        began = time.monotonic()
+        yield
+        if self._is_ready:
+            took = max(time.monotonic() - began, 1e-9)
+            self._left -= took
+            affordable = min(SECONDS, self._left) * self.size / took
+            self.size = max(1, int(min(_GROWTH * self.size, affordable, 2**30)))
+        self._has_begun = self._is_ready = True

@@ -8,12 +8,14 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from objpen_jax._src.capture.functions import read_functions
+from objpen_jax._src.capture.functions import Functions, Parameters, read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds
 from objpen_jax._src.newton.lbfgs import LBFGS
 from objpen_jax._src.run import program
 from objpen_jax._src.run.choice import choose_inner, read_method
+from objpen_jax._src.run.lazy import lazily_jitted
 from objpen_jax._src.scipy_route import host, stepwise
 from objpen_jax._src.scipy_route.inputs import Interval, row_order, traceable_rows
 from objpen_jax._src.scipy_route.script import Part, Rows
@@ -63,10 +65,8 @@ class Route(abc.ABC):
         alike = np.shape(found) == direct.shape
         return alike and np.allclose(found, direct, share, share * sizes, equal_nan=True)
 
-    def gradient(self, x: np.ndarray) -> np.ndarray:
-        with own_settings():
-            problem = self.task.model.written.bind(self.task.parameters, self.task.limits)
-            return np.array(problem.objective.linearise(jnp.asarray(x)).backward(jnp.ones(())))
+    @abc.abstractmethod
+    def gradient(self, x: np.ndarray) -> np.ndarray: ...
 
     def evaluations(self, turns: int, trials: int) -> tuple[int, int]:
         """Of f and of its gradient. A turn evaluates its point, one beside it, and its trials."""
@@ -106,13 +106,24 @@ class Traced(Route):
 
     @own_settings()
     def agrees_at(self, x: Any, sizes: Any) -> bool:
-        problem = self.task.model.written.bind(self.task.parameters, self.task.limits)
-        traced = np.r_[problem.objective(x), problem.rows(x)]
+        traced = np.r_[self._call(Functions.values, x)]
         try:
             return self._agree(traced, _direct(self.intervals, x), sizes)
         except (AttributeError, TypeError):
             # A function that fails on NumPy's arrays was written for JAX's.
             return self._agree(traced, _direct(self.intervals, jnp.asarray(x)), sizes)
+
+    @own_settings()
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return np.array(self._call(_gradient, x))
+
+    def _call(self, function: Callable[..., Any], x: Any) -> Any:
+        written = self.task.model.written
+        return lazily_jitted(function, written, volatile=written.volatile)(self.task.parameters, x)
+
+
+def _gradient(functions: Functions, parameters: Parameters, x: Array) -> Array:
+    return functions.differentiated(0, parameters).linearise(x).backward(jnp.ones((), x.dtype))
 
 
 def _direct(intervals: list[Interval], x: Any) -> np.ndarray:
@@ -214,7 +225,8 @@ def choose(
                 Layout.of(start),
                 args,
             )
-            functions.bind(parameters, limits)
+            for index in range(len(functions.jaxprs)):
+                functions.differentiated(index, parameters)  # It may have no derivative.
     except Exception:
         return on_host(intervals, start, keywords)
     route = Traced(functions, parameters, intervals, start, keywords)

@@ -265,9 +265,7 @@ def _noted(state: State) -> State:
         steps=state.generation,
         x=best.point.x,
     )
-    return state._replace(
-        history=history.record(state.history, current.number, row, jnp.asarray(True))
-    )
+    return state._replace(history=history.record(state.history, current.number, row))
 
 
 def run(task: Task, state: State, effort: Array, goes_on: Callable[[State], Array]) -> State:

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import flatten, select
+from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.solve.state import State
 from objpen_jax._src.xla.kernels import total
 
@@ -49,7 +50,11 @@ def blank(
     )
 
 
-def checksum(arrays: Any, dtype: np.dtype) -> Array:
+def marks_of(data: Any, start: Array, options: Options) -> Marks:
+    return Marks(_checksum((*data, options.relaxation), start.dtype), _checksum(start, start.dtype))
+
+
+def _checksum(arrays: Any, dtype: np.dtype) -> Array:
     """It is exact, so every compiled program finds the same."""
 
     def real(leaf: Array) -> Array:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -50,20 +49,65 @@ class Reports(NamedTuple):
 
     history: bool = False
     verbose: bool = False
-    callback: Callable[[Array, History, Array], Array] | None = None
-    """Given a level's number, its row, and whether it has just ended; returns whether to stop."""
+    callback: Callable[[Array, History], Array] | None = None
+    """Given `Course.level` and `Course.row`, returns whether to stop."""
     checkpoint: tuple[int, int] | None = None
     """The sizes of its vectors."""
 
 
-class _Carry(NamedTuple):
+class Course(NamedTuple):
+    """A solve between two iterations."""
+
     state: State
     history: History | None
-    stop: Any
-    """None if nothing can ask for it."""
-    pause: Any
-    began: Any
-    """Whether the clock has started, and its reading then."""
+    level: Array
+    """The number of the level that the last iteration ended, or else zero."""
+    row: History
+    """That level's record."""
+
+    @classmethod
+    def first(cls, state: State, x: Array, keeps_history: bool) -> "Course":
+        zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
+        row = History(zero, zero, zero, zero, zero, zero, count, x)
+        return cls(state, history.blank(x) if keeps_history else None, count, row)
+
+    @property
+    def is_running(self) -> Array:
+        # The second test always holds. XLA takes a condition on one number for that of a counted
+        # loop, and copies the whole body again and again in search of the count.
+        return (self.state.record.status == RUNNING) & (self.state.record.steps >= 0)
+
+
+def turn(
+    task: Task, method: Method, inner: InnerSolver, options: Options, course: Course
+) -> Course:
+    state, record = course.state, course.state.record
+    following, point = iteration.advance(task, method, inner, options, state)
+    point = task.shown(point)
+    over = (following.record.levels > record.levels) | (following.record.status != RUNNING)
+    level = jnp.where(over, record.levels, 0)
+    row = History(
+        M=state.bracket.target,
+        a=state.bracket.lower,
+        b=state.bracket.upper,
+        eps=method.parameter(state),
+        f=point.value,
+        violation=point.feasibility,
+        steps=record.level_steps,
+        x=point.x,
+    )
+    return Course(
+        following, course.history and history.record(course.history, level, row), level, row
+    )
+
+
+class _Watch(NamedTuple):
+    """What may stop a solve from outside."""
+
+    stop: Array
+    has_clock: Array
+    """Whether the clock has started."""
+    began: Array
 
 
 # The user's functions are already traced, so a strict setting has done its work by now. Their
@@ -78,71 +122,75 @@ def run(
     reports: Reports,
     marks: Marks | None = None,
 ) -> Solution:
-    """A solve that is stopped, or paused for its caller, ends as `STOPPED`."""
-    limit, pause = options.time_limit, options.pause
+    limit = options.time_limit
 
-    def body(carry: _Carry) -> _Carry:
-        state, record = carry.state, carry.state.record
-        following, point = iteration.advance(task, method, inner, options, state)
-        point = task.shown(point)
-        over = (following.record.levels > record.levels) | (following.record.status != RUNNING)
+    def goes_on(carry: tuple[Course, _Watch]) -> Array:
+        stoppable = limit is not None or reports.callback is not None
+        return carry[0].is_running & ~carry[1].stop if stoppable else carry[0].is_running
+
+    def body(carry: tuple[Course, _Watch]) -> tuple[Course, _Watch]:
+        course, watch = turn(task, method, inner, options, carry[0]), carry[1]
         # Under `vmap` the body also runs for members that have finished.
-        closed = over & (record.levels > 0) & _goes_on(carry)
-        row = History(
-            M=state.bracket.target,
-            a=state.bracket.lower,
-            b=state.bracket.upper,
-            eps=method.parameter(state),
-            f=point.value,
-            violation=point.feasibility,
-            steps=record.level_steps,
-            x=point.x,
-        )
-        kept, stop, paused, began = carry.history, carry.stop, None, carry.began
-        if kept is not None:
-            kept = history.record(kept, record.levels, row, closed)
+        level = jnp.where(goes_on(carry), course.level, 0)
         if reports.verbose:
-            history.show(method.parameter_name, record.levels, row, closed)
+            history.show(method.parameter_name, level, course.row)
         if reports.callback is not None:
-            stop |= reports.callback(record.levels, row, closed)
+            watch = watch._replace(stop=reports.callback(level, course.row))
         if limit is not None:
             # Before the loop, XLA could move a reading out of a loop around the whole solve.
-            now = clock.now(following.record.steps, point.value)
-            began = jnp.where(began[0], began[1], now)
-            stop |= clock.is_over(limit.seconds, began, now)
-            began = jnp.asarray(True), began
-        if pause is not None:
-            paused = carry.pause[0] - 1, jnp.where(closed, record.levels, 0), row
-            stop |= (paused[0] <= 0) | (closed & pause.at_levels)
-        return _Carry(following, kept, stop, paused, began)
+            now = clock.now(course.state.record.steps, course.row.f)
+            began = jnp.where(watch.has_clock, watch.began, now)
+            stop = watch.stop | clock.is_over(limit.seconds, began, now)
+            watch = _Watch(stop, jnp.asarray(True), began)
+        # These are not read again, and carrying them would keep them from being dead code.
+        return course._replace(level=carry[0].level, row=carry[0].row), watch
 
     state, options, marks = resume.first_state(task, method, inner, x, options, marks)
-    kept, paused = history.blank(x) if reports.history else None, None
-    if pause is not None:
-        blank_row = jax.tree.map(lambda column: jnp.zeros_like(column[0]), history.blank(x))
-        kept, paused = pause.history, (pause.iterations, jnp.int32(0), blank_row)
-    stoppable = any(each is not None for each in (limit, pause, reports.callback))
-    began = limit and (
-        jnp.asarray(limit.began is not None),
-        jnp.uint32(0) if limit.began is None else limit.began,
+    began = limit and limit.began
+    watch = _Watch(
+        jnp.asarray(False),
+        jnp.asarray(began is not None),
+        jnp.uint32(0 if began is None else began),
     )
-    first = _Carry(state, kept, jnp.asarray(False) if stoppable else None, paused, began)
-    last = lax.while_loop(_goes_on, body, first)
+    course, _ = lax.while_loop(goes_on, body, (Course.first(state, x, reports.history), watch))
+    return conclude(task, method, options, course, marks, reports.checkpoint)
 
-    solution = finish(task, method, options, last.state, last.history)
+
+def run_slice(
+    task: Task,
+    method: Method,
+    inner: InnerSolver,
+    options: Options,
+    course: Course,
+    iterations: Array,
+    at_levels: Array,
+) -> Course:
+    """At most so many `iterations`; and if `at_levels`, only until a level ends."""
+
+    def body(carry: tuple[Course, Array]) -> tuple[Course, Array]:
+        course = turn(task, method, inner, options, carry[0])
+        return course, jnp.where(at_levels & (course.level > 0), 0, carry[1] - 1)
+
+    goes_on = lambda carry: carry[0].is_running & (carry[1] > 0)  # noqa: E731
+    return lax.while_loop(goes_on, body, (course, iterations))[0]
+
+
+def conclude(
+    task: Task,
+    method: Method,
+    options: Options,
+    course: Course,
+    marks: Marks | None,
+    sizes: tuple[int, int] | None,
+) -> Solution:
+    """With a checkpoint of these `sizes`. A solve that is still running ends as `STOPPED`."""
+    solution = finish(task, method, options, course.state, course.history)
     status = jnp.where(solution.status == RUNNING, jnp.int32(Status.STOPPED), solution.status)
     saved = None
-    if reports.checkpoint is not None and marks is not None:
+    if sizes is not None and marks is not None:
         unfinished = (status == Status.MAX_STEPS) | (status == Status.STOPPED)
-        saved = checkpoint.save(last.state, marks, reports.checkpoint, unfinished)
-    return solution._replace(status=status, checkpoint=saved, extra=last.pause and last.pause[1:])
-
-
-def _goes_on(carry: _Carry) -> Array:
-    # The second test always holds. XLA takes a condition on one number for that of a counted loop,
-    # and copies the whole body again and again in search of the count.
-    running = (carry.state.record.status == RUNNING) & (carry.state.record.steps >= 0)
-    return running if carry.stop is None else running & ~carry.stop
+        saved = checkpoint.save(course.state, marks, sizes, unfinished)
+    return solution._replace(status=status, checkpoint=saved)
 
 
 def finish(

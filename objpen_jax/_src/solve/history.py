@@ -1,7 +1,7 @@
 """The record of each level, kept for `history=True` and printed for `verbose=True`."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,34 +27,32 @@ class History(NamedTuple):
     x: Array
 
 
-def blank(x: Any, numpy: Any = jnp) -> History:
-    column = numpy.full(CAPACITY, jnp.nan, x.dtype)
-    steps = numpy.zeros(CAPACITY, jnp.int32)
-    points = numpy.full((CAPACITY, x.size), jnp.nan, x.dtype)
+def blank(x: Array) -> History:
+    column = jnp.full(CAPACITY, jnp.nan, x.dtype)
+    steps = jnp.zeros(CAPACITY, jnp.int32)
+    points = jnp.full((CAPACITY, x.size), jnp.nan, x.dtype)
     numbers = dict.fromkeys(("M", "a", "b", "eps", "f", "violation"), column)
     return History(**numbers, steps=steps, x=points)
 
 
-def record(history: History, level: Array, row: History, wanted: Array) -> History:
-    """Store the row of a level, which counts from one."""
+def record(history: History, level: Array, row: History) -> History:
+    """Store the row of a level, which counts from one. Here and below, zero stands for none."""
     index = jnp.clip(level - 1, 0, CAPACITY - 1)
     return jax.tree.map(
-        lambda column, value: column.at[index].set(select(wanted, value, column[index])),
+        lambda column, value: column.at[index].set(select(level > 0, value, column[index])),
         history,
         row,
     )
 
 
-def show(name: str, level: Array, row: History, wanted: Array) -> None:
-    """`name` is what to call `row.eps`."""
+def show(name: str, level: Array, row: History) -> None:
     # The test is on the host, because under `vmap` a `cond` would print for every member.
-    jax.debug.callback(
-        functools.partial(_print_row, name), level, row._replace(x=row.x[:0]), wanted
-    )
+    jax.debug.callback(functools.partial(print_row, name), level, row._replace(x=row.x[:0]))
 
 
-def _print_row(name: str, level: Array, row: History, wanted: Array) -> None:
-    if wanted:
+def print_row(name: str, level: Array, row: History) -> None:
+    """`name` is what to call `row.eps`."""
+    if level:
         print(
             f"level {int(level):3d}  M={row.M:+.4e}  a={row.a:+.4e}  b={row.b:+.4e}  "
             f"{name}={row.eps:.1e}  f={row.f:+.8e}  violation={row.violation:.1e}  "

@@ -31,11 +31,8 @@ def first_state(
     state = begin(task, method, inner, opening)
     if options.resume is None:
         return state, opening.options, marks
-    fits, saved_marks, saved = checkpoint.load(options.resume.saved, state)
-    valid, paused = state.record.status == RUNNING, options.resume.paused
-    record = saved.record._replace(status=state.record.status)
-    if options.warm_start is None:
-        return select(fits & paused, saved._replace(record=record), state), opening.options, marks
+    fits, saved_marks, saved = checkpoint.load(options.resume, state)
+    valid, record = state.record.status == RUNNING, saved.record
 
     at_answer = fits & ~any_of(x != record.best.x[: x.size])
     same = fits & valid & (at_answer | (marks.start == saved_marks.start))
@@ -50,9 +47,10 @@ def first_state(
     same &= jnp.abs(changes) <= noise * inf_norm(record.scales.rows)
 
     # The counts of a result are those of its own call.
-    anew = record._replace(first_step=record.steps, levels=jnp.minimum(record.levels, 1))
-    resumed = saved._replace(record=select(paused, record, anew))
+    levels, status = jnp.minimum(record.levels, 1), state.record.status
+    resumed = saved._replace(
+        record=record._replace(first_step=record.steps, levels=levels, status=status)
+    )
     opening = task.opening(jnp.where(at_answer & valid, saved.iterate.x[: x.size], x), options)
-    goes_on = same | (fits & paused)
-    state = select(goes_on, resumed, begin(task, method, inner, opening))
-    return state, opening.options, select(goes_on, saved_marks, marks)
+    state = select(same, resumed, begin(task, method, inner, opening))
+    return state, opening.options, select(same, saved_marks, marks)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from objpen_jax._src.evaluator.rules import evaluate
 from objpen_jax._src.sparsity.reach import (
     Operands,
     Reach,
@@ -25,8 +26,9 @@ from objpen_jax._src.sparsity.reach import (
 
 def _gathered(numbers: np.ndarray, indices: np.ndarray, mode: Any, *how: Any) -> np.ndarray:
     mode = mode if mode == lax.GatherScatterMode.FILL_OR_DROP else "clip"
-    with jax.core.eval_context():
-        return np.asarray(lax.gather(numbers, indices, *how, mode=mode, fill_value=-1))
+    types = (jax.ShapeDtypeStruct(each.shape, np.int32) for each in (numbers, indices))
+    traced = jax.make_jaxpr(lambda *given: lax.gather(*given, *how, mode=mode, fill_value=-1))
+    return evaluate(traced(*types).eqns[-1], [numbers, indices])[0]
 
 
 def gather(equation: Any, operands: Operands, values: ValueOf) -> list[Reach]:

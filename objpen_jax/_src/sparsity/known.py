@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from objpen_jax._src.base import numpy_rules
 from objpen_jax._src.base.jaxprs import bind
+from objpen_jax._src.evaluator import rules
 
 # These jump, though their values are floats.
 _JUMPING = ("ceil", "floor", "rem", "round", "sign")
@@ -61,10 +61,9 @@ class Evaluator:
         values = [operand.get() for operand in operands]
         if moved is not None:
             values[moved] = self._nudged(np.asarray(values[moved]))
-        plain = all(isinstance(atom.aval.dtype, np.dtype) for atom in equation.invars)
-        if plain and equation.primitive.name in numpy_rules.RULES:
-            pairs = zip(numpy_rules.evaluate(equation, values), equation.outvars, strict=True)
-            return [output.astype(atom.aval.dtype) for output, atom in pairs]
+        if rules.knows(equation):
+            pairs = zip(values, equation.invars, strict=True)
+            return rules.evaluate(equation, [np.asarray(each, at.aval.dtype) for each, at in pairs])
         with jax.core.eval_context():
             outputs = bind(equation, values)
         return [np.asarray(each) if isinstance(each.dtype, np.dtype) else each for each in outputs]

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from objpen_jax._src.base import numpy_rules
+from objpen_jax._src.evaluator import movements
+from objpen_jax._src.evaluator.rules import evaluate
 from objpen_jax._src.sparsity import indexing
 from objpen_jax._src.sparsity.reach import (
     Operands,
@@ -42,9 +43,7 @@ def _placed(equation: Any, operands: Operands, _: ValueOf) -> list[Any]:
 
 def _movement(equation: Any, operands: Operands, _: ValueOf) -> list[Reach]:
     every = stacked(operands)
-    return [
-        take(every, rows) for rows in numpy_rules.evaluate(equation, rows_of(equation, operands))
-    ]
+    return [take(every, rows) for rows in evaluate(equation, rows_of(equation, operands))]
 
 
 def _sum(equation: Any, operands: Operands, _: ValueOf) -> list[Reach]:
@@ -103,7 +102,7 @@ def _windows(
 ) -> Reach:
     """The union over a sliding window. `dilations` are those of the array and of the window."""
     spaced = [(*ends, spacing - 1) for ends, spacing in zip(padding, dilations[0], strict=True)]
-    numbers = numpy_rules.pad(numbers, -1, padding_config=spaced)
+    numbers = movements.padding(numbers.shape, spaced)(numbers, -1)
     # One axis at a time, so that the work is the sum of the window's sides and not their product.
     for axis, (size, stride, spacing) in enumerate(zip(sizes, strides, dilations[1], strict=True)):
         firsts = stride * np.arange(wanted[axis])
@@ -148,7 +147,7 @@ _ENTRYWISE = """
 
 RULES: dict[str, Callable[[Any, Operands, ValueOf], list[Reach]]] = {
     **dict.fromkeys(_ENTRYWISE.split(), _entrywise),
-    **dict.fromkeys(numpy_rules.MOVEMENTS, _movement),
+    **dict.fromkeys(movements.RULES, _movement),
     **dict.fromkeys(["scatter", "scatter-add", "scatter-sub"], indexing.scatter),
     "bcoo_dot_general": indexing.sparse_product,
     "conv_general_dilated": _convolution,

@@ -40,8 +40,7 @@ def _either(first: Array, second: Array) -> Array:
 
 
 def _larger(first: Array, second: Array) -> Array:
-    """On a CPU, `jnp.max` loses a NaN among thousands of entries, which would pass the KKT test."""
-    return lax.select((second > first) | (second != second), second, first)
+    return lax.max(first, second)
 
 
 def _reduce(combine: Any, values: Array, axis: int | None = None) -> Array:
@@ -74,17 +73,22 @@ def any_of(bits: Array) -> Array:
 
 
 def inf_norm(*arrays: Array) -> Array:
-    """The infinity norm of them all, which is zero if they are empty. It has no derivative."""
-    return functools.reduce(_larger, map(_largest_magnitude, arrays))
+    """The infinity norm of them all, which is zero if they are empty. It has no derivative.
+
+    Magnitudes are ordered as their bits are, with NaN on top. Among thousands of floats, a CPU's
+    `jnp.max` loses a NaN, which would pass the KKT test.
+    """
+    dtype = arrays[0].dtype
+    largest = functools.reduce(_larger, (_largest_bits(each, dtype) for each in arrays))
+    return lax.bitcast_convert_type(largest, dtype)
 
 
-def _largest_magnitude(values: Array) -> Array:
-    sizes = lax.abs(lax.stop_gradient(values))
-    if sizes.size > WINDOW:
-        return _reduce(_larger, sizes)
-    # Magnitudes are ordered as their bits are, with NaN on top. `_larger` would allocate more.
-    bits = lax.bitcast_convert_type(sizes, np.dtype(f"int{8 * sizes.dtype.itemsize}"))
-    return lax.bitcast_convert_type(jnp.max(bits, initial=0), sizes.dtype)
+def _largest_bits(values: Array, dtype: np.dtype) -> Array:
+    sizes = lax.abs(lax.stop_gradient(values if values.dtype == dtype else values.astype(dtype)))
+    bits = lax.bitcast_convert_type(sizes, np.dtype(f"int{8 * dtype.itemsize}"))
+    # The general reduction would allocate more.
+    is_short = 0 < bits.size <= WINDOW
+    return lax.reduce_max(bits, range(bits.ndim)) if is_short else _reduce(_larger, bits)
 
 
 def times(matrix: Array, vector: Array) -> Array:
