@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.api import curves
+from benchmarks.api import curves, first_answers
 from benchmarks.derivative.accuracy import COUNT
 from benchmarks.devices import gpu
 from benchmarks.solve import ablation, cutest, kinks, methods, valleys
@@ -138,10 +138,6 @@ def calls(record):
             ("HS71", "the car"), record["first"], record["cached"], strict=True
         )
     ]
-    reuse = [
-        (name, f"{whole:.1f}", *(f"{each / whole:.2f}" for each in later))
-        for name, (whole, *later) in record["reuse"].items()
-    ]
     python, jitted, tracing = record["plain_python"]
     pairs = [
         (
@@ -184,9 +180,7 @@ def calls(record):
             ),
             first,
         ),
-        "reuse": table(
-            ("problem", "first call, s", "rerun", "edit and rerun", "add `warm_start`"), reuse
-        ),
+        **first_answers.summary(record["first answers"]),
         "calls": table(("what", "ours", "compared with", "ratio"), rows),
     }
 

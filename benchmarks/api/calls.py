@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import objpen_jax as op
+from benchmarks.api import first_answers
 from benchmarks.problems.small import PROBLEMS
 from benchmarks.support import peers, processes, results
 from benchmarks.support.timing import compiled, median_seconds, seconds
-from examples import car, heat
+from examples import car
 
 jax.config.update("jax_enable_x64", True)
 
@@ -29,38 +30,6 @@ def first_call(name, cache):
     )
     lowering, lowered = seconds(traced.lower)
     return [tracing, lowering, seconds(lowered.compile)[0]]
-
-
-def plain_calls(name, cache, factor):
-    """Seconds for a first call outside `jit`, of f times a number, and then for a warm start."""
-    jax.config.update("jax_compilation_cache_dir", cache)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    small = PROBLEMS["HS71"]
-    given = {"f": small.f, "x0": small.start, **small.keywords()}
-    given = {
-        "HS71": lambda: given,
-        "car": lambda: car.problem(66),
-        "mesh": lambda: heat.problem(30),
-    }[name]()
-    given = given | {"f": lambda *inputs, f=given["f"]: factor * f(*inputs)}
-    jnp.zeros(1).block_until_ready()
-    first, cold = seconds(lambda: op.minimize(**given))
-    second, warm = seconds(lambda: op.minimize(**given | {"x0": cold.x}, warm_start=cold))
-    if not (cold.success and warm.success):
-        raise RuntimeError("A solve failed, so its time means nothing.")
-    return first, second
-
-
-def reuse():
-    """For each problem: the first call, a rerun, a rerun after an edit, and a first warm start."""
-    names = "HS71", "car", "mesh"
-    with tempfile.TemporaryDirectory() as cache:
-        first, again, edited = (
-            processes.each(plain_calls, [(name, cache, factor) for name in names])
-            for factor in (2.0, 2.0, 3.0)
-        )
-    rows = zip(names, first, again, edited, strict=True)
-    return {name: [one[0], two[0], three[0], one[1]] for name, one, two, three in rows}
 
 
 def one_solve():
@@ -101,7 +70,8 @@ def plain_python():
         jax.make_jaxpr(lambda x: problem.f(x))(start)
         jax.make_jaxpr(lambda x: problem.ineq(x))(start)
 
-    call()
+    for _ in range(1000):  # By then every stage that would gain has been compiled.
+        call()
     jitted = compiled(lambda x0: op.minimize(problem.f, x0, ineq=problem.ineq), start)[1]
     return median_seconds([call, jitted, trace], 200)
 
@@ -151,6 +121,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as cache:
         for run in "first", "cached":
             record[run] = processes.each(first_call, [(name, cache) for name in ("HS71", "car")])
-    record["reuse"] = reuse()
+    record["first answers"] = first_answers.measure()
     print(*record.items(), sep="\n")
     results.save("calls", record)

@@ -2,14 +2,13 @@
 
 import warnings
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
 import objpen_jax as op
-from benchmarks.problems import nist
+from benchmarks.problems import nist, reaction
 from benchmarks.support import processes, results
 from benchmarks.support.timing import QUICK_COMPILE, compiled, median_seconds
 
@@ -70,27 +69,15 @@ def batch():
 
 
 def first_call(kind):
-    times = np.linspace(0, 8, 25)
-
-    def amount(p):
-        term = diffrax.ODETerm(lambda t, y, p: jnp.array([-p[0] * y[0], p[0] * y[0] - p[1] * y[1]]))
-        saved = diffrax.SaveAt(ts=times)
-        y0 = jnp.array([p[2], 0])
-        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 8, 0.1, y0, p, saveat=saved).ys[:, 1]
-
-    data = 1.6 * (np.exp(-0.45 * times) - np.exp(-1.2 * times))
-
     def solve(x0):
         if kind == "minimize":
-            squares = op.minimize(
-                lambda p: jnp.sum((amount(p) - data) ** 2) / 2, x0, bounds=(0, 10)
-            )
-            return squares.x, None
-        fit = op.least_squares(lambda p: amount(p) - data, x0, bounds=(0, 10))
+            squares = lambda p: jnp.sum(reaction.residuals(p) ** 2) / 2  # noqa: E731
+            return op.minimize(squares, x0, bounds=reaction.BOUNDS).x, None
+        fit = op.least_squares(reaction.residuals, x0, bounds=reaction.BOUNDS)
         return fit.x, fit.covariance if kind == "covariance" else None
 
-    elapsed, run = compiled(solve, np.array([1.0, 0.3, 0.8]))
-    np.testing.assert_allclose(run()[0], [1.2, 0.45, 1], 1e-4)
+    elapsed, run = compiled(solve, reaction.START)
+    np.testing.assert_allclose(run()[0], reaction.ANSWER, 1e-4)
     return elapsed
 
 

@@ -22,15 +22,15 @@ def as_vector(plan):
     return np.hstack([plan["states"], np.vstack([plan["controls"], np.zeros(2)])]).ravel()[:-2]
 
 
-def solver(name, **settings):
+def solver(name, stages=STAGES, **settings):
     """A function of the start and of a guess, with the solver's statistics as `.stats()`."""
-    step, start = car.HORIZON / STAGES, casadi.SX.sym("start", 4)
-    x = casadi.SX.sym("x", 6 * STAGES + 4)
+    step, start = car.HORIZON / stages, casadi.SX.sym("start", 4)
+    x = casadi.SX.sym("x", 6 * stages + 4)
     cost, rows, equality = 0, [], []
-    for stage in range(STAGES + 1):
+    for stage in range(stages + 1):
         state = x[6 * stage : 6 * stage + 4]
         cost += state[1] ** 2 + (state[3] - car.CRUISE) ** 2
-        if stage < STAGES:
+        if stage < stages:
             control = x[6 * stage + 4 : 6 * stage + 6]
             cost += 10 * control[0] ** 2 + control[1] ** 2
             rows.append(
@@ -47,7 +47,7 @@ def solver(name, **settings):
         options |= {"structure_detection": "auto", "equality": equality}
     nlp = {"x": x, "p": start, "f": step * cost, "g": casadi.vertcat(*rows)}
     function = casadi.nlpsol("car", name, nlp, options)
-    top = np.tile(np.r_[[np.inf] * 4, car.CONTROL_LIMITS], STAGES + 1)[:-2]
+    top = np.tile(np.r_[[np.inf] * 4, car.CONTROL_LIMITS], stages + 1)[:-2]
     limits = {"lbx": -top, "ubx": top, "lbg": np.where(equality, 0, -np.inf), "ubg": 0}
     limits = {key: casadi.DM(value) for key, value in limits.items()}
 

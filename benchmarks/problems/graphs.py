@@ -6,8 +6,9 @@ import casadi
 import numpy as np
 import scipy.sparse
 
-from benchmarks.problems import car_in_casadi
-from examples import car, film, heat, power, torsion
+from benchmarks.problems import car_in_casadi, reaction
+from benchmarks.problems.small import PROBLEMS
+from examples import car, film, heat, portfolio, power, torsion
 
 
 def _ipopt(x, cost, ineq, eq, x0, lower, upper):
@@ -111,8 +112,32 @@ def power_graph(case):
 
 
 def car_graph(stages):
-    solve, guess = car_in_casadi.solver("ipopt"), car_in_casadi.as_vector(car.problem(stages)["x0"])
+    guess = car_in_casadi.as_vector(car.problem(stages)["x0"])
+    solve = car_in_casadi.solver("ipopt", stages)
     return lambda: (float(solve(car.START, guess)["f"]), solve.stats()["iter_count"])
+
+
+def small_graph(name):
+    problem = PROBLEMS[name]
+    x = casadi.SX.sym("x", problem.start.size)
+    rows = casadi.vertcat(*problem.ineq(x)), casadi.vertcat(*problem.eq(x))
+    return _ipopt(x, problem.f(x), *rows, problem.start, *problem.bounds)
+
+
+def portfolio_graph(assets):
+    (returns, covariance), x = portfolio.market(assets), casadi.MX.sym("x", assets)
+    given, risk = portfolio.problem(assets), casadi.bilin(covariance, x, x) - portfolio.RISK**2
+    return _ipopt(
+        x, -casadi.dot(returns, x), risk, casadi.sum1(x) - 1, given["x0"], *given["bounds"]
+    )
+
+
+def reaction_graph():
+    y, p = casadi.SX.sym("y", 2), casadi.SX.sym("p", 3)
+    system = {"x": y, "p": p, "ode": casadi.vertcat(-p[0] * y[0], p[0] * y[0] - p[1] * y[1])}
+    run, x = casadi.integrator("run", "cvodes", system, 0, reaction.TIMES), casadi.MX.sym("x", 3)
+    misses = run(x0=casadi.vertcat(x[2], 0), p=x)["xf"][1, :].T - reaction.DATA
+    return _ipopt(x, casadi.sumsqr(misses) / 2, x[:0], x[:0], reaction.START, *reaction.BOUNDS)
 
 
 GRAPHS = {
@@ -124,4 +149,11 @@ GRAPHS = {
     "heat:20,3": lambda: heat_graph(20, 3),
     "power:case118_ieee": lambda: power_graph("case118_ieee"),
     "power:case1354_pegase": lambda: power_graph("case1354_pegase"),
+}
+# These are only built and solved once, for the time to a first answer.
+FIRST_ANSWERS = GRAPHS | {
+    "HS71": lambda: small_graph("HS71"),
+    "portfolio:500": lambda: portfolio_graph(500),
+    "car:200": lambda: car_graph(200),
+    "ODE fit": reaction_graph,
 }

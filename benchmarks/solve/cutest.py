@@ -24,18 +24,18 @@ KINDS = "standard", "perturbed", "units", "multistart"
 ACCURACY = {64: (1e-6, 1e-5), 32: (1e-3, 1e-3)}
 
 
-def ours(problem, **options):
+def ours(problem, is_plain=False, **options):
     objective, ineq, eq = problem.in_units()
 
-    @jax.jit(compiler_options=QUICK_COMPILE)
-    def compiled(start, lower, upper, units):
+    def solve(start, lower, upper, units):
         bounds = (lower, upper) if problem.bounded else None
         result = op.minimize(
             objective, start, ineq=ineq, eq=eq, bounds=bounds, args=(units,), **options
         )
         return result.x, result.success, result.steps
 
-    return lambda case: jax.device_get(compiled(*case[1:]))
+    run = solve if is_plain else jax.jit(solve, compiler_options=QUICK_COMPILE)
+    return lambda case: jax.device_get(run(*case[1:]))
 
 
 def ours_in_float32(problem, **options):
@@ -52,6 +52,7 @@ def ours_in_float32(problem, **options):
 SOLVERS = {
     "primal-dual": ours,
     "penalty": lambda problem: ours(problem, method="penalty"),
+    "primal-dual, plain call": lambda problem: ours(problem, is_plain=True),
     "IPOPT": peers.ipopt,
     "POUNCE": peers.pounce_solver,
     "Uno, ipopt": lambda problem: peers.uno(problem, "ipopt"),

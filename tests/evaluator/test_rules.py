@@ -57,7 +57,8 @@ def choices(a, b):
 
 def reductions(x):
     plain = [jnp.sum, jnp.prod, jnp.cumsum, functools.partial(lax.cumsum, reverse=True)]
-    ordered = [jnp.max, jnp.min, jnp.argmax, jnp.argmin] if x.size else []
+    plain += [lambda x, axis, f=f: f(x, (axis,)) for f in (lax.reduce_max, lax.reduce_min)]
+    ordered = [jnp.argmax, jnp.argmin] if x.size else []
     general = lax.reduce(x, x.dtype.type(0), lambda a, b: lax.add(a, b), [1])
     return [f(x, axis=axis) for f in plain + ordered for axis in (0, 1)], general
 

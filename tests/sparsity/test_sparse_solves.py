@@ -134,7 +134,7 @@ def test_a_wrong_pattern_gives_no_false_success(monkeypatch):
     monkeypatch.setattr(capture, "pattern_of", diagonal_only)
     monkeypatch.setattr(capture, "_found", collections.OrderedDict())
     wrong = solve()
-    assert wrong.steps > 0 and not wrong.success
+    assert wrong.steps > right.steps and (not wrong.success or kkt_error(wrong, f, h=h) < 1e-6)
 
 
 def test_the_default_follows_the_structure():

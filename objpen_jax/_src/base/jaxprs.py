@@ -1,5 +1,6 @@
 """Walking a jaxpr, and running it with other rules for its equations."""
 
+import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -19,7 +20,7 @@ _ROUGH = frozenset(
     reduce_max reduce_min reduce_window_max reduce_window_min rem round sign sort sqrt top_k
     """.split()  # noqa: SIM905
 )
-_JAX = str(Path(jax.__file__).parent)
+_JAX = f"{Path(jax.__file__).parent}{os.sep}"
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

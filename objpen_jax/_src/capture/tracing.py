@@ -102,7 +102,7 @@ def identify(
         return _fingerprint(jaxpr), False
     derivatives = _derivatives(jaxpr, constants, variables, arguments)
     volatile = any(_may_be_narrowed(value) for each in derivatives for value in each.consts)
-    return (_fingerprint(jaxpr), _value_key(derivatives)), volatile
+    return (_fingerprint(jaxpr), value_key(derivatives)), volatile
 
 
 def _unrolled_length(jaxpr: Any) -> int:
@@ -268,7 +268,7 @@ def _fingerprint(jaxpr: Any) -> Hashable:
             (
                 equation.primitive,
                 use(equation.invars),
-                _value_key(parameters),
+                value_key(parameters),
                 define(equation.outvars),
             )
         )
@@ -282,15 +282,16 @@ def digest(array: Any) -> Hashable:
     return array.shape, array.dtype, hashlib.blake2b(np.asarray(array).tobytes()).digest()
 
 
-def _value_key(value: Any) -> Hashable:
+def value_key(value: Any) -> Hashable:
+    """Equal only for equal values."""
     if isinstance(value, ClosedJaxpr):
-        return _fingerprint(value.jaxpr), _value_key(list(value.consts))
+        return _fingerprint(value.jaxpr), value_key(list(value.consts))
     if isinstance(value, Jaxpr):
         return _fingerprint(value)
     if isinstance(value, dict):
-        return tuple((name, _value_key(item)) for name, item in value.items())
+        return tuple((name, value_key(item)) for name, item in value.items())
     if isinstance(value, tuple | list):
-        return tuple(map(_value_key, value))
+        return tuple(map(value_key, value))
     if isinstance(value, jax.core.Tracer):
         return object()
     if hasattr(value, "__array__") and hasattr(value, "shape") and not isinstance(value, type):

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
+from objpen_jax._src.base.arrays import is_array
 from objpen_jax._src.base.jaxprs import bind, scan_counts
 from objpen_jax._src.evaluator import costs
 from objpen_jax._src.evaluator.block import Block, on_host
@@ -56,7 +57,7 @@ class Interpreter:
             # A function that is called at several places has its loops compiled only once.
             loop = self._loops.setdefault(id(equation), _Loop(self, equation))
             return loop.repeat if name == "while" else loop.scan
-        left = functools.partial(self.by_jax, equation, functools.partial(bind, equation))
+        left = functools.partial(self.by_jax, equation, functools.partial(_eagerly, equation))
         return left if equation.primitive.multiple_results else lambda *given: left(*given)[0]
 
 
@@ -122,3 +123,9 @@ class _Loop:
 
 def _is_numeric(atom: Any) -> bool:
     return isinstance(atom.aval.dtype, np.dtype)
+
+
+def _eagerly(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """Another library's primitive may rely on the methods of JAX's arrays."""
+    on_device = (jax.device_put(each) if is_array(each) else each for each in operands)
+    return bind(equation, list(on_device))

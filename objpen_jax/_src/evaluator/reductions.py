@@ -16,10 +16,20 @@ _COMBINERS: dict[str, np.ufunc] = {
 }
 
 
+def _identity(combine: np.ufunc, dtype: np.dtype) -> Any:
+    """What no entries combine to. NumPy names none for a maximum or a minimum."""
+    if combine.identity is not None:
+        return np.array(combine.identity).astype(dtype)[()]
+    ends: Any = {"f": (-np.inf, np.inf), "b": (False, True)}.get(dtype.kind)
+    ends = ends or (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return ends[combine is np.minimum]
+
+
 def _along_axes(combine: np.ufunc) -> Rule:
     def rule(equation: Any) -> Function:
-        axes = tuple(equation.params["axes"])
-        return lambda array: combine.reduce(array, axes, array.dtype)
+        axes, dtype = tuple(equation.params["axes"]), equation.outvars[0].aval.dtype
+        first = _identity(combine, dtype)
+        return lambda array: combine.reduce(array, axes, array.dtype, initial=first)
 
     return rule
 

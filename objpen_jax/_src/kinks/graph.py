@@ -48,6 +48,8 @@ class Node:
     outputs: list[Value]
     loops: tuple[Any, ...]
     """The scans that it lies in, from the outermost."""
+    place: int
+    """Among all the nodes."""
 
     @property
     def output(self) -> Value:
@@ -62,10 +64,21 @@ class Node:
         return tuple(loop.params["length"] for loop in self.loops)
 
     @property
+    def is_copy(self) -> bool:
+        """Whether each entry is its input's, but for rounding."""
+        if self.name not in ("broadcast_in_dim", "convert_element_type", "copy"):
+            return False
+        given, made = self.inputs[0].type, self.output.type
+        in_place = given.size == 1 or given.shape == made.shape
+        return in_place and (given.dtype == made.dtype or made.dtype in (np.float32, np.float64))
+
+    @property
     def exponent(self) -> float | None:
         """If it is a fixed power of its first input."""
         if self.name in ("mul", "dot_general") and self.inputs[0] is self.inputs[1]:
-            return 2
+            # The product of a matrix with itself is no square.
+            is_inner = self.inputs[0].type.ndim == 1 and not self.output.type.shape
+            return 2 if self.name == "mul" or is_inner else None
         if self.name == "integer_pow":
             return self.equation.params["y"]
         fixed = {"square": 2, "sqrt": 1 / 2}
@@ -77,7 +90,9 @@ def graph_of(functions: Functions, part: Traced) -> list[Node]:
     nodes: list[Node] = []
 
     def add(name: str, equation: Any, inputs: Any, types: Any, loops: Any) -> list[Value]:
-        node = Node(name, equation, list(inputs), [Value(kind) for kind in types], loops)
+        node = Node(
+            name, equation, list(inputs), [Value(kind) for kind in types], loops, len(nodes)
+        )
         for value in node.inputs:
             value.readers.append(node)
         for value in node.outputs:
@@ -144,7 +159,9 @@ def _mark_sign(node: Node, value: Value) -> None:
     floats = [each for each in node.inputs if each.type.dtype == value.type.dtype] or node.inputs
     signs = [each.is_nonnegative for each in floats]
     squares = [each.is_sum_of_squares for each in floats]
-    if node.name in ("broadcast_in_dim", "convert_element_type", "squeeze"):
+    is_filled = node.name == "gather" and (node.equation.params["fill_value"] or 0) < 0
+    signs += [False] if is_filled else []
+    if node.is_copy or node.name in ("broadcast_in_dim", "squeeze"):
         value.literal = node.inputs[0].literal
     # The other factor of a product is taken for a weight.
     value.is_sum_of_squares = (

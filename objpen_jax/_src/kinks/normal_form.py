@@ -4,11 +4,13 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 from jax.extend.source_info_util import user_context
 
 from objpen_jax._src.base.jaxprs import bind_in_place, calls_jax, interpret, name_of, rescanned
+from objpen_jax._src.capture.tracing import digest, value_key
 
 _CALLS = ("jit", "checkpoint", "remat2")
 # Any other custom rule may differ from its function's own derivative on purpose.
@@ -36,7 +38,7 @@ def run(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
                 return rescanned(equation, operands, lambda *given: (run(*given[:2]), None))[0]
             if bodies or equation.effects:
                 return bind_in_place(equation, operands, call)
-            key = name, repr(equation.params), *map(_identity, equation.invars, operands)
+            key = name, value_key(equation.params), *map(_identity, equation.invars, operands)
             if key not in seen:
                 seen[key] = operands, bind_in_place(equation, operands, call)
             return seen[key][1]
@@ -48,7 +50,7 @@ def run(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
 
 def _identity(atom: Any, operand: Any) -> Hashable:
     is_number = isinstance(atom, Literal) or isinstance(operand, float | int)
-    return (repr(operand), atom.aval.dtype) if is_number else id(operand)
+    return (digest(np.asarray(operand)), atom.aval.dtype) if is_number else id(operand)
 
 
 def _is_modulus(equation: Any) -> bool:

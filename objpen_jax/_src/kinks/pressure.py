@@ -4,6 +4,7 @@ These are the monotonicity rules of disciplined convex programming (Grant, Boyd 
 weight that is data may have either sign, so they leave much to be settled when the solve runs.
 """
 
+import collections
 import enum
 from collections.abc import Collection, Sequence
 
@@ -12,9 +13,8 @@ from objpen_jax._src.kinks.ties import COMPARISONS
 
 # These have jumps, and whatever they read must keep its true value.
 JUMPS = frozenset("argmax argmin ceil floor le_to lt_to rem round sign".split())  # noqa: SIM905
-_INCREASING = frozenset(
-    "atan exp expm1 log log1p logistic max min reduce_max reduce_min sqrt tanh".split()  # noqa: SIM905
-)
+_KINKS = "max", "min", "reduce_max", "reduce_min"
+_INCREASING = "atan", "exp", "expm1", "log", "log1p", "logistic", "sqrt", "tanh"
 
 
 class Pressure(enum.Flag):
@@ -27,6 +27,8 @@ class Pressure(enum.Flag):
     """The way depends on x."""
     CURVED = enum.auto()
     """It passes through something that is not linear."""
+    BENT = enum.auto()
+    """That is no kink, so its strength changes smoothly with x."""
     BLOCKED = enum.auto()
     """It reaches a jump."""
 
@@ -52,13 +54,18 @@ def pressures(
     """`joins` are the `where`s that are a maximum or a minimum of their pieces."""
     values = (value for node in nodes for value in (*node.inputs, *node.outputs))
     found = {value: on_outputs if value.is_returned else NONE for value in values}
+    ways: dict[Value, dict[tuple[Node, int], Pressure]] = collections.defaultdict(dict)
     waiting = list(nodes)
     while waiting:
         node, above = waiting.pop(), NONE
         for value in node.outputs:
             above |= found[value]
         for place, value in enumerate(node.inputs if above else ()):
-            new = found[value] | _passed(node, place, above, node in joins)
+            ways[value][node, place] = _passed(node, place, above, node in joins)
+            new = found[value] | ways[value][node, place]
+            # Two that may oppose each other, as in exp(u) - y·u, take turns to prevail.
+            if _BOTH in new and Pressure.BENT in new and sum(map(bool, ways[value].values())) > 1:
+                new |= Pressure.VARYING
             waiting += [value.source] if new != found[value] and value.source else []
             found[value] = new
     return found
@@ -72,8 +79,10 @@ def _passed(node: Node, place: int, above: Pressure, is_join: bool) -> Pressure:
     if is_jump(node):
         return above | Pressure.BLOCKED
     rising = (node.exponent or 0) > 0 or name == "abs"
-    if name in _INCREASING or is_join or (rising and own.is_nonnegative):
+    if name in _KINKS or is_join:
         return above | Pressure.CURVED
+    if name in _INCREASING or (rising and own.is_nonnegative):
+        return above | Pressure.CURVED | Pressure.BENT
     if name in SUMS or (name == "select_n" and not node.inputs[0].moves):
         return above
     if name in ("neg", "sub"):

@@ -1,8 +1,9 @@
 """The kinks of a function that are worth lifting, and the rough places that are left."""
 
 import collections
+import functools
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,7 +12,9 @@ import numpy as np
 from objpen_jax._src.base.jaxprs import equations, line_of
 from objpen_jax._src.kinks import pressure, ties
 from objpen_jax._src.kinks.graph import Node
+from objpen_jax._src.kinks.guards import is_guard
 from objpen_jax._src.kinks.pressure import Pressure
+from objpen_jax._src.kinks.switches import Switches
 
 # A kink that is pushed either way may need rounds of its own, so beyond this many entries, or as
 # many as there are variables, those of a function are left alone.
@@ -32,6 +35,8 @@ _KINKS = {
 }
 _UNLIFTABLE = ("cummax", "cummin", "sort", "top_k", "reduce_window_max", "reduce_window_min")
 
+_Trials = Callable[[Sequence[Node]], ties.Trial]
+
 
 @dataclass(frozen=True)
 class Site:
@@ -49,6 +54,8 @@ class Site:
     """Whether each entry is pushed the same way wherever x is."""
     leader: int | None = None
     """The number of an earlier site with the same tie, whose variables this one shares."""
+    ratio: float = 1.0
+    """The distance between this one's pieces, over that between its leader's."""
 
     @property
     def size(self) -> int:
@@ -64,18 +71,24 @@ class Survey(NamedTuple):
     has_other_norms: bool
 
 
-def site_of(jaxpr: Any, node: Node, **fields: Any) -> Site:
-    number = next(at for at, each in enumerate(equations(jaxpr)) if each is node.equation)
-    return Site(number, _operation(node), (*node.turns, *node.output.type.shape), **fields)
+def numbered(jaxpr: Any) -> dict[int, int]:
+    """The number of each equation, by its `id`."""
+    return {id(each): number for number, each in enumerate(equations(jaxpr))}
+
+
+def site_of(numbers: dict[int, int], node: Node, **fields: Any) -> Site:
+    shape = *node.turns, *node.output.type.shape
+    return Site(numbers[id(node.equation)], _operation(node), shape, **fields)
 
 
 @np.errstate(all="ignore")
 def survey(jaxpr: Any, nodes: list[Node], on_outputs: Pressure, variables: int) -> Survey:
-    trial, moving = ties.Trial(nodes), [node for node in nodes if node.moves]
-    joins = {node for node in moving if _comparison(node) and trial.crosses(node)}
+    trial, switches = functools.partial(ties.Trial, ties.samples(nodes)), Switches(nodes)
+    moving = [node for node in nodes if node.moves]
+    joins = {node for node in moving if (test := _comparison(node)) and trial([test]).crosses(node)}
     pushed = pressure.pressures(nodes, on_outputs, joins)
     live = [node for node in moving if any(pushed[value] for value in node.outputs)]
-    kinks = list(_kinks(trial, live, joins))
+    kinks = list(_kinks(trial, switches, live, joins))
 
     def total(group: Sequence[Node]) -> Pressure:
         found = pressure.NONE
@@ -94,21 +107,24 @@ def survey(jaxpr: Any, nodes: list[Node], on_outputs: Pressure, variables: int) 
         idle = _is_norm(group[0]) and (Pressure.VARYING in found or Pressure.DOWN not in found)
         return not (idle or Pressure.BLOCKED in found)
 
-    wanted = list(filter(is_wanted, kinks))
+    wanted = [group for group in kinks if is_wanted(group) and not all(map(is_guard, group))]
     for steady, most in (False, max(_MOST_UNSTEADY, variables)), (True, _MOST_STEADY):
         own = [group[0] for group in wanted if is_steady(group) == steady]
         if sum(math.prod(node.turns) * node.output.type.size for node in own) > most:
-            left = _downstream(own)
+            left = _downstream(own) | set(filter(None, map(_other_side, own)))
             wanted = [group for group in wanted if left.isdisjoint(group)]
 
-    sites = []
+    sites, numbers = [], numbered(jaxpr)
     for group in wanted:
-        first = site_of(jaxpr, group[0]).number
-        for node in group:
-            sign, leader = _KINKS[node.name][1], None if node is group[0] else first
-            fields = {"pieces": _pieces(node), "is_steady": is_steady(group), "leader": leader}
-            sites.append(site_of(jaxpr, node, sign=sign, **fields))
-    lifted = [node for group in wanted for node in group]
+        steady, (first, *others) = is_steady(group), group
+        sign = _KINKS[first.name][1]
+        leader = site_of(numbers, first, sign=sign, pieces=_pieces(first), is_steady=steady)
+        sites.append(leader)
+        for node in others:
+            ratio = float(switches.tie_of(node)[1] / switches.tie_of(first)[1])
+            own_fields = {"sign": _KINKS[node.name][1], "leader": leader.number, "ratio": ratio}
+            sites.append(site_of(numbers, node, pieces=2, is_steady=steady, **own_fields))
+    lifted = dict.fromkeys(node for group in wanted for node in group)
     # One that reaches a jump is not the trouble, and nor is it if the jump is harmless.
     left_alone = (group for group in kinks if Pressure.BLOCKED not in total(group))
     others = [node for group in left_alone for node in group if node not in lifted]
@@ -122,29 +138,39 @@ def survey(jaxpr: Any, nodes: list[Node], on_outputs: Pressure, variables: int) 
     )
 
 
-def _kinks(trial: ties.Trial, nodes: list[Node], joins: set[Node]) -> Iterator[list[Node]]:
+def _kinks(
+    trial: _Trials, switches: Switches, nodes: list[Node], joins: set[Node]
+) -> Iterator[list[Node]]:
     """Those that are not harmless, in groups that can share their variables."""
     tied: dict[Hashable, list[Node]] = collections.defaultdict(list)
     for node in nodes:
         if not node.outputs or node.output.type.dtype not in (np.float32, np.float64):
             continue
         if node in joins or (node.name in ("abs", "max", "min") and not _is_idle(node)):
-            tied[trial.tie_of(_switching(node))[0]].append(node)
+            tied[switches.tie_of(_switching(node))[0]].append(node)
         elif _is_norm(node):
-            yield from [[node]] if trial.has_tip(node, ties.ends_of([node])) else []
+            yield from [[node]] if trial([node]).has_tip() else []
         elif node.name in ("reduce_max", "reduce_min") and _pieces(node) > 1:
             yield [node]
     harmless: set[Node] = set()
     for group in tied.values():
         # A guard may have two sides, as clip(p, 10⁻¹², 1) under a logarithm does.
-        guards = group[0].name == "min" and any(each.source in harmless for each in group[0].inputs)
-        if guards or not trial.bends(list(map(_switching, group)), ties.ends_of(group)):
+        guards = group[0].name == "min" and _other_side(group[0]) in harmless
+        if guards or not trial(list(dict.fromkeys(map(_switching, group)))).bends():
             harmless.update(node for node in group if node.name == "max")
             continue
-        sharing: dict[Hashable, list[Node]] = collections.defaultdict(list)
-        for node in group:
-            sharing[node if node in joins else trial.tie_of(node)[1]].append(node)
-        yield from sharing.values()
+        yield from ([node] for node in group if node in joins)
+        if sharing := [node for node in group if node not in joins]:
+            yield sharing
+
+
+def _other_side(node: Node) -> Node | None:
+    """The earlier half of a clip."""
+    opposite = {"max": "min", "min": "max"}.get(node.name)
+    inner = (value for value in node.inputs if value.moves and len(value.readers) == 1)
+    return next(
+        (each.source for each in inner if each.source and each.source.name == opposite), None
+    )
 
 
 def _comparison(node: Node) -> Node | None:
@@ -177,12 +203,12 @@ def _pieces(node: Node) -> int:
     return 1 if _is_norm(node) else 2
 
 
-def _is_rough(trial: ties.Trial, node: Node) -> bool:
+def _is_rough(trial: _Trials, node: Node) -> bool:
     if node.name in ties.COMPARISONS and pressure.is_jump(node):
-        ends = ties.ends_of([node])
-        return node.output in ends or trial.jumps(node, ends)
+        own = trial([node])
+        return node.output in own.ends or own.jumps()
     if node.name == "sign":
-        return trial.jumps(node, ties.ends_of([node]))
+        return trial([node]).jumps()
     return pressure.is_jump(node) or node.name in _UNLIFTABLE
 
 

@@ -3,17 +3,20 @@
 max(u, 0)², u·|u| and Huber's loss are smooth there, though each is made of kinks. No list of such
 forms could be complete. So the entrywise arithmetic around a tie is run on random numbers, as in
 the identity test of Schwartz (1980), with the pieces of either side held on both.
+
+That decides only whether a kink is worth lifting. A mistake costs time or an honest failure, since
+no rewrite relies on it.
 """
 
 from collections import ChainMap
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from objpen_jax._src.kinks.graph import Node, Value
 
-Numbers = Mapping[Value, np.ndarray]
+Numbers = MutableMapping[Value, np.ndarray]
 
 COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 # Enough for some to fall where no other kink hides this one.
@@ -23,6 +26,9 @@ _FAR, _NEAR, _SAME = 1e-3, 1e-5, 0.2
 # Below these shares of a value, a change in slope or a jump is the rounding of literals.
 _LEAST_BEND, _LEAST_JUMP = 1e-9, 1e-6
 _MOST_SECANTS = 60
+# Only this many operations after a kink are run, and the second number before those. So the time
+# does not grow with the length of a Python loop that adds up many kinks.
+_MOST_AFTER, _MOST_BEFORE = 24, 48
 
 _RULES: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in "abs add exp expm1 log log1p sign sqrt square".split()},  # noqa: SIM905
@@ -35,14 +41,11 @@ _RULES: dict[str, Callable[..., Any]] = {
     "rsqrt": lambda value: value**-0.5,
     "sub": np.subtract,
 }
-_COPIES = ("broadcast_in_dim", "convert_element_type", "copy")
 
 
 def is_entrywise(node: Node) -> bool:
-    if node.name in _COPIES:
-        given, made = node.inputs[0].type, node.output.type
-        same = given.size == 1 or given.shape == made.shape
-        return same and (given.dtype == made.dtype or made.dtype.kind == "f")
+    if node.is_copy:
+        return True
     if node.name == "select_n":
         return node.inputs[0].type.dtype == bool
     return node.name in (*_RULES, *COMPARISONS, "integer_pow")
@@ -61,7 +64,7 @@ def _computed(node: Node, inputs: list[np.ndarray], side: np.ndarray | None) -> 
         return np.where(inputs[0] > 0, inputs[2], inputs[1])
     if node.name == "integer_pow":
         return inputs[0] ** node.equation.params["y"]
-    return inputs[0] if node.name in _COPIES else _RULES[node.name](*inputs)
+    return inputs[0] if node.is_copy else _RULES[node.name](*inputs)
 
 
 def switch(node: Node, numbers: Numbers) -> np.ndarray:
@@ -70,34 +73,41 @@ def switch(node: Node, numbers: Numbers) -> np.ndarray:
     return first - second[0] if second else first
 
 
-class Trial:
+@np.errstate(all="ignore")
+def samples(nodes: Sequence[Node]) -> Numbers:
     """One function's entrywise arithmetic, with random numbers for all else."""
+    numbers: dict[Value, np.ndarray] = {}
+    random = np.random.default_rng(0)
+    for node in nodes:
+        for value in (each for each in node.inputs if each not in numbers):
+            # A limit or a width that is data is most likely above zero.
+            signed = (value.moves and not value.is_nonnegative) or value.type.dtype == bool
+            drawn = random.uniform(-2 if signed else 0.5, 2, _SAMPLES)
+            numbers[value] = drawn if value.literal is None else 0 * drawn + value.literal
+        if is_entrywise(node):
+            numbers[node.output] = _computed(node, [numbers[each] for each in node.inputs], None)
+    return numbers
+
+
+class Trial:
+    """The arithmetic around some nodes that share a tie."""
+
+    def __init__(self, numbers: Numbers, group: Sequence[Node]) -> None:
+        self.numbers, self.group = numbers, group
+        after = _nearest(group, lambda node: node.output.readers, _MOST_AFTER)
+        around = _nearest(after, lambda node: [each.source for each in node.inputs], _MOST_BEFORE)
+        self.nodes = sorted(around, key=lambda node: node.place)
+        self.ends = [
+            node.output
+            for node in after
+            if node.output.is_returned or not all(each in after for each in node.output.readers)
+        ]
+        """The values in which the outputs of the group leave that arithmetic."""
 
     @np.errstate(all="ignore")
-    def __init__(self, nodes: Sequence[Node]) -> None:
-        self.nodes, random = list(filter(is_entrywise, nodes)), np.random.default_rng(0)
-        self.numbers: dict[Value, np.ndarray] = {}
-        for node in nodes:
-            for value in (each for each in node.inputs if each not in self.numbers):
-                # A limit or a width that is data is most likely above zero.
-                signed = (value.moves and not value.is_nonnegative) or value.type.dtype == bool
-                drawn = random.uniform(-2 if signed else 0.5, 2, _SAMPLES)
-                self.numbers[value] = drawn if value.literal is None else 0 * drawn + value.literal
-            if is_entrywise(node):
-                inputs = [self.numbers[value] for value in node.inputs]
-                self.numbers[node.output] = _computed(node, inputs, None)
-
-    def tie_of(self, node: Node) -> tuple[Hashable, float]:
-        """The same for nodes whose switches are in proportion; and the size of this one's."""
-        numbers = np.nan_to_num(switch(node, self.numbers), posinf=0, neginf=0)
-        largest = numbers[np.argmax(np.abs(numbers))] or 1.0
-        place = node.output.type.shape, *map(id, node.loops)
-        return (place, *np.round(numbers / largest, 9)), float(f"{abs(largest):.9g}")
-
-    @np.errstate(all="ignore")
-    def bends(self, group: Sequence[Node], ends: Sequence[Value]) -> bool:
-        """Whether these nodes, which share a tie, leave a kink in the values that they flow to."""
-        found = self._tie(group[0])
+    def bends(self) -> bool:
+        """Whether the nodes leave a kink in the values that they flow to."""
+        group, ends, found = self.group, self.ends, self._tie()
         if found is None:
             return True
         leaf, tie = found
@@ -116,8 +126,9 @@ class Trial:
         return bool(hidden) or _has_slope(difference, _of(ahead, ends))
 
     @np.errstate(all="ignore")
-    def has_tip(self, root: Node, ends: Sequence[Value]) -> bool:
+    def has_tip(self) -> bool:
         """Whether a norm counts to first order, as it does not when it is squared."""
+        (root,), ends = self.group, self.ends
 
         def at(distance: float) -> np.ndarray:
             return _of(self._run({root.output: np.full(_SAMPLES, distance)}), ends)
@@ -127,8 +138,7 @@ class Trial:
     @np.errstate(all="ignore")
     def crosses(self, where: Node) -> bool:
         """Whether the pieces of a `where` cross at its tie, as a maximum's or a minimum's do."""
-        assert where.inputs[0].source is not None
-        found = self._tie(where.inputs[0].source)
+        found = self._tie()
         if found is None:
             return False
         runs = (self._run({found[0]: _beside(found[1], at)}) for at in (-_NEAR, _NEAR, _FAR))
@@ -138,8 +148,8 @@ class Trial:
         return bool(known.any() and crossing[known].all())
 
     @np.errstate(all="ignore")
-    def jumps(self, comparison: Node, ends: Sequence[Value]) -> bool:
-        found = self._tie(comparison)
+    def jumps(self) -> bool:
+        found, ends = self._tie(), self.ends
         if found is None:
             return True
         behind, ahead = (
@@ -157,10 +167,11 @@ class Trial:
                 numbers[node.output] = _computed(node, inputs, sides.get(node))
         return numbers
 
-    def _tie(self, node: Node) -> tuple[Value, np.ndarray] | None:
-        """A value that the node's switch depends on, and where that is zero, by secants."""
+    def _tie(self) -> tuple[Value, np.ndarray] | None:
+        """A value that the switch depends on, and where that is zero, by secants."""
+        node = self.group[0]
         leaf = next(value for value in node.inputs if value.moves)
-        while (source := leaf.source) and is_entrywise(source):
+        while (source := leaf.source) and source in self.nodes:
             if source.name in ("max", "min", "select_n", "sqrt"):
                 break
             leaf = next(value for value in source.inputs if value.moves)
@@ -177,14 +188,18 @@ class Trial:
         return (leaf, np.where(found, new, np.nan)) if found.any() else None
 
 
-def ends_of(starts: Sequence[Node]) -> list[Value]:
-    """The values in which the outputs of these nodes leave the entrywise arithmetic."""
-    seen, waiting = {}, [node.output for node in starts]
-    while waiting:
-        if (value := waiting.pop()) not in seen:
-            seen[value] = value.is_returned or not all(map(is_entrywise, value.readers))
-            waiting += [node.output for node in value.readers if is_entrywise(node)]
-    return [value for value, leaves in seen.items() if leaves]
+def _nearest(
+    starts: Iterable[Node], neighbours: Callable[[Node], Iterable[Node | None]], most: int
+) -> dict[Node, None]:
+    """The `starts`, and the `most` entrywise nodes that are nearest to them."""
+    found = dict.fromkeys(starts)
+    waiting, most = list(found), len(found) + most
+    for node in waiting:
+        for each in neighbours(node):
+            if len(found) < most and each is not None and each not in found and is_entrywise(each):
+                found[each] = None
+                waiting.append(each)
+    return found
 
 
 def _beside(numbers: np.ndarray, distance: float) -> np.ndarray:

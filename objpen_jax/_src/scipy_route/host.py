@@ -81,6 +81,7 @@ class HostFunctions:
     row_counts: tuple[int, int]
     machine_eps: float
     volatile: bool = False
+    residuals: None = None
 
     def bind(self, number: Array, limits: Array, exact: bool = True) -> Problem:
         return Problem(

@@ -10,6 +10,7 @@ from objpen_jax._src.base.arrays import finite_or, when
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Options, Scales
 from objpen_jax._src.problem.scaling import magnitudes, relative_size, trusted_scale
+from objpen_jax._src.solve import secants
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.xla.kernels import any_of, dot, inf_norm, total
 
@@ -240,8 +241,8 @@ def check_kkt(
     box, unit = problem.box, objective_unit(scales)
     relaxation = 0 * unit if options.relaxation is None else options.relaxation
     relaxed = relaxation > 0
-    allowed = allowed_violation(derivatives, scales, tolerance)
-    feasibility = inf_norm(problem.violations(rows) / allowed)
+    allowed_rows = allowed_violation(derivatives, scales, tolerance)
+    feasibility = inf_norm(problem.violations(rows) / allowed_rows)
     # Where ∇f vanishes zero multipliers do, however degenerate the rows are.
     slope = inf_norm(derivatives.gradient * trusted_scale(box, scales))
     needed = relaxed | (slope > tolerance * unit / SHARED.decisive)
@@ -262,7 +263,8 @@ def check_kkt(
             estimate, derivatives, distance, scales, jnp.where(relaxed, 0, tolerance)
         )
         check = check_rows(estimate)
-        sizes = curvature()
+        # Second derivatives that do not add up are noise, as at a guarded 0/0, and excuse nothing.
+        sizes = jnp.where(derivatives.matches_pattern(), curvature(), 0)
         if hessian_weights is not None:
             sizes *= _credible_share(*hessian_weights, estimate.multipliers, scales)
         products = jnp.where(box.present, estimate.bound_multipliers * distance - relaxation, 0)
@@ -292,25 +294,35 @@ def check_kkt(
             check = check._replace(feasibility=jnp.maximum(feasibility, own.feasibility))
             # A relaxed solution is meant to lie inside its kinks.
             gap = jnp.maximum(gap, jnp.where(relaxed, 0, own.complementarity))
-        return estimate, check._replace(
-            stationarity=jnp.where(derivatives.matches_pattern(), stationarity, jnp.inf),
+        check = check._replace(
+            stationarity=stationarity,
             complementarity=jnp.maximum(jnp.maximum(check.complementarity, of_bounds), gap),
         )
+        return estimate, without_false_excuses(estimate, check)
+
+    def largest_product(estimate: _MultiplierEstimate) -> Array:
+        of_bounds = estimate.bound_multipliers * box.distance(derivatives.x) - relaxation
+        of_rows = jnp.where(problem.is_equality, 0, row_products(estimate))
+        return inf_norm(of_rows, jnp.where(box.present, of_bounds, 0))
+
+    def without_false_excuses(estimate: _MultiplierEstimate, check: Check) -> Check:
+        """A pass that owes more than a trifle to rounding must be borne out by the functions."""
+        if not rows.size and not len(box.limits):
+            return check
+        most, violations = _most_violation(tolerance, problem.machine_eps), problem.violations(rows)
+        violations, gap = jnp.where(violations > most, violations, 0), largest_product(estimate)
+        gap = jnp.where(gap > most * unit, gap, 0)
+        passes = when(
+            (check.error <= 1) & (inf_norm(violations) + gap > 0),
+            lambda: secants.bear_out(derivatives, violations, allowed_rows, gap),
+            jnp.asarray(True),
+        )
+        return check._replace(complementarity=jnp.where(passes, check.complementarity, jnp.inf))
 
     given = _MultiplierEstimate(multipliers, bound_multipliers, derivatives.backward(multipliers))
     rough = check_rows(given)
     estimate, check = when(
         thorough | ~(rough.error > SHARED.nearly_passing), check_all, (given, rough)
-    )
-    products = inf_norm(
-        jnp.where(problem.is_equality, 0, estimate.multipliers * rows + relaxation),
-        (
-            jnp.where(
-                box.present,
-                estimate.bound_multipliers * box.distance(derivatives.x) - relaxation,
-                0,
-            )
-        ),
     )
     point = Candidate(
         x=derivatives.x,
@@ -319,7 +331,7 @@ def check_kkt(
         bound_multipliers=estimate.bound_multipliers,
         stationarity=inf_norm(estimate.residual(derivatives)),
         feasibility=inf_norm(problem.violations(rows)),
-        complementarity=products,
+        complementarity=largest_product(estimate),
     )
     return point, check
 

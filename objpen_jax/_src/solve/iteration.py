@@ -85,5 +85,6 @@ def _revised(
     best = select(
         old.ceiling < record.ceiling, (old.start, old.ceiling), (record.start, record.ceiling)
     )
-    record = record._replace(start=best[0], ceiling=best[1])
+    was_feasible = old.was_feasible | record.was_feasible
+    record = record._replace(start=best[0], ceiling=best[1], was_feasible=was_feasible)
     return select(wanted, fresh._replace(record=record), state)

@@ -21,6 +21,8 @@ class Record(NamedTuple):
     """Of `best`; the lower the better."""
     least_violation: Array
     """The sum of the violations at `best` if that is locally least, or else infinite."""
+    was_feasible: Array
+    """Whether any point has met the constraints."""
     start: Array
     ceiling: Array
     """f at the start if that is feasible, or else infinite. No answer may be worse."""
@@ -56,6 +58,8 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
         valid &= (options.relaxation >= 0) & (options.relaxation < jnp.inf)
     rows, unknown = jnp.zeros(problem.is_equality.shape, x.dtype), zero + jnp.nan
     start = problem.box.clip(x)
+    unseen = jnp.asarray(False), zero + jnp.inf
+    is_feasible, ceiling = when(valid, lambda: _feasible_value(problem, start), unseen)
     return Record(
         best=Candidate(
             x=x,
@@ -68,8 +72,9 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
         ),
         rank=(zero + jnp.inf, zero + jnp.inf),
         least_violation=zero + jnp.inf,
+        was_feasible=is_feasible,
         start=start,
-        ceiling=when(valid, lambda: _feasible_value(problem, start), zero + jnp.inf),
+        ceiling=ceiling,
         ends=(zero - jnp.inf, zero + jnp.inf),
         left_at=zero + jnp.inf,
         sloping_at=zero + jnp.inf,
@@ -85,9 +90,10 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
     )
 
 
-def _feasible_value(problem: Problem, x: Array) -> Array:
+def _feasible_value(problem: Problem, x: Array) -> tuple[Array, Array]:
     value, rows = problem.as_written(x)
-    return jnp.where(inf_norm(problem.violations(rows)) == 0, finite_or(value, jnp.inf), jnp.inf)
+    is_feasible = inf_norm(problem.violations(rows)) == 0
+    return is_feasible, jnp.where(is_feasible, finite_or(value, jnp.inf), jnp.inf)
 
 
 def note_point(
@@ -116,8 +122,9 @@ def note_point(
     feasible, summed = excess <= jnp.sqrt(tolerance), total(violations)
     better &= feasible | (record.least_violation == jnp.inf)
     lesser = locally_least & (summed < record.least_violation)
+    better = certified | (lesser & ~record.was_feasible) | (better & ~kept)
     # `UNBOUNDED` is a statement about the current point.
-    better = certified | lesser | (better & ~kept) | (record.status == Status.UNBOUNDED)
+    better |= record.status == Status.UNBOUNDED
     better |= jnp.isnan(record.best.value) & (record.culprits == 0)
     point = point._replace(value=jnp.where(record.undefined, jnp.nan, point.value))
     least = jnp.where(lesser, summed, record.least_violation)

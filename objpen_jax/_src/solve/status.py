@@ -116,6 +116,8 @@ class Evidence(NamedTuple):
     """For the second time, the violation is stationary, with no negative curvature."""
     was_infeasible: Array
     """It was so once, and no feasible point has been seen."""
+    was_feasible: Array
+    """A point has met the constraints, so the problem is not infeasible, wherever x has stuck."""
     diverged: Array
     stalled: Array
     out_of_steps: Array
@@ -125,12 +127,13 @@ def decide(evidence: Evidence) -> Array:
     """The status of a solve, or `RUNNING`."""
     gave_up = evidence.stalled | evidence.out_of_steps
     over = evidence.settled | gave_up
+    is_stuck = evidence.least_violation | (evidence.was_infeasible & gave_up)
     verdicts = [
         (evidence.nonfinite, Status.NONFINITE),
         (evidence.certified & over, Status.SUCCESS),
-        (evidence.least_violation | (evidence.was_infeasible & gave_up), Status.INFEASIBLE),
+        (is_stuck & ~evidence.was_feasible, Status.INFEASIBLE),
         (evidence.diverged, Status.UNBOUNDED),
-        (evidence.stalled, Status.STALLED),
+        (evidence.stalled | evidence.least_violation, Status.STALLED),
         (evidence.out_of_steps, Status.MAX_STEPS),
     ]
     status = jnp.int32(RUNNING)

@@ -107,6 +107,7 @@ def _is_doubtful(evaluation: Evaluation, findings: Findings, tolerance: Array) -
     hidden_gain = SHARED.noticeable * findings.damped_slope
     return (
         findings.saddle
+        | ~derivatives.matches_pattern()
         | (hidden_gain > certificate.allowed_gain(derivatives, scales, tolerance))
         | certificate.may_hide_violation(derivatives, scales, tolerance)
     )
@@ -125,6 +126,13 @@ def _refutes(evaluation: Evaluation, certified: Candidate, tolerance: Array) -> 
     gap = certificate.allowed_gap(derivatives, scales, tolerance)
     noticeable = SHARED.noticeable * jnp.abs(derivatives.value) + gap
     return (away & (fall > tolerance * scales.objective)) | (fall > noticeable)
+
+
+def _has_risen(evaluation: Evaluation, certified: Candidate, tolerance: Array) -> Array:
+    derivatives, scales = evaluation.derivatives, evaluation.scales
+    blur = SHARED.decisive * certificate.allowed_gap(derivatives, scales, tolerance)
+    blur += certificate.value_noise(derivatives, scales, certified.multipliers)
+    return derivatives.value > certified.value + blur
 
 
 def _has_descended(evaluation: Evaluation, before: StallCounters) -> Array:
@@ -154,6 +162,8 @@ def decide(
     refuted = _refutes(evaluation, record.best, tolerance)
     refuted |= evaluation.rescaled & (check.feasibility > 1)
     kept = certified | ((stall.polishing > 0) & ~refuted)
+    # Those steps may cross a jump, to a plateau that passes the test too and is higher.
+    certified &= (stall.polishing == 0) | refuted | ~_has_risen(evaluation, record.best, tolerance)
     ahead = when(kept, findings.polish, Polish(kept, kept, kept))
     changing = ahead.sliding | ahead.undecided
     counts = ~(changing | _has_descended(evaluation, state.stall))
@@ -173,7 +183,9 @@ def decide(
     # The rows have led as far as they can, and f is still not finite.
     lost = evaluation.undefined & (stalled | (check.error <= 1) | (record.steps > 2 * patience))
     out_of_steps = record.steps - record.first_step >= options.max_steps
+    record = record._replace(was_feasible=record.was_feasible | (usable & (check.feasibility <= 1)))
     evidence = status.Evidence(
+        was_feasible=record.was_feasible,
         nonfinite=(stall.retreats > SHARED.most_retreats) | lost,
         # To run out of steps on the way down is no success, though the slope is slight.
         certified=kept & ~(out_of_steps & ahead.sliding),

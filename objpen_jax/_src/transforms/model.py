@@ -50,6 +50,11 @@ class Model:
         return tuple(each for each in self.transforms if each.added)
 
     @property
+    def is_rewritten(self) -> bool:
+        """Whether the solver works on other functions than the user's."""
+        return bool(self.lifting) or self.functions.residuals is not None
+
+    @property
     def lifted(self) -> dict[str, int]:
         counts: collections.Counter[str] = collections.Counter()
         for operation, count in (pair for each in self.lifting for pair in each.operations):
@@ -93,13 +98,12 @@ class Bound(NamedTuple):
 
     def problem(self, tuning: tuple[Any, ...]) -> Problem:
         model = self.model
-        if not model.lifting:
-            return model.functions.bind(self.parameters, self.limits, exact=False)
-        parameters = self.parameters._replace(tuning=tuning)
-        limits = model.limits(self.limits, tuning)
-        return model.functions.bind(parameters, limits, exact=False)._replace(
-            written=self._written, resolution=model.lifting[-1].resolution(tuning[-1])
-        )
+        parameters = self.parameters._replace(tuning=tuning) if model.lifting else self.parameters
+        problem = model.functions.bind(parameters, model.limits(self.limits, tuning), exact=False)
+        if not model.is_rewritten:
+            return problem
+        resolution = model.lifting[-1].resolution(tuning[-1]) if model.lifting else None
+        return problem._replace(written=self._written, resolution=resolution)
 
     def opening(self, x: Array, options: Options) -> Opening:
         start, tuning = Start(x, options.warm_start), ()
@@ -119,7 +123,7 @@ class Bound(NamedTuple):
         return wanted, Opening(x, options._replace(warm_start=None), (*inner, own))
 
     def shown(self, point: Candidate) -> Candidate:
-        if not self.model.lifting:
+        if not self.model.is_rewritten:
             return point
         own, unknown = self.cut(point), jnp.isnan(point.value)
         # An invalid start has not been evaluated, and may lie outside the bounds.
@@ -145,7 +149,8 @@ class Bound(NamedTuple):
 
     def _data(self, tuning: tuple[Any, ...], options: Options) -> Data:
         limits = self.model.limits(self.limits, tuning)
-        return Data(self.parameters._replace(tuning=tuning), limits, options.tolerance)
+        parameters = self.parameters._replace(tuning=tuning)
+        return Data(parameters, limits, options.tolerance, options.relaxation)
 
 
 def model_of(functions: Functions, lift: bool, sums: bool) -> Model:

@@ -27,6 +27,7 @@ class Data(NamedTuple):
     parameters: Parameters
     limits: Array
     tolerance: Array
+    relaxation: Array | None = None
 
     def tuned(self, tuning: Any) -> Parameters:
         """For the lifted functions."""

@@ -9,8 +9,9 @@ from jax import lax
 from objpen_jax._src.base.arrays import finite_or
 from objpen_jax._src.base.jaxprs import bind
 from objpen_jax._src.capture.functions import Functions
+from objpen_jax._src.capture.tracing import Traced
 from objpen_jax._src.kinks.graph import graph_of
-from objpen_jax._src.kinks.sites import Site, site_of
+from objpen_jax._src.kinks.sites import Site, numbered, site_of
 from objpen_jax._src.transforms.protocol import Data, Start, Transform
 from objpen_jax._src.transforms.substitution import with_sites
 
@@ -28,14 +29,7 @@ class RunningSums(Transform):
     @classmethod
     def of(cls, wrapped: Functions) -> "RunningSums | None":
         sites = {
-            index: [
-                site_of(part.jaxpr, node)
-                for node in graph_of(wrapped, part)
-                if node.name == "cumsum" and node.moves and node.output.type.dtype.kind == "f"
-                if node.output.type.shape[node.equation.params["axis"]] >= _SHORTEST
-            ]
-            for index, part in enumerate(wrapped.parts)
-            if part.jaxpr is not None
+            at: _long_sums(wrapped, part) for at, part in enumerate(wrapped.parts) if part.jaxpr
         }
         count = sum(site.size for own in sites.values() for site in own)
         if not 0 < count <= _MOST_STATES * wrapped.layout.size:
@@ -54,6 +48,16 @@ class RunningSums(Transform):
             slopes += backward(jnp.pad(warm.multipliers, (0, self.added)))
             warm = warm._replace(multipliers=jnp.concatenate([warm.multipliers, -slopes[size:]]))
         return Start(jnp.concatenate([start.x, finite_or(rows[count:], 0)]), warm), ()
+
+
+def _long_sums(functions: Functions, part: Traced) -> list[Site]:
+    numbers = numbered(part.jaxpr)
+    return [
+        site_of(numbers, node)
+        for node in graph_of(functions, part)
+        if node.name == "cumsum" and node.moves and node.output.type.dtype.kind == "f"
+        if node.output.type.shape[node.equation.params["axis"]] >= _SHORTEST
+    ]
 
 
 def _as_state(site: Site, equation: Any, operands: list[Any], given: Any, _: Any) -> Any:

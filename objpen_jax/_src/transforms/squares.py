@@ -122,8 +122,7 @@ class _Reader(NamedTuple):
 
     def _squared(self, node: Node) -> Array:
         base = node.inputs[0]
-        is_inner_product = base.type.ndim == 1 and not node.output.type.shape
-        if base not in self.bent or (node.name == "dot_general" and not is_inner_product):
+        if base not in self.bent:
             raise _NoFitError
         # A norm has no derivative at zero, where its square has.
         if base.source is not None and base.source.exponent == 1 / 2:

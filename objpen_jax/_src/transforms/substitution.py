@@ -13,9 +13,11 @@ from objpen_jax._src.base.jaxprs import bind_in_place, equations, interpret, res
 from objpen_jax._src.capture import revision
 from objpen_jax._src.capture.functions import Functions
 from objpen_jax._src.kinks.sites import Site
+from objpen_jax._src.kinks.ties import COMPARISONS
 
 # Given a site, its equation, the operands, its share of what is `given`, and what earlier sites in
-# the same turn have found, a rule returns the output and what this site has found.
+# the same turn have found, a rule returns the output and what this site has found. After the
+# operands of a `where` come those of its comparison.
 Rule = Callable[[Site, Any, list[Any], Any, dict[int, Any]], tuple[Array, Any]]
 
 
@@ -41,9 +43,13 @@ def _substituted(
 
     def run(jaxpr: Any, inputs: Sequence[Any], given: dict[int, Any]) -> Any:
         found: dict[int, Any] = {}
+        compared: dict[Any, list[Any]] = {}
 
         def apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
+            if equation.primitive.name in COMPARISONS:
+                compared[equation.outvars[0]] = operands
             if site := site_at.get(id(equation)):
+                operands += compared[equation.invars[0]] if site.sign == 0 else []
                 own = given[site.number if site.leader is None else site.leader]
                 output, found[site.number] = rule(site, equation, operands, own, found)
                 return [output.astype(equation.outvars[0].aval.dtype)]
