@@ -3,6 +3,7 @@
 import collections
 import math
 import threading
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -100,7 +101,10 @@ def test_the_three_forms_of_callback():
         if intermediate_result.nit == 2:
             raise StopIteration
 
-    for callback in (stop, lambda x, state: state.nit == 2):
+    def asks(intermediate_result):
+        return intermediate_result.nit == 2
+
+    for callback in (stop, asks, lambda x, state: state.nit == 2):
         stopped = tutorial(callback=callback)
         assert (stopped.success, stopped.status, stopped.nit) == (False, 99, 2)
         close(stopped.x, points[1])
@@ -264,3 +268,17 @@ def test_the_multipliers_of_mixed_constraints_are_in_slsqps_order():
         for each in (op.scipy_method, "SLSQP")
     )
     close(ours.multipliers, theirs.multipliers, 1e-4)
+
+
+@pytest.mark.parametrize("cast", [lambda x: x, np.asarray], ids=["jax", "host"])
+def test_the_fields_of_trust_constr(cast):
+    def solve(method, **options):
+        disc = NonlinearConstraint(lambda x: [cast(x)[:2] @ x[:2], x[3]], [0, 2], [1, 9])
+        rows = [disc, LinearConstraint([[0, 0, 1, 0, 0]], 1, 1)]
+        f = lambda x: ((x - np.array([3, 4, 0, 0, -6])) ** 2).sum()  # noqa: E731
+        return minimize(f, np.ones(5), method=method, constraints=rows, bounds=[(-5, 5)] * 5)
+
+    with warnings.catch_warnings(action="ignore"):
+        ours, theirs = solve(op.scipy_method), solve("trust-constr")
+    for name in "v", "constr", "grad", "lagrangian_grad":
+        close(np.hstack(ours[name]), np.hstack(theirs[name]), 2e-3)

@@ -13,7 +13,7 @@ from jax.extend.source_info_util import new_name_stack, summarize, user_context
 
 Apply = Callable[[Any, list[Any]], Sequence[Any]]
 
-CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "call_hi_primitive")
 _ROUGH = frozenset(
     """
     abs argmax argmin ceil clamp cummax cummin cumsum floor ge gt le le_to lt lt_to max min pow

@@ -262,7 +262,11 @@ def _fingerprint(jaxpr: Any) -> Hashable:
     parts = [define([*jaxpr.constvars, *jaxpr.invars])]
     for equation in jaxpr.eqns:
         parameters = equation.params
-        if equation.primitive.name in CUSTOM_RULES:
+        if equation.primitive.name == "call_hi_primitive":
+            # It holds closures that are new on every call, so it is known by what it expands to.
+            types = [atom.aval for atom in equation.invars]
+            parameters = jax.jit(functools.partial(bind, equation)).trace(types).lojax.jaxpr
+        elif equation.primitive.name in CUSTOM_RULES:
             parameters = dict(enumerate(jaxprs_in_params(parameters)))
         parts.append(
             (

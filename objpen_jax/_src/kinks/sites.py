@@ -88,7 +88,8 @@ def survey(jaxpr: Any, nodes: list[Node], on_outputs: Pressure, variables: int) 
     joins = {node for node in moving if (test := _comparison(node)) and trial([test]).crosses(node)}
     pushed = pressure.pressures(nodes, on_outputs, joins)
     live = [node for node in moving if any(pushed[value] for value in node.outputs)]
-    kinks = list(_kinks(trial, switches, live, joins))
+    blocked = {node for node in live if Pressure.BLOCKED in pushed[node.output]}
+    kinks = list(_kinks(trial, switches, live, joins, blocked))
 
     def total(group: Sequence[Node]) -> Pressure:
         found = pressure.NONE
@@ -139,7 +140,7 @@ def survey(jaxpr: Any, nodes: list[Node], on_outputs: Pressure, variables: int) 
 
 
 def _kinks(
-    trial: _Trials, switches: Switches, nodes: list[Node], joins: set[Node]
+    trial: _Trials, switches: Switches, nodes: list[Node], joins: set[Node], blocked: set[Node]
 ) -> Iterator[list[Node]]:
     """Those that are not harmless, in groups that can share their variables."""
     tied: dict[Hashable, list[Node]] = collections.defaultdict(list)
@@ -153,14 +154,15 @@ def _kinks(
         elif node.name in ("reduce_max", "reduce_min") and _pieces(node) > 1:
             yield [node]
     harmless: set[Node] = set()
+    alone = joins | blocked
     for group in tied.values():
         # A guard may have two sides, as clip(p, 10⁻¹², 1) under a logarithm does.
         guards = group[0].name == "min" and _other_side(group[0]) in harmless
         if guards or not trial(list(dict.fromkeys(map(_switching, group)))).bends():
             harmless.update(node for node in group if node.name == "max")
             continue
-        yield from ([node] for node in group if node in joins)
-        if sharing := [node for node in group if node not in joins]:
+        yield from ([node] for node in group if node in alone)
+        if sharing := [node for node in group if node not in alone]:
             yield sharing
 
 

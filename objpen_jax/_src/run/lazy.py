@@ -43,7 +43,7 @@ class LazyJit:
         if self.is_due:
             return self.compiled(*inputs)
         with _inside_a_program():
-            traced = self._traced.trace(*inputs)
+            traced = self._traced.trace(*inputs).lojax
             outputs = self._interpreter(traced.jaxpr, jax.tree.leaves(inputs))
         if self._cost == math.inf:
             self._cost = costs.of_compiling(traced.jaxpr.jaxpr)

@@ -1,7 +1,7 @@
 """SciPy's bounds and constraints, checked and in one form."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -75,6 +75,13 @@ def row_order(intervals: list[Interval], equalities: bool) -> list[int]:
     """SLSQP's, in which the inequalities of a constraint that also has equalities come last."""
     mixed = [not equalities and bool(np.any(each.lower == each.upper)) for each in intervals]
     return sorted(range(len(intervals)), key=mixed.__getitem__)
+
+
+def rows_in_order(intervals: list[Interval], values: list[np.ndarray]) -> Iterator[tuple[int, Any]]:
+    """The number and the `Interval.rows` of each constraint that has a value, in our order."""
+    for equalities in False, True:
+        for number in row_order(intervals[: len(values)], equalities):
+            yield number, intervals[number].rows(values[number].size, equalities)
 
 
 def traceable_rows(intervals: list[Interval], x: Any, equalities: bool) -> Any:

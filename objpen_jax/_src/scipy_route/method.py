@@ -107,11 +107,12 @@ def scipy_method(
     solution = snapshot.solution
     status = int(solution.status if run.faithful else Status.STALLED)
     point = snapshot.point if stopped else solution.point
-    gradient, count = route.gradient(np.asarray(point.x)), route.task.model.written.row_counts[0]
+    gradient, of_rows = route.gradients(np.asarray(point.x), point.multipliers)
+    count = route.task.model.written.row_counts[0]
     nfev, njev = route.evaluations(turns, int(snapshot.trials))
 
     result = OptimizeResult(
-        _summary(point, run.steps),
+        _summary(point, run.steps) | _as_trust_constr(intervals[1:], point, gradient, of_rows),
         success=status == Status.SUCCESS,
         status=_STOPPED_BY_CALLBACK if stopped else status,
         message="The callback stopped the solve."
@@ -165,6 +166,25 @@ def _summary(point: Any, steps: Any) -> dict[str, Any]:
     }
 
 
+def _as_trust_constr(
+    intervals: list[Interval], point: Any, gradient: np.ndarray, of_rows: np.ndarray
+) -> dict[str, Any]:
+    """Its lists have an entry for each constraint, and a last one for any bounds."""
+    x, z = np.array(point.x), point.bound_multipliers
+    values = routes.values_at(intervals, x) if np.isfinite(x).all() else []
+    multipliers, first = [np.zeros_like(each) for each in values], 0
+    for number, (signs, index, _) in inputs.rows_in_order(intervals, values):
+        np.add.at(multipliers[number], index, signs * point.multipliers[first : first + index.size])
+        first += index.size
+    of_bounds = [z[1] - z[0]] if len(z) else []
+    return {
+        "constr": values + [x] * len(of_bounds),
+        "v": multipliers + of_bounds,
+        "grad": gradient,
+        "lagrangian_grad": sum(of_bounds, gradient + of_rows),
+    }
+
+
 def _run(
     route: routes.Route, callback: Callable[..., Any] | None, start: np.ndarray, earlier: int = 0
 ) -> _Run:
@@ -198,11 +218,10 @@ def _wants_to_stop(callback: Callable[..., Any], point: Any, steps: int) -> bool
     )
     try:
         if set(parameters) == {"intermediate_result"}:
-            callback(intermediate_result=state)
-        elif two:
+            return bool(callback(intermediate_result=state))
+        if two:
             return bool(callback(state.x.copy(), state))
-        else:
-            callback(state.x)
+        callback(state.x)
     except StopIteration:
         return True
     return False

@@ -17,7 +17,7 @@ from objpen_jax._src.run import program
 from objpen_jax._src.run.choice import choose_inner, read_method
 from objpen_jax._src.run.lazy import lazily_jitted
 from objpen_jax._src.scipy_route import host, stepwise
-from objpen_jax._src.scipy_route.inputs import Interval, row_order, traceable_rows
+from objpen_jax._src.scipy_route.inputs import Interval, rows_in_order, traceable_rows
 from objpen_jax._src.scipy_route.script import Part, Rows
 from objpen_jax._src.scipy_route.stepwise import Snapshot, Task
 from objpen_jax._src.solve.certificate import default_tolerance
@@ -66,7 +66,8 @@ class Route(abc.ABC):
         return alike and np.allclose(found, direct, share, share * sizes, equal_nan=True)
 
     @abc.abstractmethod
-    def gradient(self, x: np.ndarray) -> np.ndarray: ...
+    def gradients(self, x: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of f, and of the rows times their multipliers."""
 
     def evaluations(self, turns: int, trials: int) -> tuple[int, int]:
         """Of f and of its gradient. A turn evaluates its point, one beside it, and its trials."""
@@ -107,35 +108,41 @@ class Traced(Route):
     @own_settings()
     def agrees_at(self, x: Any, sizes: Any) -> bool:
         traced = np.r_[self._call(Functions.values, x)]
-        try:
-            return self._agree(traced, _direct(self.intervals, x), sizes)
-        except (AttributeError, TypeError):
-            # A function that fails on NumPy's arrays was written for JAX's.
-            return self._agree(traced, _direct(self.intervals, jnp.asarray(x)), sizes)
+        own, *values = values_at(self.intervals, x)
+        rows = rows_in_order(self.intervals[1:], values)
+        direct = [signs * (values[at][index] - offsets) for at, (signs, index, offsets) in rows]
+        return self._agree(traced, np.concatenate([own, *direct]), sizes)
 
     @own_settings()
-    def gradient(self, x: np.ndarray) -> np.ndarray:
-        return np.array(self._call(_gradient, x))
+    def gradients(self, x: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own, of_rows = self._call(_gradients, x, multipliers)
+        return np.array(own), np.array(of_rows)
 
-    def _call(self, function: Callable[..., Any], x: Any) -> Any:
+    def _call(self, function: Callable[..., Any], *inputs: Any) -> Any:
         written = self.task.model.written
-        return lazily_jitted(function, written, volatile=written.volatile)(self.task.parameters, x)
+        call = lazily_jitted(function, written, volatile=written.volatile)
+        return call(self.task.parameters, *inputs)
 
 
-def _gradient(functions: Functions, parameters: Parameters, x: Array) -> Array:
-    return functions.differentiated(0, parameters).linearise(x).backward(jnp.ones((), x.dtype))
+def _gradients(functions: Functions, parameters: Parameters, x: Array, multipliers: Array) -> Any:
+    problem = functions.bind(parameters, x[None][:0])
+    own = problem.objective.linearise(x).backward(jnp.ones((), x.dtype))
+    return own, problem.rows.linearise(x).backward(multipliers)
 
 
-def _direct(intervals: list[Interval], x: Any) -> np.ndarray:
-    """f and the rows, from a fresh call of each function."""
-    with np.errstate(all="ignore"):
-        own, *values = (np.array(each.function(x.copy()), float).ravel() for each in intervals)
-    rows = [own]
-    for equalities in False, True:
-        for number in row_order(intervals[1:], equalities):
-            signs, index, offsets = intervals[1 + number].rows(values[number].size, equalities)
-            rows.append(signs * (values[number][index] - offsets))
-    return np.concatenate(rows)
+@own_settings()
+def values_at(intervals: list[Interval], x: np.ndarray) -> list[np.ndarray]:
+    """From a fresh call of each function."""
+
+    def call(x: Any) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            return [np.array(each.function(x.copy()), float).ravel() for each in intervals]
+
+    try:
+        return call(x)
+    except (AttributeError, TypeError):
+        # A function that fails on NumPy's arrays was written for JAX's.
+        return call(jnp.asarray(x))
 
 
 class OnHost(Route):
@@ -199,8 +206,10 @@ class OnHost(Route):
             np.r_[scales.objective, scales.rows.max(initial=0)],
         )
 
-    def gradient(self, x: np.ndarray) -> np.ndarray:
-        return self.objective.jacobian(x)[0] if np.isfinite(x).all() else np.full(x.size, np.nan)
+    def gradients(self, x: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not np.isfinite(x).all():
+            return x * np.nan, x * np.nan
+        return self.objective.jacobian(x)[0], multipliers @ self.session.rows.jacobian(x)
 
     def evaluations(self, turns: int, trials: int) -> tuple[int, int]:
         return self.objective.calls, self.objective.jacobian_calls

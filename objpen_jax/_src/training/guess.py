@@ -15,7 +15,8 @@ FIRST_SHARE = 0.03
 # Random products estimate the lengths of all rows at once. This many are good to about a quarter.
 _PRODUCTS = 8
 # A gradient may vanish at the start, so it is also taken this far off, as a share of each array's
-# size. An array of zeros counts as having the size 1.
+# size. An array of zeros counts as having the size 1. Tiny first weights may make a row's gradient
+# far less than it will be, so every small array is tried at that size too. The least guess wins.
 _ASIDE = 0.1
 
 
@@ -47,10 +48,13 @@ def first_weights(terms: Callable[[Any], Array], params: Any) -> Array:
         products = lax.map(lambda key: forward(noise(key))[0], keys[1:])
         return finite_or(jnp.mean(jnp.abs(products), axis=0), 0)
 
-    def aside(leaf: Array, move: Array) -> Array:
+    def moved(leaf: Array, move: Array) -> Array:
         size = jnp.mean(jnp.abs(leaf))
-        return leaf + _ASIDE * jnp.where(size > 0, size, 1) * move
+        sizes = jnp.stack([0 * size, jnp.where(size > 0, size, 1), jnp.maximum(size, 1)])
+        return leaf[None] + _ASIDE * sizes.reshape(-1, *[1] * leaf.ndim) * move[None]
 
     keys = jax.random.split(jax.random.key(0), 1 + _PRODUCTS)
-    found = jnp.maximum(lengths(weights), lengths(list(map(aside, weights, noise(keys[0])))))
-    return finite_or(FIRST_SHARE * found[0] / found[1:] / max(found.size - 1, 1) ** 0.5, 0)
+    here, near, far = lax.map(lengths, list(map(moved, weights, noise(keys[0]))))
+    first, second = (each[0] / each[1:] for each in (jnp.maximum(here, near), far))
+    ratios = jnp.where((second > 0) & ~(first <= second), second, first)
+    return finite_or(FIRST_SHARE * ratios / max(ratios.size, 1) ** 0.5, 0)

@@ -97,10 +97,10 @@ class ConstrainedLoss:
             )
         value, rows = (each.astype(shifts.unit.dtype) for each in terms[:2])
         # Each term is the tangent of the row's p_ε, so it has that gradient.
-        weights = shifts.weights(terms.equalities, lax.stop_gradient(rows))
+        weights = shifts.weights(terms.equalities)
         loss = value + jnp.sum(weights * finite_or(rows, 0))
         shifts = shifts.after(*lax.stop_gradient((rows, value)), terms.equalities)
-        state = terms.state(shifts, shifts.mean)
+        state = terms.state(shifts, shifts.rows.mean)
         return loss, (state, terms.aux) if self.has_aux else state
 
     def _terms(self, params: Any, args: tuple[Any, ...]) -> _Terms:

@@ -25,73 +25,129 @@ class Settings:
     span: float = 16.0
     """A weight stays below e to this power of its first guess: a factor of ten million."""
     idle_span: float = 7.0
-    """That of an inequality falls no further than this, so that it can soon come back."""
-    most_gain: float = 0.04
+    """An inequality's shift stops here, so that it can soon come back. Its weight is then zero."""
+    most_gain: float = 0.02
     """A shift moves by this much in a step, at first. The optimiser must be able to follow."""
     settling: float = 100.0
     """After this many steps the gain falls as 1/k, which averages the noise (Robbins and Monro)."""
-    persistent: float = 0.3
-    """A mean of this share of a row's size is four standard errors, so its weight is still off."""
-    recovery: float = 0.02
+    significance: float = 2.0
+    """A mean of this many standard errors shows that a row's weight is still off."""
+    recovery: float = 0.015
     """The gain then grows by this share in each step, in the manner of Kesten (1958)."""
     memory: float = 100.0
-    """The steps over which a row's mean and size are taken."""
-    stiffness: float = 0.15
-    """The batch's own row, over its size, adds this to the shift. Less would let the weight swing,
-    and more would pass the batch's noise on to the model."""
+    """The steps over which a row's mean is taken, and the fewest for its drift and its size."""
+    short_memory: float = 10.0
+    """A mean over these, beside that one, shows which way a row or f is going."""
+    most_premium: float = 2.5
+    """While a row comes closer to zero, its weight stays within this factor of its price in f."""
+    most_move: float = 0.5
+    """Of a shift in one step. Only a value far beyond all earlier ones would ask for more."""
+    stiffness: float = 0.4
+    """The row's recent mean, over its size, adds this to the shift. Less would let the weight
+    swing, and more would pass the batches' noise on to the model."""
 
 
 SETTINGS = Settings()
 
 
+class Trend(NamedTuple):
+    """Two running means."""
+
+    seen: Array
+    """The values so far."""
+    mean: Array
+    recent: Array
+
+    @property
+    def change(self) -> Array:
+        return self.recent - self.mean
+
+    def after(self, values: Array) -> "Trend":
+        seen = self.seen + 1
+        return Trend(
+            seen,
+            self.mean + (values - self.mean) / jnp.minimum(seen, SETTINGS.memory),
+            self.recent + (values - self.recent) / jnp.minimum(seen, SETTINGS.short_memory),
+        )
+
+
 class Shifts(NamedTuple):
-    """Each has an entry for each row."""
+    """All but the last have an entry for each row."""
 
     unit: Array
     """The weight at a shift of zero, or zero while that is unknown."""
     shift: Array
     age: Array
     """The steps that have lowered the gain."""
-    seen: Array
-    """The values seen, up to the length of the memory."""
-    mean: Array
+    drift: Array
+    """The mean over that many steps, which sees a small excess of rare values."""
     size: Array
-    """The root of the mean square."""
+    """The root of their mean square."""
+    rows: Trend
+    objective: Trend
 
     @classmethod
     def first(cls, unit: Array) -> "Shifts":
-        # Each is an array of its own, so that the state can be donated.
-        return cls(unit, *(jnp.zeros_like(unit) for _ in cls._fields[1:]))
+        def zeros(count: int, shape: tuple[int, ...]) -> list[Array]:
+            # Each is an array of its own, so that the state can be donated.
+            return [jnp.zeros(shape, unit.dtype) for _ in range(count)]
 
-    def weights(self, equalities: np.ndarray, rows: Array | float = 0.0) -> Array:
-        """The slope of each row's term, where the rows have these values."""
-        # No outlier counts for more than it can add to a running size.
-        size = jnp.maximum(self.size, jnp.abs(rows) / SETTINGS.memory**0.5)
-        t = self.shift + SETTINGS.stiffness * finite_or(rows / size, 0)
+        shift, age, drift, size = zeros(4, unit.shape)
+        return cls(
+            unit, shift, age, drift, size, Trend(*zeros(3, unit.shape)), Trend(*zeros(3, ()))
+        )
+
+    def weights(self, equalities: np.ndarray) -> Array:
+        """The slope of each row's term. A batch has no say in its own, or rare values would count
+        for more or less than their share.
+        """
+        t = self.shift + SETTINGS.stiffness * finite_or(self.rows.recent / self.size, 0)
         # As in G, an equality is two inequalities.
-        return self.unit * (_slope(t) - jnp.where(equalities, _slope(-t), 0))
+        slope = _slope(t) - _slope(jnp.where(equalities, -t, -SETTINGS.idle_span))
+        return self.unit * jnp.where(equalities | (t > -SETTINGS.idle_span), slope, 0)
 
     def after(self, rows: Array, value: Array, equalities: np.ndarray) -> "Shifts":
-        """A row that is not finite stays as it was. `value` is f's."""
-        seen = jnp.minimum(self.seen + 1, SETTINGS.memory)
-        mean = self.mean + (rows - self.mean) / seen
-        size = jnp.hypot(self.size * jnp.sqrt(1 - 1 / seen), rows / jnp.sqrt(seen))
-        inverse = jnp.where(size > 0, 1 / size, 0)
-        persists = jnp.abs(mean) * inverse > SETTINGS.persistent
-        age = jnp.where(persists, self.age * (1 - SETTINGS.recovery), self.age) + 1
-        gain = SETTINGS.most_gain * jnp.minimum(1, SETTINGS.settling / age)
+        """A row that is not finite stays as it was. `value` is f's.
+
+        The move is linear in the batch's row, with a factor that only earlier batches have set. So
+        the shift comes to rest where the row's mean is zero, however rare its large values are.
+        """
+        inverse = finite_or(1 / jnp.where(self.size > 0, self.size, jnp.abs(rows)), 0)
+        window = jnp.minimum(self.rows.seen + 1, jnp.maximum(self.age, SETTINGS.memory))
+        errors = jnp.abs(self.drift) * inverse * jnp.sqrt(2 * jnp.maximum(window, SETTINGS.memory))
+        persists = errors > SETTINGS.significance
+        waits = persists & self._is_on_its_way(equalities)
+        age = jnp.where(persists & ~waits, self.age * (1 - SETTINGS.recovery), self.age) + 1
+        gain = jnp.where(waits, 0, SETTINGS.most_gain * jnp.minimum(1, SETTINGS.settling / age))
+        move = jnp.clip(gain * rows * inverse, -SETTINGS.most_move, SETTINGS.most_move)
         lowest = -jnp.where(equalities, SETTINGS.span, SETTINGS.idle_span).astype(rows.dtype)
-        following = Shifts(
-            unit=jnp.where(
-                self.unit > 0, self.unit, finite_or(FIRST_SHARE * jnp.abs(value) * inverse, 0)
-            ),
-            shift=jnp.clip(self.shift + gain * rows * inverse, lowest, SETTINGS.span),
+        guess = finite_or(FIRST_SHARE * jnp.abs(value) * inverse, 0)
+        following = self._replace(
+            unit=jnp.where(self.unit > 0, self.unit, guess),
+            shift=jnp.clip(self.shift + move, lowest, SETTINGS.span),
             age=age,
-            seen=seen,
-            mean=mean,
-            size=size,
+            drift=self.drift + (rows - self.drift) / window,
+            size=jnp.hypot(self.size * jnp.sqrt(1 - 1 / window), rows / jnp.sqrt(window)),
+            rows=self.rows.after(rows),
         )
-        return select(jnp.isfinite(rows), following, self)
+        objective = select(jnp.isfinite(value), self.objective.after(value), self.objective)
+        return select(jnp.isfinite(rows), following, self)._replace(objective=objective)
+
+    def _is_on_its_way(self, equalities: np.ndarray) -> Array:
+        """Whether a row nears zero, and a further move of its weight would only wind that up.
+
+        Its *price* is the change in f for each change in the row, which at a solution is its
+        multiplier. A weight far above that would not hurry an optimiser such as Adam, and one far
+        below has no effect left to lose.
+        """
+        weights, row = self.weights(equalities), self.rows
+        premium = jnp.abs(weights * row.change / self.objective.change)
+        is_past = jnp.where(
+            weights * row.recent > 0,
+            premium > SETTINGS.most_premium,
+            premium < 1 / SETTINGS.most_premium,
+        )
+        return is_past & (row.change * row.recent < 0)
 
 
 def _slope(shift: Array) -> Array:

@@ -27,7 +27,7 @@ from objpen_jax._src.solve.state import State
 from objpen_jax._src.solve.status import RUNNING, Status
 from objpen_jax._src.transforms import pieces
 from objpen_jax._src.transforms.pieces import Entries, Sight
-from objpen_jax._src.transforms.probe import Probe, View
+from objpen_jax._src.transforms.probe import Probe, Sizes, View
 from objpen_jax._src.transforms.protocol import Data, Start, Transform
 from objpen_jax._src.transforms.substitution import with_sites
 from objpen_jax._src.xla.kernels import any_of, inf_norm
@@ -112,6 +112,8 @@ class Kinks(Transform):
         tuning, record, count = state.tuning[-1], state.record, self.wrapped.equalities.size
         own, size, status = tuning.entries, self.wrapped.layout.size, record.status
         x, z, none, places = point.x[:size], point.x[size:], 0 * own.size, self.probe.places
+        sizes = self.probe.sizes(data, _sight(own, 0), x, record.scales.variables[:size])
+        own = own._replace(sign=jnp.where(own.lifted, own.sign, sizes.sign))
         view, _, slopes = self.probe.look(data, _sight(own, _FAINT), x, none)
         _, push = slopes(1, point.multipliers[:count], none)
         success, tie = status == Status.SUCCESS, jnp.sqrt(data.tolerance) * own.size
@@ -119,7 +121,7 @@ class Kinks(Transform):
         violations = jnp.where(self.wrapped.equalities, jnp.abs(rows), jnp.maximum(rows, 0))
         # Then it is the lifting that cannot be met, and not the user's rows.
         mistaken = (status != RUNNING) & ~success & (inf_norm(violations) < point.feasibility / 2)
-        audit = self._audit(data, state, point, view, mistaken)
+        audit = self._audit(data, state, point, view, sizes, mistaken)
 
         # A variable that has left its pieces may hide a violation, and then has no multiplier.
         hidden = violations > 2 * point.feasibility + data.tolerance * record.scales.rows[:count]
@@ -158,7 +160,7 @@ class Kinks(Transform):
         return changed | lost | doubted, start, tuning
 
     def _audit(
-        self, data: Data, state: State, point: Candidate, view: View, mistaken: Array
+        self, data: Data, state: State, point: Candidate, view: View, sizes: Sizes, mistaken: Array
     ) -> "_Audit":
         """It compares entries and slopes, so a constant in f hides nothing."""
         own, scales, size = state.tuning[-1].entries, state.record.scales, self.wrapped.layout.size
@@ -168,10 +170,7 @@ class Kinks(Transform):
         success &= True if data.relaxation is None else data.relaxation == 0
         multipliers = point.multipliers[: self.wrapped.equalities.size]
         _, push = self.probe.look(data, sight, x, 0 * z).slopes(1, multipliers, 0 * z)
-        lengths = jnp.stack([scales.variables[:size], jnp.abs(x)])
-        both = jax.lax.map(lambda length: self.probe.changes(data, sight, x, length)[0], lengths)
-        local, terms = (jax.tree.map(lambda pair, at=at: pair[at], both) for at in (0, 1))
-        rounding = self.wrapped.machine_eps * (terms.value + terms.lead)
+        local, rounding = sizes.local, sizes.rounding.value + sizes.rounding.lead
 
         # Nearer than this, the error is of second order, and within the tolerance.
         gap, allowed = jnp.abs(z - view.value), tolerance * scales.objective
@@ -182,7 +181,7 @@ class Kinks(Transform):
         )
 
         lead = finite_or(view.lead / local.lead, 0)
-        blurred = SHARED.noise * self.wrapped.machine_eps * terms.switch
+        blurred = SHARED.noise * sizes.rounding.switch
         off_switch = view.switch > (_SAME_TIE * lead + tolerance) * local.switch + blurred
 
         error = jnp.abs(push) * (jnp.hypot(view.value, own.width) - view.value)
@@ -196,17 +195,15 @@ class Kinks(Transform):
     def _measured(self, data: Data, x: Array) -> Entries:
         """With nothing lifted yet."""
         places, one = self.probe.places, jnp.ones(self.added, x.dtype)
-        sign = jnp.where(places.sign < 0, -one, one)
-        changes, heights = self.probe.changes(data, Sight(sign, 0 * one, 0 * one), x, data.scale(x))
-        size = changes.value + changes.lead
+        # A distance from the origin says nothing of how far x will move.
+        scale = jnp.minimum(data.scale(x), 1)
+        here, local, rounding, sign = self.probe.sizes(data, Sight(one, 0 * one, 0 * one), x, scale)
+        size = local.value + local.lead
         size = jnp.where(size > 0, size, 1)
-        rounding = _TIP_ROUNDINGS * self.wrapped.machine_eps * size
-        width = jnp.maximum(_TIP * data.tolerance * jnp.minimum(size, 1), rounding)
+        width = _TIP_ROUNDINGS * (rounding.value + rounding.lead + self.wrapped.machine_eps * size)
+        width = jnp.maximum(_TIP * data.tolerance * jnp.minimum(size, 1), width)
         width = jnp.where(places.is_norm, width, SHARED.decisive * width)
-        # A `where` is a maximum if it takes the larger piece.
-        return Entries(
-            one < 0, jnp.where((places.sign == 0) & (heights < 0), -one, sign), size, width
-        )
+        return Entries(one < 0, sign, jnp.maximum(size, finite_or(here.lead, 0)), width)
 
 
 class _Audit(NamedTuple):

@@ -20,6 +20,8 @@ from objpen_jax._src.transforms.substitution import with_sites
 
 # Sizes come from this many moves of x, each of this share of its scale.
 _MOVES, _MOVE_LENGTH = 3, 1e-2
+# And from as many more, of this many roundings. No move is shorter, or it would measure only noise.
+_ROUNDINGS = 30
 
 
 class View(NamedTuple):
@@ -29,6 +31,16 @@ class View(NamedTuple):
     lead: Array
     height: Array
     switch: Array
+
+
+class Sizes(NamedTuple):
+    here: View
+    local: View
+    """How much each field changes when x moves by a scale."""
+    rounding: View
+    """And when x is rounded."""
+    sign: Array
+    """Of each entry, near x."""
 
 
 class Places(NamedTuple):
@@ -104,17 +116,27 @@ class Probe(NamedTuple):
 
         return Look(*self._read(rows), slopes)
 
-    def changes(self, data: Data, sight: Sight, x: Array, scale: Array) -> tuple[View, Array]:
-        """How much each field changes when x moves by `scale`; and the sum of the heights."""
-        box, none = Box(data.limits), jnp.zeros_like(sight.sign)
-        moves = _MOVE_LENGTH * scale[None] * jnp.pad(probes(_MOVES, x), ((1, 0), (0, 0)))
+    def sizes(self, data: Data, sight: Sight, x: Array, scale: Array) -> Sizes:
+        box, none, machine_eps = Box(data.limits), 0 * sight.sign, self.functions.machine_eps
+        rounded = _ROUNDINGS * machine_eps * jnp.abs(x)
+        lengths = jnp.stack([jnp.maximum(_MOVE_LENGTH * scale, rounded), rounded])
+        moves = (lengths[:, None] * probes(_MOVES, x)[None]).reshape(-1, x.size)
+        moves = jnp.pad(moves, ((1, 0), (0, 0)))
         views = lax.map(lambda move: self.view(data, sight, box.beside(x, move), none), moves)
 
-        def change(field: Array) -> Array:
-            moved = finite_or(jnp.abs(field - field[:1]), 0)
-            return jnp.sum(moved, axis=0) / (_MOVES * _MOVE_LENGTH)
+        def change(first: int, length: float) -> View:
+            apart = (jnp.abs(field[first : first + _MOVES] - field[:1]) for field in views)
+            return View(*(jnp.sum(finite_or(each, 0), 0) / (_MOVES * length) for each in apart))
 
-        return View(*map(change, views)), jnp.sum(finite_or(views.height, 0), axis=0)
+        # A `where` is a maximum if it takes the larger piece.
+        takes_less = jnp.sum(finite_or(views.height, 0), axis=0) < 0
+        is_least = jnp.where(self.places.sign == 0, takes_less, self.places.sign < 0)
+        return Sizes(
+            here=View(*(field[0] for field in views)),
+            local=change(1, _MOVE_LENGTH),
+            rounding=change(1 + _MOVES, _ROUNDINGS),
+            sign=jnp.where(is_least, -1, none + 1),
+        )
 
     def _bound(self, data: Data, sight: Sight, x: Array, offset: Array) -> tuple[Problem, Array]:
         point = jnp.concatenate([x, offset])
