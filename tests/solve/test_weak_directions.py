@@ -63,12 +63,12 @@ def test_a_fit_follows_a_floor_whose_slope_f_cannot_show(method):
     results, short = two_decays(method=method)
     assert np.mean((results.success & ~short)[:20]) >= 0.9
     # The others run out of steps on the way.
-    assert short[20:].sum() >= 15 and np.mean(results.success & short) <= 0.1
+    assert short[20:].sum() >= 15 and not results.success[short].any()
 
 
 def test_a_slope_that_rounding_could_hide_is_no_success():
     results, short = two_decays(lift=False)
-    assert short.sum() >= 20 and results.success[short].mean() <= 0.25
+    assert short.sum() >= 20 and not results.success[short].any()
 
 
 def test_a_level_face_far_from_the_origin_is_a_success_in_float32():
@@ -97,7 +97,7 @@ def test_a_derivative_is_right_or_nan_and_never_a_silent_zero(mode):
         return op.minimize(f, jnp.full(2, 2.0)).x
 
     cases = np.float32(
-        [[1e3, 1, 0, 0], [0, 1, 0, 0], [1e8, 1, 0, 0], [1e10, 1, 0, 0], [1, 0, 0, 1]]
+        [[1e3, 1, 0, 0], [0, 1, 0, 0], [1e8, 1, 0, 0], [1e10, 1, 0, 0], [1, 0, 0, 1], [1, 0, 1, 0]]
     )
     with jax.enable_x64(False):
         slopes = np.asarray(jax.jit(jax.vmap(lambda case: mode(solve)(2.0, *case)))(cases))

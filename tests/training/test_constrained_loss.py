@@ -16,9 +16,9 @@ STEPS = 3000
 TARGET = np.array([3.0, 4.0, 0.0], np.float32)
 
 
-def train(loss, params, *args, steps=STEPS):
+def train(loss, params, *args, steps=STEPS, rate=2e-2):
     """The functions get a batch of noise, the step's number, and then `args`."""
-    adam = optax.adam(optax.cosine_decay_schedule(2e-2, steps, 0.01))
+    adam = optax.adam(optax.cosine_decay_schedule(rate, steps, 0.01))
 
     def step(carry, number):
         params, moments, state = carry
@@ -75,6 +75,29 @@ def test_between_under_vmap_over_limits_with_a_far_multiplier():
 def test_a_row_that_becomes_active_late():
     loss = op.constrained_loss(distance, ineq=lambda x, _, k: x[0] - jnp.where(k < 1500, 9, 2))
     close(train(loss, jnp.ones(3, jnp.float32))[0][0], 2, 1e-2)
+
+
+@pytest.mark.parametrize("first", [1e-3, 1e-6])
+def test_an_idle_row_loses_its_weight_after_tiny_first_weights(first):
+    loss = op.constrained_loss(distance, ineq=lambda x, *_: (x @ x) ** 2 - 5000)
+    x, state = train(loss, jnp.full(3, first, jnp.float32))
+    assert state.multipliers.ineq == 0
+    close(x, TARGET, 2e-2)
+
+
+def test_no_weight_winds_up_while_a_slow_optimiser_is_on_its_way():
+    loss = op.constrained_loss(distance, ineq=lambda x, *_: x @ x - 1)
+    x, state = train(loss, jnp.float32([2, -1, 1]), steps=12_000, rate=1e-3)
+    close([*x, state.multipliers.ineq], [0.6, 0.8, 0, 2], 5e-2)
+
+
+def test_a_rare_cost_counts_at_its_mean():
+    def cost(x, noise, _):
+        # The noise passes 0.2 in 2.275% of the batches.
+        return x[0] * (noise[2] > 0.2) / 0.02275 - 1
+
+    x, state = train(op.constrained_loss(distance, ineq=cost), jnp.zeros(3), steps=40_000)
+    close([x[0], state.multipliers.ineq], [1, 2], 0.15)
 
 
 def test_a_group_with_no_member_spoils_nothing():

@@ -75,6 +75,7 @@ class Model(NamedTuple):
     A linear one has the cost target·y in place of the square, and more variables, in a box.
     """
 
+    method: str
     is_linear: bool
     origin: np.ndarray
     unit: float
@@ -111,7 +112,8 @@ class Model(NamedTuple):
         shifts = np.round(random.normal(size=(2, size)), 1) * random.integers(2, size=(2, 1))
         constant = factor * sometimes(0, 3 if bits == 32 else 6, 0.0)
         parts = terms(random.integers(2, 5)), terms(random.integers(3))
-        return cls(is_linear, origin, unit, factor, constant, maps, shifts, *parts)
+        method = "penalty" if seed % 5 == 4 else "primal-dual"
+        return cls(method, is_linear, origin, unit, factor, constant, maps, shifts, *parts)
 
     def total(self, xp, terms, y, one):
         """y has its entries along the first axis. `one` is 1, and may be traced."""
@@ -134,7 +136,7 @@ class Model(NamedTuple):
         own = target * y if self.is_linear else (y - target) ** 2 / 2
         return own.sum(0) + self.total(xp, self.terms, y, one)
 
-    def solve(self, target, start, **options):
+    def solve(self, target, start):
         def scaled(x):
             return (x - self.origin) / self.unit
 
@@ -148,7 +150,7 @@ class Model(NamedTuple):
             ineq=(lambda x, _, one: self.excess(jnp, scaled(x), one)) if self.capped else None,
             bounds=box if self.is_linear else None,
             args=(target, 1.0),
-            **options,
+            method=self.method,
         )
         return result
 
@@ -217,11 +219,11 @@ def draws(seed, size):
     return 1.5 * random.normal(size=(DRAWS, size)), spreads * random.normal(size=(DRAWS, size))
 
 
-def verdicts(seed, bits, **options):
+def verdicts(seed, bits):
     model = Model.drawn(seed, bits)
     with jax.enable_x64(bits == 64):
         return [
-            model.verdict(target, model.solve(target, start, **options), bits)
+            model.verdict(target, model.solve(target, start), bits)
             for target, start in zip(*draws(seed, model.origin.size), strict=True)
         ]
 
@@ -230,7 +232,7 @@ if __name__ == "__main__":
     counts = collections.Counter()
     for seed in range(*map(int, sys.argv[1:3])):
         for bits in 64, 32:
-            found = verdicts(seed, bits, method="penalty" if seed % 5 == 4 else "primal-dual")
+            found = verdicts(seed, bits)
             counts.update((bits, each) for each in found)
             if set(found) != {"right"}:
                 print(seed, bits, found, flush=True)

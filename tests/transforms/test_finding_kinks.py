@@ -8,6 +8,7 @@ import pytest
 
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout
+from objpen_jax._src.kinks import ties
 from objpen_jax._src.transforms.model import model_of
 
 A, PRICE = np.random.default_rng(0).normal(size=(6, 4)), np.arange(1.0, 5)
@@ -43,6 +44,7 @@ LIFTED = {
         lambda x: 3 * jnp.maximum(x - 1, 0) + jnp.minimum(x, 1) + abs(1 - x),
         {"maximum": 4},
     ),
+    "two ties": (lambda x: jnp.maximum(x[0], 10) + jnp.maximum(x[1], 10), {"maximum": 2}),
     "nested": (lambda x: jnp.maximum(abs(x[0]), abs(x[1])), {"abs": 2, "maximum": 1}),
     "in a scan": (fuel, {"abs": 4}),
     "in a jit": (jax.jit(lambda x: jnp.log1p(jnp.abs(x))), {"abs": 4}),
@@ -64,6 +66,8 @@ HARMLESS = {
     "Optax's Huber": optax.huber_loss,
     "Huber by where": lambda x: jnp.where(jnp.abs(x) < 1, x**2 / 2, jnp.abs(x) - 0.5),
     "of data": lambda x: x * jnp.abs(jnp.asarray(PRICE)),
+    "a guarded exponential": lambda x: jnp.exp(z := jnp.clip(A @ x, -30, 30)) - z,
+    "softmax by hand": lambda x: jnp.log(jnp.exp(x - x.max()).sum()) + x.max(),
     "a spring": lambda x: (jnp.linalg.norm(x) - 1) ** 2,
 }
 
@@ -79,7 +83,12 @@ def test_a_kink_is_lifted(name):
 def test_a_harmless_kink_is_left_alone(name):
     found = summed(HARMLESS[name])
     assert not found.transforms
-    assert not found.roughness or name in ("drag", "a spring")
+    assert not found.roughness or name in (
+        "drag",
+        "a spring",
+        "a guarded exponential",
+        "softmax by hand",
+    )
 
 
 def test_a_network_has_too_many_to_lift_but_a_penalty_beside_it_does_not():
@@ -91,6 +100,25 @@ def test_a_network_has_too_many_to_lift_but_a_penalty_beside_it_does_not():
 
     assert not model(loss, size=50).transforms
     assert model(lambda w: loss(w) + jnp.abs(w).sum(), size=50).lifted == {"abs": 50}
+
+
+def test_many_clips_of_a_few_variables_are_left_alone():
+    inputs = np.random.default_rng(0).normal(size=(2000, 4))
+    for term in jnp.exp, jax.nn.softplus, lambda z: jnp.exp(z) - inputs[:, 0] * z:
+        assert not summed(lambda x, term=term: term(jnp.clip(inputs @ x, -5, 5))).transforms
+
+
+def test_the_work_of_finding_looped_kinks_is_in_proportion(monkeypatch):
+    calls, real = [], ties._computed
+    monkeypatch.setattr(ties, "_computed", lambda *given: calls.append(0) or real(*given))
+
+    def work(count):
+        calls.clear()
+        found = model(lambda x: sum(abs(x[0] * k + x[1] - k**2) for k in range(1, count + 1)))
+        assert found.lifted == {"abs": count}
+        return len(calls)
+
+    assert work(120) < 2.3 * work(60)
 
 
 def test_only_a_long_running_sum_gets_states():

@@ -36,7 +36,8 @@ def run(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
                 return opened(bodies[0], inputs, call or (equation if library else None))
             if name == "scan" and call is None:
                 return rescanned(equation, operands, lambda *given: (run(*given[:2]), None))[0]
-            if bodies or equation.effects:
+            # One `abs` may choose a branch of Huber's loss, while its twin is a kink to lift.
+            if bodies or equation.effects or name == "abs":
                 return bind_in_place(equation, operands, call)
             key = name, value_key(equation.params), *map(_identity, equation.invars, operands)
             if key not in seen:

@@ -122,7 +122,9 @@ class Trial:
         # Where the tie is hidden behind another kink, nothing can be said against it.
         shifted = {node.output: _beside(ahead[node.output], _FAR) for node in group[:1]}
         changes = _of(self._run({leaf: ahead[leaf]} | shifted), ends) - _of(ahead, ends)
-        hidden = group[0].name not in COMPARISONS and np.all(changes == 0, axis=0).mean() > 1 / 2
+        chooses = any(each.name in COMPARISONS for node in group for each in node.output.readers)
+        hides = group[0].name not in COMPARISONS and not chooses
+        hidden = hides and np.all(changes == 0, axis=0).mean() > 1 / 2
         return bool(hidden) or _has_slope(difference, _of(ahead, ends))
 
     @np.errstate(all="ignore")

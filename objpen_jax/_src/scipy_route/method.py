@@ -107,7 +107,7 @@ def scipy_method(
     solution = snapshot.solution
     status = int(solution.status if run.faithful else Status.STALLED)
     point = snapshot.point if stopped else solution.point
-    gradient, of_rows = route.gradients(np.asarray(point.x), point.multipliers)
+    gradient, of_rows = route.gradients(*map(np.asarray, (point.x, point.multipliers)))
     count = route.task.model.written.row_counts[0]
     nfev, njev = route.evaluations(turns, int(snapshot.trials))
 

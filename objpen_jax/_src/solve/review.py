@@ -69,8 +69,12 @@ def review(
     )
     blur = allowed + certificate.value_noise(derivatives, scales, point.multipliers)
 
+    # Where a valley's walls could hide a slope that matters, a short step may be mere rounding.
+    of_walls = jnp.sqrt(jnp.abs(point.value) * scales.objective)
+    hidden = SHARED.rounding_errors * derivatives.problem.machine_eps * of_walls
+    is_unsure = doubts.slow | (SHARED.valley_length * hidden > allowed)
     move, length, gain = when(
-        exact & (doubts.slow | (not doubts.saw_curvature)) & evaluation.usable,
+        exact & (is_unsure | (not doubts.saw_curvature)) & evaluation.usable,
         lambda: _downhill(evaluation, point, doubts.weak_direction(), options.tolerance),
         (jnp.zeros_like(point.x), 0 * blur, 0 * blur),
     )

@@ -104,7 +104,7 @@ class Settings:
     """Up to this many roundings of the Hessian's entries, curvature may be a valley wall's."""
     valley_length: float = 32.0
     """Without curvature to turn it, a slope that rounding hides may last for this many scales."""
-    review_margin: float = 3.0
+    review_margin: float = 1.5
     """A gain that the review finds must be this many times what the KKT test allows."""
     first_stride: float = 1 / 256
     """Along a weak direction: far enough for a cubic to show, and short of another basin."""

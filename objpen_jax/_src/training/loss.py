@@ -28,7 +28,7 @@ class LossState(NamedTuple):
     """What `constrained_loss` carries from step to step: a PyTree of a few numbers for each row.
 
     Attributes:
-        multipliers: `.ineq` and `.eq`, the weights that the rows have in the next step.
+        multipliers: `.ineq` and `.eq`, the rows' weights, which settle at their multipliers.
         violation: The worst violation of a row's mean over about the last hundred batches.
         shifts: The rest, whose fields may change in any release.
     """
@@ -55,7 +55,7 @@ class _Terms(NamedTuple):
     def state(self, shifts: Shifts, means: Array) -> LossState:
         leaves, tree = jax.tree.flatten(self.constraints)
         layout = Layout(tree, tuple(map(jnp.shape, leaves)), (means.dtype,) * len(leaves))
-        ineq, eq = layout.restore(shifts.weights(self.equalities))
+        ineq, eq = layout.restore(shifts.multipliers(self.equalities))
         violation = jnp.max(jnp.where(self.equalities, jnp.abs(means), means), initial=0)
         return LossState(RowMultipliers(signed(ineq), eq), violation, shifts)
 

@@ -101,7 +101,12 @@ class Shifts(NamedTuple):
         """The slope of each row's term. A batch has no say in its own, or rare values would count
         for more or less than their share.
         """
-        t = self.shift + SETTINGS.stiffness * finite_or(self.rows.recent / self.size, 0)
+        recent = finite_or(self.rows.recent / self.size, 0)
+        return self._replace(shift=self.shift + SETTINGS.stiffness * recent).multipliers(equalities)
+
+    def multipliers(self, equalities: np.ndarray) -> Array:
+        """The weights without the noise of the last few batches."""
+        t = self.shift
         # As in G, an equality is two inequalities.
         slope = _slope(t) - _slope(jnp.where(equalities, -t, -SETTINGS.idle_span))
         return self.unit * jnp.where(equalities | (t > -SETTINGS.idle_span), slope, 0)

@@ -39,6 +39,8 @@ _MARGIN = 0.1
 _JAMMED = 0.03
 # A norm's tip is rounded off over this share of `tol`, or this many roundings if that is more.
 _TIP, _TIP_ROUNDINGS = 0.1, 30
+# Where that is too much for the solution, the share may fall to this.
+_FINEST_TIP = 1e-4
 # A losing piece gets this share of the slope, when it is asked which way a kink is pushed.
 _FAINT = 1e-3
 # At a true tie of a `where`, its switch is as near zero as its lead, to within this factor.
@@ -184,9 +186,13 @@ class Kinks(Transform):
         blurred = SHARED.noise * sizes.rounding.switch
         off_switch = view.switch > (_SAME_TIE * lead + tolerance) * local.switch + blurred
 
+        # At a tip the scales shrink with its width, so they cannot judge that.
+        unit = jnp.minimum(own.size, 1)
+        allowed = jnp.maximum(allowed, tolerance * jnp.minimum(jnp.abs(point.value), push * unit))
         error = jnp.abs(push) * (jnp.hypot(view.value, own.width) - view.value)
         cut = jnp.where(mistaken, 1 / SHARED.decisive, _TIP * allowed / error)
-        width = jnp.maximum(cut * own.width, _TIP_ROUNDINGS * rounding)
+        least = jnp.maximum(_FINEST_TIP * tolerance * unit, _TIP_ROUNDINGS * rounding)
+        width = jnp.maximum(cut * own.width, least)
         blunt = (mistaken & (view.value < own.width)) | (success & (error > allowed))
         blunt &= own.lifted & is_norm & (width < own.width / 2)
         is_where = self.probe.places.sign == 0
