@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-slow lint notebooks bench gpu
+.PHONY: demo test test-slow lint notebooks bench gpu gpu-plan
 
 demo: $(VENV)/.base
 	$(BIN)/python -m objpen_jax
@@ -37,6 +37,11 @@ bench: $(VENV)/.with-bench
 # With the JAX that $(PYTHON) already has, since that is the one that knows the card.
 gpu:
 	$(PYTHON) -m benchmarks.devices.gpu $(FLAGS)
+
+# It needs Python 3.12 or later, and several gigabytes of CUDA's libraries, but no card.
+gpu-plan:
+	$(MAKE) .venv-cuda/.with-cuda VENV=.venv-cuda
+	.venv-cuda/bin/python -m benchmarks.devices.plan
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

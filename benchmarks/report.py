@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.api import curves, first_answers
 from benchmarks.derivative.accuracy import COUNT
-from benchmarks.devices import gpu
+from benchmarks.devices import gpu, plan
 from benchmarks.solve import ablation, cutest, kinks, methods, valleys
 from benchmarks.sparsity import meshes
 from benchmarks.support import results
@@ -328,6 +328,7 @@ RENDERERS = {
     "valleys": lambda records: {"valleys": valleys.summary(records)},
     "kinks": lambda record: {"kinks": kinks.summary(record)},
     "gpu": lambda record: {"gpu": gpu.summary(record)},
+    "gpu-plan": lambda records: {"gpu-plan": plan.summary(records)},
     "graphs": graphs,
     "meshes": lambda records: {"meshes": meshes.summary(records)},
     "search": search,

@@ -55,7 +55,12 @@ def global_search(size):
     return lambda x0: op.minimize_global(ripples, x0, bounds=(-5, 5)).success, np.full(size, 3.0)
 
 
-BATCHES = {"HS71": small_problems, "cars": cars, "QP layers with gradients": layers}
+BATCHES = {
+    "HS71": small_problems,
+    "cars": cars,
+    "cars of 2,000 stages": lambda count: cars(count, 2000),
+    "QP layers with gradients": layers,
+}
 MAKERS = BATCHES | {
     "heat mesh, by its side": mesh,
     "global search, by its variables": global_search,
@@ -84,6 +89,7 @@ WORKLOADS = [
     Workload("cars", 16_384, 64),
     Workload("HS71", 10**4, 32),
     Workload("cars", 256, 32),
+    Workload("cars of 2,000 stages", 128, 64),
     Workload("heat mesh, by its side", 100, 64),
     Workload("global search, by its variables", 20, 32),
 ]

@@ -16,15 +16,15 @@ import objpen_jax as op
 from benchmarks.problems.small import PROBLEMS
 from benchmarks.solve import control
 from benchmarks.support import processes
-from benchmarks.support.timing import compiled, median_seconds, seconds
+from benchmarks.support.timing import compiled, median_seconds
 from examples import car, power
 from objpen_jax._src.capture import cache
+from objpen_jax._src.linalg.sparse import Plan
 from objpen_jax._src.primal_dual import merit
 from objpen_jax._src.problem import linearisation, scaling
 from objpen_jax._src.solve import record
 from objpen_jax._src.xla import (
     cholesky,
-    effort,
     evaluation,
     kernels,
     reductions,
@@ -65,11 +65,6 @@ def one_solve(given):
     return compiled(lambda x0: op.minimize(**given | {"x0": x0}), given["x0"])
 
 
-def first_call():
-    problem = PROBLEMS["HS71"]
-    return seconds(lambda: op.minimize(problem.f, problem.start, **problem.keywords()))[0]
-
-
 BENCHMARKS = {
     "HS71": lambda: small_batch("HS71"),
     "HS113": lambda: small_batch("HS113"),
@@ -80,7 +75,6 @@ BENCHMARKS = {
 
 
 COMPILATIONS = {
-    "first call": first_call,
     "compiling a car": lambda: one_solve(car.problem(20))[0],
 }
 
@@ -93,16 +87,12 @@ WORKAROUNDS = {
     ),
     "products as sums": ("a QP", [(evaluation, "SMALL_MATRIX", 0)]),
     "small elimination": ("HS113", [(cholesky, "MOST_ELIMINATED", 0)]),
-    "serial updates": (
-        "the car",
-        [(serial, "on_cpu", lambda tasks, idle, run, otherwise, *inputs: otherwise(*inputs))],
-    ),
+    "serial updates": ("the car", [(Plan, "by_platform", property(lambda plan: plan.by_levels))]),
     "unrolled updates": ("a grid", [(serial, "_UNROLL", 1)]),
     "merged reductions": ("compiling a car", [(reductions, "merged", lambda jaxpr: jaxpr)]),
     "once": ("HS113", [(module, "once", lambda values: values) for module in USERS_OF_ONCE]),
     "trigonometry": ("the car", [(trigonometry, "FUNCTIONS", {})]),
     "fused products": ("HS113", [(kernels, "SMALL_MATRIX", 0)]),
-    "low effort": ("first call", [(effort, "_MOST_VARIABLES", 0)]),
 }
 
 
@@ -121,7 +111,7 @@ def measure(name):
         with_it, without = median_seconds([build(False), build(True)], 15)
     else:
         # A process's first compilation also loads the compiler.
-        first_call()
+        build(False)
         with_it, without = np.median([[build(False), build(True)] for _ in range(3)], axis=0)
     return {"name": name, "benchmark": benchmark, "ratio": float(without / with_it)}
 

@@ -62,7 +62,7 @@ def test_the_other_entry_points_compile_no_solver():
     assert not events
     with counted_compilations() as events:
         fit = op.least_squares(lambda p: p[0] + p[1] * np.arange(3) - np.array([1, 3, 5]), [0, 0])
-    assert events == ["jit(svd)"]
+    assert events == ["jit(qr)", "jit(svd)"]
     close(fit.x, [1, 2])
 
 

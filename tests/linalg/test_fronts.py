@@ -76,12 +76,12 @@ def test_irregular_patterns_in_several_pieces(seed, monkeypatch):
 def factorisation(side):
     plan, hessian, jacobian = planned(laplacian(side), laplacian(side))
     entries = np.zeros(plan.lower.size + jacobian.size + 2 * side**2, hessian.dtype)
-    return plan.schedule, plan.factorise.trace(entries)
+    return plan.schedule, jax.jit(plan.by_platform.factorise).trace(entries)
 
 
 def test_the_program_does_not_grow_with_the_mesh():
     small, large = (len(list(equations(factorisation(side)[1].jaxpr.jaxpr))) for side in (40, 80))
-    assert small == large
+    assert large <= small
 
 
 KERNELS = {"dot_general", "cholesky", "triangular_solve", "gather", "dynamic_slice"}
@@ -112,8 +112,7 @@ def longest_chain(jaxpr, starts):
     return read(jaxpr.outvars)
 
 
-def test_an_accelerator_needs_ten_operations_for_each_level(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_an_accelerator_needs_ten_operations_for_each_level():
     planned_for, traced = factorisation(60)
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     levels = planned_for.fronts.depth + planned_for.updates.levels.max() + 1

@@ -7,10 +7,11 @@ import pytest
 import scipy.sparse
 from support import close
 
-from objpen_jax._src.linalg import exact, ldl, padded
+from objpen_jax._src.linalg import blocks, exact, padded
 from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.linalg.krylov import KrylovSystem
 from objpen_jax._src.linalg.sparse import Plan
+from objpen_jax._src.run.lazy import LazyJit
 
 
 def banded(size, random):
@@ -21,10 +22,14 @@ def banded(size, random):
     return hessian, np.vstack([jacobian, random.normal(size=size)])
 
 
-def sparse(hessian, jacobian):
+def sparse(hessian, jacobian, in_numpy=False):
     patterns = [scipy.sparse.csr_array(matrix != 0) for matrix in (hessian, jacobian)]
     plan = Plan(*patterns, np.array([len(jacobian) - 1]), 1e9)
-    return plan.system(jnp.asarray(hessian[hessian != 0]), jnp.asarray(jacobian[jacobian != 0]))
+    return plan.system(*(jnp.asarray(each[each != 0]) for each in (hessian, jacobian)), in_numpy)
+
+
+def by_levels(hessian, jacobian):
+    return sparse(hessian, jacobian, in_numpy=True)
 
 
 def krylov(hessian, jacobian):
@@ -46,7 +51,13 @@ def whole(hessian, jacobian, delta_c):
 
 @pytest.mark.parametrize(
     ("build", "size", "stiffest"),
-    [(dense, 8, 1e-10), (dense, 40, 1e-10), (sparse, 40, 1e-10), (krylov, 8, 1e-4)],
+    [
+        (dense, 8, 1e-10),
+        (dense, 40, 1e-10),
+        (sparse, 40, 1e-10),
+        (by_levels, 40, 1e-10),
+        (krylov, 8, 1e-4),
+    ],
 )
 def test_stiff_rows_are_solved_and_soft_ones_show_the_negative_curvature(build, size, stiffest):
     random = np.random.default_rng(0)
@@ -109,42 +120,44 @@ def test_rows_of_very_different_lengths_are_padded_apart(monkeypatch):
     close(jax.jit(lambda: padding.filled(matrix[matrix != 0]).times(vector))(), matrix @ vector)
 
 
-@pytest.mark.parametrize("platform", ["cpu", "gpu"])
-def test_a_chain_is_swept_on_a_cpu_and_dissected_elsewhere(platform, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: platform)
+def test_a_chain_is_swept_on_a_cpu_and_has_few_levels_elsewhere():
     shuffle = np.random.default_rng(0).permutation(256)
     chain = np.abs(shuffle[:, None] - shuffle[None]) <= 1
     plan = Plan(*map(scipy.sparse.csr_array, (chain, chain[:0])), np.zeros(0, int), 1e9)
-    if platform == "cpu":
-        assert plan.schedule.fill == np.tril(chain).sum()
-    else:
-        assert plan.schedule.tree.heights.max() < 20
+    assert plan.schedule.fill == np.tril(chain).sum()
+    assert len(plan.by_levels._blocks.levels) < 8
 
 
-def test_the_accelerators_schedule_gives_what_the_cpus_does(monkeypatch):
-    random = np.random.default_rng(2)
-    hessian, jacobian = banded(60, random)
-    delta_c, right = np.full(len(jacobian), 1e-3), random.normal(size=60 + len(jacobian))
-    monkeypatch.setattr(
-        ldl.lax, "platform_dependent", lambda *inputs, cpu, default: default(*inputs)
+@pytest.fixture(params=["blocks", "chunks"])
+def levels(request, monkeypatch):
+    if request.param == "chunks":
+        monkeypatch.setattr(blocks, "_MOST_LEVELS", 0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_patterns_are_solved_by_levels(seed, levels):
+    """With a variable in every row, rows without any, and parts that are not connected."""
+    random = np.random.default_rng(seed)
+    size, rows = [1, 5, 30, 70, 70, 120][seed], [1, 9, 20, 3, 90, 60][seed]
+    root, jacobian = (
+        random.normal(size=(count, size)) * (random.random((count, size)) < 1.3 / size)
+        for count in (size, rows)
     )
+    jacobian[:, 0] += seed % 2
+    jacobian[-1] = random.normal(size=size)
+    hessian, delta_c = root @ root.T + np.eye(size), random.uniform(1e-3, 1, rows)
+    right = random.normal(size=size + rows)
 
-    @jax.jit
     def solve(right):
-        system = sparse(hessian, jacobian)
-        return system.approximate(
-            system.factor(jnp.zeros(60), jnp.asarray(delta_c)), (right[:60], right[60:])
-        )
+        system = by_levels(hessian, jacobian)
+        factor = system.factor(jnp.zeros(size), jnp.asarray(delta_c))
+        return jnp.concatenate(system.approximate(factor, (right[:size], right[size:])))
 
-    close(np.concatenate(solve(right)), np.linalg.solve(whole(hessian, jacobian, delta_c), right))
+    close(LazyJit(solve)(right), np.linalg.solve(whole(hessian, jacobian, delta_c), right))
 
 
-@pytest.mark.parametrize("order", ["serial", "chunks"])
-def test_float32_elimination_keeps_gentle_curvature_beside_stiff_rows(order, monkeypatch):
-    if order == "chunks":
-        monkeypatch.setattr(
-            ldl.serial, "on_cpu", lambda tasks, idle, run, other, *inputs: other(*inputs)
-        )
+@pytest.mark.parametrize("in_numpy", [False, True])
+def test_float32_elimination_keeps_gentle_curvature_beside_stiff_rows(in_numpy, levels):
     random, size = np.random.default_rng(0), 30
     rows = np.eye(size - 5, size) - np.eye(size - 5, size, 1) * random.uniform(0.9, 1.1, size)[None]
     rows[:, -1] = random.normal(size=size - 5)
@@ -153,12 +166,12 @@ def test_float32_elimination_keeps_gentle_curvature_beside_stiff_rows(order, mon
     plan = Plan(hessian.astype(bool), jacobian.astype(bool), np.zeros(0, int), 1e9)
 
     @jax.jit
-    def solve():
-        system = plan.system(jnp.full(size, 1e-3), jnp.asarray(jacobian.tocoo().data))
+    def solve(entries):
+        system = plan.system(jnp.full(size, 1e-3), entries, in_numpy)
         factor = system.factor(jnp.zeros(size), jnp.full(size - 5, 1e-5))
         return system.solve(factor, (jnp.asarray(right), jnp.zeros(size - 5))).step
 
     with jax.enable_x64(False):
-        step = solve()
+        step = solve(jacobian.tocoo().data)
     exact = np.linalg.solve(1e-3 * np.eye(size) + np.float64(rows).T @ rows / 1e-5, right)
     assert np.abs(step - exact).max() < 1e-2 * np.abs(exact).max()

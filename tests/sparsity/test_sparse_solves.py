@@ -79,7 +79,7 @@ def test_the_program_does_not_grow_with_the_stages_and_lowers_for_cuda(monkeypat
         assert size(3000) <= size(300)
     solve = jax.jit(jax.vmap(jax.grad(lambda goal: pendulum(300, goal).x["time"])))
     text = jax.export.export(solve, platforms=["cuda"])(jnp.ones(2)).mlir_module()
-    assert "stablehlo.scatter" in text and not re.search(r"custom_call @\w*callback", text)
+    assert not re.search(r"custom_call @\w*callback", text)
 
 
 def paired(index, **options):
@@ -183,7 +183,7 @@ def test_the_pattern_holds_an_index_from_floats_on_either_side_of_a_tie(name):
     assert pattern.sum() <= 120
 
 
-def test_a_hessian_that_misses_entries_gives_no_success(monkeypatch, minimize):
+def test_a_hessian_that_misses_entries_gives_no_derivative(monkeypatch, minimize):
     real = capture.pattern_of
 
     def without_a_corner(*inputs):
@@ -193,12 +193,15 @@ def test_a_hessian_that_misses_entries_gives_no_success(monkeypatch, minimize):
 
     monkeypatch.setattr(capture, "pattern_of", without_a_corner)
     monkeypatch.setattr(capture, "_found", collections.OrderedDict())
-    result = minimize(
-        lambda x: jnp.sum((x - 1) ** 2) + x[0] * x[-1] / 100, np.zeros(5), inner=op.SparseNewton()
-    )
+
+    def solve(centre):
+        f = lambda x: jnp.sum((x - centre) ** 2) + x[0] * x[-1] / 100  # noqa: E731
+        return minimize(f, np.zeros(5), inner=op.SparseNewton()).x
+
     # The steps still converge, but the derivative would be wrong.
-    assert result.status == op.Status.STALLED
-    close(result.x, [1 / 1.005, 1, 1, 1, 1 / 1.005])
+    x, slope = jax.jvp(solve, (1.0,), (1.0,))
+    close(x, [1 / 1.005, 1, 1, 1, 1 / 1.005])
+    assert np.isnan(slope).all()
 
 
 def test_an_iterative_solve_has_a_dense_pattern():

@@ -48,7 +48,7 @@ def test_a_sparse_batch_runs_in_lockstep_on_a_gpu_and_stays_in_float32(minimize)
     assert "xla_cpu_small_call" not in text and "f64" not in text
 
 
-def test_a_cpu_program_holds_no_table_of_the_chunks_that_a_gpu_works_in():
+def test_each_platform_gets_its_own_factorisation_alone():
     def solve(x0):
         # The sort keeps the solve from being one kernel.
         def f(x):
@@ -56,9 +56,10 @@ def test_a_cpu_program_holds_no_table_of_the_chunks_that_a_gpu_works_in():
 
         return op.minimize(f, x0, bounds=(0, 1), inner=op.SparseNewton()).x
 
-    chunks = r"constant.*tensor<\d+x[34]x\d+xi32>"
-    assert re.search(chunks, for_cuda(solve, np.zeros(60)))
-    assert not re.search(chunks, jax.jit(solve).lower(np.zeros(60)).as_text())
+    on_gpu = for_cuda(solve, np.zeros(60))
+    on_cpu = jax.jit(solve).lower(np.zeros(60)).as_text(debug_info=True)
+    assert "block_ldl.py" in on_gpu and "serial.py" not in on_gpu
+    assert "block_ldl.py" not in on_cpu and "serial.py" in on_cpu
 
 
 @pytest.mark.parametrize("inner", [op.Newton(), op.SparseNewton()], ids=["dense", "sparse"])

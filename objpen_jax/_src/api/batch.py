@@ -43,7 +43,7 @@ def minimize_batch(
         args_axes: The axis of members in `args`, in the form of `vmap`'s `in_axes`: None
             to share them all, an integer, or a tuple with an entry for each argument.
         chunk_size: How many members a device runs in lockstep. By default a CPU takes them
-            one by one, so that none waits for another, and other devices take up to 4,096.
+            one by one, so that none waits for another, and other devices as many as fit.
         progress: Whether to draw a progress bar on standard error.
         has_aux: As in `minimize`.
         **options: The other keywords of `minimize`. They are shared by all members,

@@ -28,14 +28,21 @@ def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
 def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` if the condition holds.
 
-    Under `vmap`, `lax.cond` always runs both branches. A loop of at most one turn is
-    skipped when no member of the batch needs it.
+    Under `vmap`, `lax.cond` always runs both branches. This is skipped if no member needs it.
     """
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), compute()),
-        (condition, otherwise),
-    )[1]
+    return lax.cond(
+        _in_any_member(condition),
+        lambda: select(condition, compute(), otherwise),
+        lambda: otherwise,
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_member(condition: Array) -> Array:
+    return condition
+
+
+_in_any_member.def_vmap(lambda _, __, flags: (_in_any_member(jnp.any(flags)), False))
 
 
 def blank_like(pytree: Tree) -> Tree:

@@ -73,6 +73,7 @@ def tangent(
         system = derivatives.system(jnp.ones_like(point.value), point.multipliers, scales)
         found = active_set.find(derivatives, system, point, scales, relaxation)
         unsure = flatness.is_falsely_flat(derivatives, system, found, point.multipliers, scales)
+        unsure |= ~derivatives.matches_pattern()
         return scales, system, found._replace(settled=found.settled & ~unsure)
 
     if inner.factorises:

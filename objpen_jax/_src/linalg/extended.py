@@ -61,20 +61,29 @@ def difference(first: Array, second: Array) -> Array:
     return of(*_exact_sum(high, error + (first_low - second_low)))
 
 
-def subtract_at(values: Array, targets: Array, amounts: Array) -> Array:
-    """For targets that may repeat.
+def total(numbers: Array, axis: int) -> Array:
+    """Along an axis, which is counted from the first."""
+    offset = _grid(jnp.sum(jnp.abs(rounded(numbers)), axis, keepdims=True))
+    return of(*_exact_sum(*(jnp.sum(part, axis) for part in _on_grid(numbers, offset))))
 
-    The high parts of each sum are rounded to one grid, on which they add exactly in any order
-    (Rump, Ogita and Oishi 2008).
-    """
+
+def subtract_at(values: Array, targets: Array, amounts: Array) -> Array:
+    """For targets that may repeat."""
     old = values[targets]
     sizes = values.at[targets].set(jnp.abs(old)).at[targets].add(jnp.abs(amounts))
-    offset = _masked(4 * rounded(sizes[targets]), _EXPONENT_BITS)
-
-    def on_grid(numbers: Array) -> Array:
-        high, low = _parts(numbers)
-        coarse = (offset + high) - offset
-        return of(coarse, (high - coarse) + low)
-
-    sums = sizes.at[targets].set(on_grid(old)).at[targets].add(-on_grid(amounts))
+    offset = _grid(rounded(sizes[targets]))
+    sums = sizes.at[targets].set(of(*_on_grid(old, offset)))
+    sums = sums.at[targets].add(-of(*_on_grid(amounts, offset)))
     return sums.at[targets].set(of(*_exact_sum(*_parts(sums[targets]))))
+
+
+def _grid(size: Array) -> Array:
+    """A power of two beyond any partial sum of terms of this whole `size`."""
+    return _masked(4 * size, _EXPONENT_BITS)
+
+
+def _on_grid(numbers: Array, offset: Array) -> tuple[Array, Array]:
+    """With high parts that add exactly in any order (Rump, Ogita and Oishi 2008)."""
+    high, low = _parts(numbers)
+    coarse = (offset + high) - offset
+    return coarse, (high - coarse) + low

@@ -54,7 +54,7 @@ class Fronts:
     def __init__(self, tree: Tree, columns: np.ndarray) -> None:
         self.size, counts = len(tree.below), tree.counts[columns] + 1.0
         self.width = _WIDE if np.average(counts, weights=counts**2) > _LONG else _WIDTH
-        self._fronts = _partition(tree, columns, self.width)
+        self._fronts = partition(tree, columns, self.width)
         self.depth = self._fronts[0].depth + 1
         self.levels = np.array([self.depth - 1 - front.depth for front in self._fronts])
         self._strips = np.array([-(-front.border.size // HEIGHT) for front in self._fronts])
@@ -136,7 +136,7 @@ def _starts(counts: np.ndarray) -> np.ndarray:
     return np.cumsum(counts) - counts
 
 
-def _partition(tree: Tree, columns: np.ndarray, width: int) -> list[Front]:
+def partition(tree: Tree, columns: np.ndarray, width: int) -> list[Front]:
     """From the root down, a front takes the `width` longest columns from the tops of its subtrees,
     and shares the rest between two children. So only leaves are not full. The root is listed last.
     """

@@ -114,4 +114,4 @@ def _run(
     if not in_turn:
         return in_chunks(padded, fixed)[:spare]
     ordered = tasks.table[:: -1 if reverse else 1]
-    return serial.on_cpu(ordered, idle, run_task, in_chunks, padded, fixed)[:spare]
+    return serial.in_turn(ordered, idle, run_task, padded, fixed)[:spare]

@@ -33,7 +33,7 @@ class _Work(NamedTuple):
 
 def _batch(counts: np.ndarray, numbers: int, in_turn: bool) -> int:
     """How many tasks run at once, given how many each level has. An accelerator takes them all."""
-    most = _BATCH_NUMBERS // numbers if in_turn and jax.default_backend() == "cpu" else np.inf
+    most = _BATCH_NUMBERS // numbers if in_turn else np.inf
     return max(int(min(counts.max(), most)), 1)
 
 

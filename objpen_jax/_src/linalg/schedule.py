@@ -35,7 +35,7 @@ class Schedule:
         self, rows: np.ndarray, columns: np.ndarray, negative: tuple[int, int], most_bytes: float
     ) -> None:
         self.size, self.signed = int(rows.max()) + 1, negative[1] > 0
-        self._entries = np.maximum(rows, columns), np.minimum(rows, columns)
+        self.entries = np.maximum(rows, columns), np.minimum(rows, columns)
         self.tree = ordering.eliminate(rows, columns, self.size, most_bytes / _BYTES_PER_ENTRY)
         counts = self.tree.counts
         self.fill = int(counts.sum()) + self.size
@@ -65,12 +65,7 @@ class Schedule:
 
     @functools.cached_property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of those numbers, each with itself and with each above it in its column."""
-        _, columns = self.off_diagonal
-        firsts = np.searchsorted(columns, columns)
-        partners = np.arange(columns.size) - firsts + 1
-        left = np.repeat(np.arange(columns.size), partners)
-        return left, firsts[left] + np.arange(left.size) - (np.cumsum(partners) - partners)[left]
+        return pairs_within(self.off_diagonal[1])
 
     def _key(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         """A number that grows in the order of storage."""
@@ -80,15 +75,15 @@ class Schedule:
     @functools.cached_property
     def _keys(self) -> np.ndarray:
         (rows, columns), (left, right) = self.off_diagonal, self._pairs
-        kinds = self._entries, (rows, columns), (rows[left], rows[right])
+        kinds = self.entries, (rows, columns), (rows[left], rows[right])
         return np.unique(np.concatenate([self._key(*kind) for kind in kinds]))
 
     @functools.cached_property
     def sources(self) -> np.ndarray:
         """For each stored number, which given entry it starts as; one too many for a zero."""
-        given = self._entries[0].size
+        given = self.entries[0].size
         sources = np.full(self._keys.size, given)
-        sources[np.searchsorted(self._keys, self._key(*self._entries))] = np.arange(given)
+        sources[np.searchsorted(self._keys, self._key(*self.entries))] = np.arange(given)
         return sources
 
     @functools.cached_property
@@ -114,3 +109,11 @@ class Schedule:
         """The row, the column and the number of each entry of `off_diagonal`."""
         rows, columns = self.off_diagonal
         return Tasks.sorted(self.tree.heights[columns], rows, columns, np.arange(rows.size))
+
+
+def pairs_within(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of numbers that are sorted by column: each with itself, and with each above it in its own."""
+    firsts = np.searchsorted(columns, columns)
+    partners = np.arange(columns.size) - firsts + 1
+    left = np.repeat(np.arange(columns.size), partners)
+    return left, firsts[left] + np.arange(left.size) - (np.cumsum(partners) - partners)[left]

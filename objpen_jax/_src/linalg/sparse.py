@@ -1,7 +1,6 @@
 """The system with sparse H and J, by an LDLᵀ whose pivots' signs tell whether it is definite."""
 
 import contextlib
-import copy
 import functools
 from dataclasses import dataclass, field
 
@@ -12,11 +11,11 @@ import scipy.sparse
 from jax import Array
 
 from objpen_jax._src.base.arrays import gather
-from objpen_jax._src.linalg import extended, ldl, ordering
+from objpen_jax._src.linalg import blocks, extended, ldl, ordering
+from objpen_jax._src.linalg.elimination import ByBlocks, ByColumns, ByPlatform, Elimination
 from objpen_jax._src.linalg.padded import PaddedMatrix, Padding
 from objpen_jax._src.linalg.schedule import Schedule
 from objpen_jax._src.linalg.system import Factor, Pair, System, rounding_floor
-from objpen_jax._src.xla.kernels import total
 
 
 class Plan:
@@ -59,24 +58,27 @@ class Plan:
         options, sweep = [scheduled(ordering.nested_dissection(graph))], ordering.sweep(graph)
         # Only a CPU takes the updates one by one, and so does not mind a deep tree.
         fill = options[0][0].fill - self.jacobian.nnz - every.size
-        if jax.default_backend() == "cpu" and ordering.most_fill(graph, sweep) < fill:
+        if ordering.most_fill(graph, sweep) < fill:
             with contextlib.suppress(ordering.TooMuchFillError):
                 options.append(scheduled(sweep))
-        self._shallow = options[0]
-        self.take(*min(options, key=lambda option: option[0].nanoseconds), in_turn=True)
-
-    def take(self, schedule: Schedule, places: np.ndarray, in_turn: bool) -> None:
-        self.schedule, self.places, self.occupants = schedule, places, np.argsort(places)
-        # Jitted, so that their tables are made once however often a solve calls them.
-        self.factorise = jax.jit(functools.partial(ldl.factorise, schedule, in_turn))
-        self.solve = jax.jit(functools.partial(ldl.solve, schedule, in_turn))
+        self.schedule, ranks = min(options, key=lambda option: option[0].nanoseconds)
+        # The solver counts on the same digits everywhere, and fronts have fewer.
+        is_alike = bool(options[0][0].fronts) == bool(self.schedule.fronts)
+        self._shallow = *(options[0] if is_alike else (self.schedule, ranks)), sparse_rows.size
+        self._in_turn = ByColumns(self.schedule, ranks, variables, in_turn=True)
 
     @functools.cached_property
-    def by_levels(self) -> "Plan":
-        """For NumPy, which like an accelerator needs few operations on long arrays."""
-        other = copy.copy(self)
-        Plan.take(other, *self._shallow, in_turn=False)
-        return other
+    def by_levels(self) -> Elimination:
+        """For an accelerator or NumPy, which need few operations on long arrays."""
+        (schedule, ranks, sparse_rows), variables = self._shallow, self.own.size
+        found = None if schedule.fronts else blocks.planned(schedule, sparse_rows)
+        if found is None:
+            return ByColumns(schedule, ranks, variables, in_turn=False)
+        return ByBlocks(found, ranks, variables)
+
+    @functools.cached_property
+    def by_platform(self) -> Elimination:
+        return ByPlatform(self._in_turn, self.by_levels)
 
     @functools.cached_property
     def paddings(self) -> tuple[Padding, Padding, Padding]:
@@ -93,11 +95,12 @@ class Plan:
         wide = ldl.is_extended(self.schedule, dtype)
         return extended.EPS / float(np.finfo(dtype).eps) if wide else 1
 
-    def system(self, hessian: Array, jacobian: Array) -> "SparseSystem":
+    def system(self, hessian: Array, jacobian: Array, in_numpy: bool = False) -> "SparseSystem":
         """For the entries, in the order of the patterns."""
         pairs = zip(self.paddings, (hessian, jacobian, jacobian), strict=True)
         first, second, third = (padding.filled(entries) for padding, entries in pairs)
-        return SparseSystem((hessian, jacobian), first, second, third, self)
+        way = self.by_levels if in_numpy else self.by_platform
+        return SparseSystem((hessian, jacobian), first, second, third, self, way)
 
 
 @jax.tree_util.register_dataclass
@@ -108,6 +111,7 @@ class SparseSystem(System):
     jacobian: PaddedMatrix
     transpose: PaddedMatrix
     plan: Plan = field(metadata={"static": True})
+    elimination: Elimination = field(metadata={"static": True})
 
     def curvature(self, step: Array) -> Array:
         return self.hessian.times(step)
@@ -134,12 +138,9 @@ class SparseSystem(System):
         of_rows = self.transpose.mapped(jnp.square).times(1 / delta_c)
         floor = rounding_floor(own + plan.eps_ratio(own.dtype) * of_rows)
         parts = gather(hessian, plan.lower), jacobian, own + diagonal + floor, -delta_c
-        found = plan.factorise(jnp.concatenate(parts))
-        definite = total((found.pivots > 0).astype(jnp.int32)) == found.pivots.size - delta_c.size
-        return Factor(diagonal, delta_c, (found, definite))
+        return Factor(diagonal, delta_c, self.elimination.factorise(jnp.concatenate(parts)))
 
     def approximate(self, factor: Factor, right: Pair) -> Pair:
-        (found, definite), size = factor.parts, factor.diagonal.size
-        placed = gather(jnp.concatenate(right), self.plan.occupants)
-        answer = gather(self.plan.solve(found, placed), self.plan.places)
-        return jnp.where(definite, answer[:size], jnp.nan), answer[size:]
+        found, definite = factor.parts
+        step, multipliers = self.elimination.solve(self, found, factor.delta_c, right)
+        return jnp.where(definite, step, jnp.nan), multipliers

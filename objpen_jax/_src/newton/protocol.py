@@ -42,6 +42,10 @@ class InnerSolver(abc.ABC):
     @abc.abstractmethod
     def linearise(self, problem: Problem, x: Array) -> Linearisation: ...
 
+    def matrix_entries(self, variables: int, rows: int) -> int:
+        """Of all that it forms for a step."""
+        return variables * (variables + rows) if self.is_dense else 2 * self.memory_size(variables)
+
     def memory_size(self, variables: int) -> int:
         """Room for the numbers that either method remembers with this solver."""
         return 0

@@ -13,6 +13,9 @@ from objpen_jax._src.problem.linearisation import (
 from objpen_jax._src.problem.problem import Problem
 from objpen_jax._src.problem.structure import Structure
 
+# Dense blocks hold about this many numbers for each of a sparse factor's.
+_PADDING = 10
+
 
 @dataclass(frozen=True)
 class Newton(InnerSolver):
@@ -57,13 +60,16 @@ class SparseNewton(InnerSolver):
     def with_structure(self, structure: Structure) -> InnerSolver:
         return SparseNewton(_structure=structure)
 
+    def matrix_entries(self, variables: int, rows: int) -> int:
+        assert self._structure is not None and self._structure.plan is not None
+        return _PADDING * self._structure.plan.schedule.fill
+
     def for_numpy(self) -> InnerSolver:
         return replace(self, _in_numpy=True)
 
     def linearise(self, problem: Problem, x: Array) -> Linearisation:
-        assert self._structure is not None and self._structure.plan is not None
-        plan = self._structure.plan.by_levels if self._in_numpy else self._structure.plan
-        return SparseLinearisation(problem, x, self._structure.colourings, plan)
+        assert self._structure is not None
+        return SparseLinearisation(problem, x, self._structure, self._in_numpy)
 
 
 @dataclass(frozen=True)

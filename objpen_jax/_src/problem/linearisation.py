@@ -9,13 +9,12 @@ from objpen_jax._src.base.arrays import LinearMap, gather, moderate_or, probes, 
 from objpen_jax._src.linalg.columns import matrix_of
 from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.linalg.krylov import KrylovSystem
-from objpen_jax._src.linalg.sparse import Plan
 from objpen_jax._src.linalg.square_root import SquareRootSystem, triangular_root
 from objpen_jax._src.linalg.system import System
 from objpen_jax._src.problem.function import Stencil, Unless, differences
 from objpen_jax._src.problem.problem import Problem, Scales
 from objpen_jax._src.problem.squares import SumOfSquares
-from objpen_jax._src.sparsity.colouring import Colouring
+from objpen_jax._src.problem.structure import Structure
 from objpen_jax._src.xla.kernels import any_of, inf_norm, once, times, transposed_times
 from objpen_jax._src.xla.seeds import opaque
 
@@ -210,11 +209,11 @@ class DenseLinearisation(Linearisation):
 class SparseLinearisation(Linearisation):
     """With the entries of the Jacobian that its pattern allows."""
 
-    def __init__(
-        self, problem: Problem, x: Array, colourings: tuple[Colouring, Colouring], plan: Plan
-    ) -> None:
+    def __init__(self, problem: Problem, x: Array, structure: Structure, in_numpy: bool) -> None:
         super().__init__(problem, x)
-        self.plan, (by_rows, self.by_curvature) = plan, colourings
+        assert structure.plan is not None
+        self.plan, (by_rows, self.by_curvature) = structure.plan, structure.colourings
+        self._in_numpy = in_numpy
         self._probe = jnp.where(problem.box.fixed, 0, opaque(probes(1, x)[0]))
         maps = self._pushforward, self._pullback
         entries, self._probed = by_rows.entries(*maps, self._probe, problem.rows.vectorises)
@@ -253,7 +252,7 @@ class SparseLinearisation(Linearisation):
         )
         hessian *= gather(scale, plan.hessian.row) * gather(scale, plan.hessian.col)
         factors = gather(scale, plan.jacobian.col) * gather(1 / scales.rows, plan.jacobian.row)
-        system = plan.system(moderate_or(hessian, 0), self.entries * factors)
+        system = plan.system(moderate_or(hessian, 0), self.entries * factors, self._in_numpy)
         self._checks = system, scale * probed, scales
         return system
 

@@ -22,11 +22,13 @@ from objpen_jax._src.run.result import Result
 from objpen_jax._src.solve import clock
 from objpen_jax._src.solve.status import Status
 
-# An accelerator needs wide chunks to be busy. This bounds the entries of their matrices.
-_CHUNK_ENTRIES = 2**24
-_WIDEST_CHUNK = 4096
-# A CPU solves the members of a chunk in turn, and only their derivatives in lockstep.
-_WIDEST_CPU_CHUNK = 32
+# A chunk may take this share of a device's memory, at these many numbers for each entry of its
+# members' matrices and vectors.
+_MEMORY_SHARE, _NUMBERS_PER_ENTRY, _NUMBERS_PER_UNKNOWN = 0.25, 6, 150
+# At most this many products with a Hessian are expected to be taken at once.
+_PRODUCTS = 50
+# Time limits are checked between chunks, which then have at most this many members on a CPU.
+_TIMED_CHUNK = 32
 _PROGRESS_UPDATES = 50
 # Reading the clock costs as much as a step with this many variables, so smaller problems read it
 # only between chunks.
@@ -47,8 +49,9 @@ def solve(
 ) -> Result:
     """Solve `size` members. `mapped` says which leaves of `args` have an axis of them."""
     variables, rows = program.functions.layout.size, sum(program.functions.row_counts)
-    reports = placement.devices * (_PROGRESS_UPDATES if progress else 1)
-    chunk, width = chunk_size or _default_chunk(variables, rows, size, reports), size
+    chunk, width = chunk_size or _default_chunk(program, arrays), size
+    if progress and not chunk_size:
+        chunk = min(chunk, math.ceil(size / (placement.devices * _PROGRESS_UPDATES)))
     _require_memory(program, size, placement)
     if execution.is_eager(arrays) and placement.is_own_choice and not progress:
         cost = _MEMBER + _ENTRY * variables * (variables + rows)
@@ -111,11 +114,15 @@ def _is_slow(program: Program) -> bool:
     return loops or program.functions.layout.size > _CLOCK_VARIABLES
 
 
-def _default_chunk(variables: int, rows: int, size: Any, reports: int) -> int:
-    widest = _WIDEST_CPU_CHUNK if jax.default_backend() == "cpu" else _WIDEST_CHUNK
-    if jax.default_backend() == "cpu" and not jax.export.is_symbolic_dim(size):
-        widest = min(widest, math.ceil(size / reports))
-    return max(1, min(widest, _CHUNK_ENTRIES // (variables * (variables + rows))))
+def _default_chunk(program: Program, arrays: Arrays) -> int:
+    layout, rows = program.functions.layout, sum(program.functions.row_counts)
+    numbers = _NUMBERS_PER_UNKNOWN * (layout.size + rows)
+    numbers += _NUMBERS_PER_ENTRY * program.inner.matrix_entries(layout.size, rows)
+    largest = max(map(memory.largest_array, program.functions.jaxprs))
+    each = numbers * layout.dtype.itemsize + largest * min(layout.size, _PRODUCTS)
+    fitting = max(int(min(_MEMORY_SHARE * memory.available() / each, 2**30)), 1)
+    is_timed = arrays.options.time_limit is not None and jax.default_backend() == "cpu"
+    return min(fitting, _TIMED_CHUNK) if is_timed else fitting
 
 
 def _solve_batch(

@@ -64,7 +64,9 @@ def _covariance(
     scale = jnp.where(largest > 0, 1 / largest, 1)
     scale *= finite_or(1 / jnp.linalg.norm(jacobian * scale[None], axis=0), 1)
     free = _free_directions(functions, parameters, limits, result, scale)
-    _, sizes, directions = jnp.linalg.svd((jacobian * scale[None]) @ free, full_matrices=False)
+    # On a GPU, the SVD of a tall matrix would hold a square one of that height.
+    triangle = jnp.linalg.qr((jacobian * scale[None]) @ free, mode="r")
+    _, sizes, directions = jnp.linalg.svd(triangle, full_matrices=False)
     count = jnp.round(jnp.trace(free))
     inverse = jnp.where(jnp.arange(sizes.size) < count, 1 / sizes, 0)
     noise = jnp.sqrt(2 * cost(values) / (values.size - count))
@@ -95,4 +97,5 @@ def _free_directions(
     norms = jnp.linalg.norm(normals, axis=1)
     active = problem.is_equality | (multipliers * norms**2 > jnp.abs(rows))
     normals = jnp.where((active & (norms > 0))[:, None], normals / norms[:, None], 0)
+    normals = jnp.linalg.qr(normals, mode="r")
     return jnp.diag(free) - jnp.linalg.pinv(normals) @ normals

@@ -43,7 +43,7 @@ ARITHMETIC = frozenset(
 
 
 def is_wanted() -> bool:
-    return jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu"
+    return jax.__version_info__ < (0, 12)
 
 
 def call(function: Callable[[Any], Any], inputs: Any) -> Any:

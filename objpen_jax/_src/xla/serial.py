@@ -20,15 +20,14 @@ from objpen_jax._src.base.arrays import entry
 _UNROLL = 4
 
 
-def on_cpu(
+def in_turn(
     tasks: np.ndarray,
     idle: np.ndarray,
     run_task: Callable[..., Array],
-    otherwise: Callable[..., Array],
     values: Array,
     fixed: Any,
 ) -> Array:
-    """`values = run_task(values, task, fixed)` for each task; elsewhere, call `otherwise`.
+    """`values = run_task(values, task, fixed)` for each task.
 
     The `idle` task fills up the last turn, for a remainder would be compiled on its own.
     """
@@ -54,5 +53,4 @@ def on_cpu(
         first = jnp.uint32(0), values
         return lax.while_loop(lambda carry: carry[0] < len(filled), turn, first)[1]
 
-    # Jitted, so that its tables stay inside its branch, and out of a CPU's program.
-    return lax.platform_dependent(values, fixed, cpu=run, default=jax.jit(otherwise))
+    return run(values, fixed)

@@ -19,7 +19,7 @@ from objpen_jax._src.base.arrays import without_weak_types
 from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.base.rewriting import rewritten
-from objpen_jax._src.xla import marking, partitioning, reductions
+from objpen_jax._src.xla import marking, partitioning, pool, reductions
 
 # Entering a marked kernel costs as much as several steps, so members of a batch share it.
 _MEMBERS_PER_CALL = 32
@@ -32,9 +32,9 @@ Caller = Callable[[Any, Any], Any]
 def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     """`jitted(inputs)`, as one kernel where that is possible. It has no derivative.
 
-    Under `vmap` a kernel takes the members in turn, which on a CPU beats lockstep, and no
-    member waits for another. `in_turn` asks for that order with or without a kernel. Other
-    devices always run in lockstep.
+    Under `vmap` a kernel takes the members in turn, which on a CPU beats lockstep, and no member
+    waits for another. `in_turn` asks for that order with or without a kernel. Other devices run a
+    `pool` of members in lockstep.
     """
     inputs = without_weak_types(inputs)
     function, whole = rewritten(jitted, inputs, reductions.merged), not partitioning.shows(inputs)
@@ -42,7 +42,7 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     def run(kernel: bool) -> Any:
         # Without a kernel, lockstep is the faster order.
         order = "by platform" if kernel or (whole and in_turn) else "lockstep"
-        caller: Caller = marking.call if kernel and marking.is_wanted() else _directly
+        caller: Caller = _marked if kernel and marking.is_wanted() else _directly
         return _with_batching(function, inputs, caller, order)
 
     kernel = whole and _is_small(function.trace(inputs).jaxpr)
@@ -53,6 +53,11 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
 
 def _directly(function: Any, inputs: Any) -> Any:
     return function(inputs)
+
+
+def _marked(function: Any, inputs: Any) -> Any:
+    on_cpu = functools.partial(marking.call, function)
+    return lax.platform_dependent(inputs, cpu=on_cpu, default=function)
 
 
 def _is_small(jaxpr: Any) -> bool:
@@ -76,6 +81,10 @@ def _with_batching(function: Any, inputs: Any, caller: Caller, order: str) -> An
     def batch(size: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
         inputs, split_again = _unsharded(inputs, batched[0])
 
+        leaves, flags = jax.tree.leaves(inputs), jax.tree.leaves(batched[0])
+        member = function.trace(jax.tree.map(_one_member, batched[0], inputs))
+        _require_memory(member.jaxpr, size, order == "lockstep")
+
         def lockstep() -> Any:
             axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
             return jax.vmap(function, (axes,), axis_size=size)(inputs)
@@ -83,27 +92,31 @@ def _with_batching(function: Any, inputs: Any, caller: Caller, order: str) -> An
         def in_turn() -> Any:
             return _map_members(function, inputs, batched[0], size, caller)
 
-        _require_memory(function, inputs, batched[0], size, order == "lockstep")
-        if size == 0 or order == "lockstep":
-            outputs = lockstep()
-        elif order == "in turn":
-            outputs = in_turn()
+        def pooled() -> Any:
+            return jax.tree.unflatten(member.out_tree, pool.run(member.jaxpr, leaves, flags, size))
+
+        # A pool would move members between the devices that a batch is split over.
+        is_whole = not partitioning.shows(inputs) and not partitioning.may_be_hidden()
+        on_cpu = lockstep if order == "lockstep" or size == 0 else in_turn
+        elsewhere = pooled if is_whole and pool.pays(member.jaxpr, size) else lockstep
+        if order == "in turn" or on_cpu is elsewhere:
+            outputs = on_cpu()
         else:
-            outputs = lax.platform_dependent(cpu=in_turn, default=lockstep)
+            outputs = lax.platform_dependent(cpu=on_cpu, default=elsewhere)
         return split_again(outputs), jax.tree.map(lambda _: True, outputs)
 
     return merged(inputs)
 
 
-def _require_memory(function: Any, inputs: Any, batched: Any, size: int, lockstep: bool) -> None:
-    def one_member(flag: bool, leaf: Array) -> Any:
-        return jax.ShapeDtypeStruct(leaf.shape[1:] if flag else leaf.shape, leaf.dtype)
+def _one_member(is_batched: bool, leaf: Array) -> Any:
+    return jax.ShapeDtypeStruct(leaf.shape[1:] if is_batched else leaf.shape, leaf.dtype)
 
+
+def _require_memory(closed: Any, size: int, lockstep: bool) -> None:
     if jax.device_count() > 1:
         return  # An outer `jit` may yet split the batch.
-    traced = jax.make_jaxpr(function)(jax.tree.map(one_member, batched, inputs))
-    each = memory.size_of(traced.out_avals)
-    each += _WORKING_COPIES * memory.largest_array(traced.jaxpr) if lockstep else 0
+    each = memory.size_of(closed.out_avals)
+    each += _WORKING_COPIES * memory.largest_array(closed.jaxpr) if lockstep else 0
     memory.require(
         size * each,
         f"A vmap over {size} solves",
@@ -131,13 +144,13 @@ def _map_members(function: Any, inputs: Any, batched: Any, size: int, caller: Ca
     def members(inputs: Any, index: Array) -> Any:
         return jax.tree.map(lambda flag, leaf: leaf[index] if flag else leaf, batched, inputs)
 
-    groups = Groups.of(size, _MEMBERS_PER_CALL if caller is marking.call else None)
+    groups = Groups.of(size, _MEMBERS_PER_CALL if caller is _marked else None)
 
     def loop(inputs: Any) -> Any:
         return lax.map(lambda index: function(members(inputs, index)), jnp.arange(groups.width))
 
     def one_call(inputs: Any) -> Any:
-        return _with_batching(loop, inputs, caller, "in turn")
+        return _with_batching(jax.jit(loop), inputs, caller, "in turn")
 
     if groups.number == 1:
         return one_call(inputs)
