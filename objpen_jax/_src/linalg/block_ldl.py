@@ -64,7 +64,7 @@ def factorise(blocks: Blocks, is_extended: bool, entries: Array) -> Factor:
         update = numbers.total(terms, 3)
         update = update if rest is None else numbers.difference(update, -rest)
         shares = extended.rounded(panel) / extended.rounded(pivots)[:, None]
-        factor.columns.append(jnp.where(np.tri(*shares.shape[1:], -1, bool)[None], shares, 0))
+        factor.columns.append(jnp.where(np.tri(shares.shape[1], count, -1)[None] > 0, shares, 0))
         factor.pivots.append(extended.rounded(pivots))
     return factor
 
