@@ -16,8 +16,10 @@ from objpen_jax._src.base import memory
 from objpen_jax._src.base.arrays import gather, select
 from objpen_jax._src.base.jaxprs import bind, equations, interpret
 
-# With this many bytes in its largest array, a pool's kernels take longer than their launches.
-_BUSY_BYTES = 2**25
+# Each turn pays for its worst member's line search, so a pool beats lockstep only if its kernels
+# take longer than their launches. On an H100 that needs this many places, or these bytes in its
+# largest array.
+_BUSY_PLACES, _BUSY_BYTES = 2**16, 2**30
 # The last members leave the pool part empty. With this many turnovers, that wastes under a fifth.
 _TURNOVERS = 8
 
@@ -31,7 +33,7 @@ def pays(closed: Any, size: Any) -> bool:
 
 
 def _places(closed: Any, size: int) -> int:
-    busy = _BUSY_BYTES // max(memory.largest_array(closed.jaxpr), 1)
+    busy = min(_BUSY_PLACES, _BUSY_BYTES // max(memory.largest_array(closed.jaxpr), 1))
     return max(busy, -(-size // _TURNOVERS), 1)
 
 
