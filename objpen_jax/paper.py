@@ -1,30 +1,29 @@
 """The algorithms and examples of Lian, Meng and Wang (2018), with the paper's parameters.
 
-They are the loop of `op.minimize(..., method="penalty")` without its scaling, shifts and aimed M,
-and so need a bracket and far more steps.
- docs/paper.md lists each departure from the text.
+They have no scaling, shifts or aimed M, and so need a bracket and far more steps than
+`op.minimize(..., method="penalty")`. docs/paper.md lists each departure from the text.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from objpen_jax._src.base.arrays import is_traced
-from objpen_jax._src.capture import inputs
-from objpen_jax._src.capture.functions import read_functions
-from objpen_jax._src.penalty.method import PenaltyMethod
-from objpen_jax._src.penalty.published import Published
-from objpen_jax._src.run import execution, program
+from objpen_jax._src.api.paper import Algorithm, solve
+from objpen_jax._src.problem.smoothing import smooth_plus
 from objpen_jax._src.run.result import Result
 
 __all__ = ["algorithm7", "algorithm9", "algorithm10", "example11", "example12"]
 
-_MAX_STEPS = 5000
-_OPTIONS = ("args", "inner", "tol", "max_steps", "history", "verbose", "failure_derivative", "lift")
+
+def _smoothed(t: Array, eps: Array, _: Array) -> Array:
+    return smooth_plus(t, eps)
+
+
+def _power(t: Array, _: Array, p: Array) -> Array:
+    return jnp.where(t > 0, jnp.where(t > 0, t, 1) ** p, 0)
 
 
 def algorithm7(
@@ -61,7 +60,8 @@ def algorithm7(
     >>> round(float(result.fun), 2)
     -44.23
     """
-    return _solve(7, f, g, x0, (a, b), (eps, eta, 1.5), options)
+    constants = {"a": a, "b": b, "eps": eps, "eta": eta}
+    return solve(Algorithm("algorithm7", _smoothed), f, g, x0, constants, options)
 
 
 def algorithm9(
@@ -71,7 +71,8 @@ def algorithm9(
 
     The arguments are those of `algorithm7`.
     """
-    return _solve(9, f, g, x0, (a, b), (1e-2, 1e-2, 1.5), options)
+    algorithm = Algorithm("algorithm9", _smoothed, is_kinked=True)
+    return solve(algorithm, f, g, x0, {"a": a, "b": b}, options)
 
 
 def algorithm10(
@@ -88,38 +89,7 @@ def algorithm10(
 
     The other arguments are those of `algorithm7`.
     """
-    return _solve(10, f, g, x0, (a, b), (1.0, 0.1, p), options)
-
-
-def _solve(
-    algorithm: int,
-    f: Callable[..., Any],
-    g: Any,
-    x0: Any,
-    bracket: tuple[ArrayLike, ArrayLike],
-    constants: tuple[ArrayLike, ...],
-    options: dict[str, Any],
-) -> Result:
-    if unknown := [name for name in options if name not in _OPTIONS]:
-        raise TypeError(f"algorithm{algorithm} does not take {unknown[0]}. Use op.minimize for it.")
-    start = inputs.read_start(x0)
-    layout = inputs.Layout.of(start)
-    names = "a", "b", "eps", "eta", "p"
-    ranges = (-np.inf, np.inf), (-np.inf, np.inf), (0, np.inf), (0, 1), (1, np.inf)
-    numbers = []
-    for name, given, (low, high) in zip(names, (*bracket, *constants), ranges, strict=True):
-        numbers.append(inputs.read_number(given, name, layout.dtype))
-        if not is_traced(given) and not low < numbers[-1] < high:
-            raise ValueError(f"{name} must lie strictly between {low} and {high}, not {given}.")
-    functions, parameters, _ = read_functions(f, g, None, layout, options.pop("args", ()), "g")
-    if options.get("max_steps") is None:
-        options["max_steps"] = _MAX_STEPS
-    options |= {"method": PenaltyMethod(Published(algorithm)), "bracket": bracket}
-    static, arrays = program.prepare(functions, parameters, start, **options)
-    return execution.solve(
-        static,
-        arrays._replace(options=arrays.options._replace(constants=tuple(numbers[2:]))),
-    )
+    return solve(Algorithm("algorithm10", _power), f, g, x0, {"a": a, "b": b, "p": p}, options)
 
 
 class _Example(NamedTuple):

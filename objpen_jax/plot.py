@@ -40,7 +40,9 @@ def history(result: Result) -> "Figure":
         (rows.M, "s-", "M"),
         (rows.a, "^:", "a"),
     ):
-        top.plot(level, np.where(np.isfinite(values), values, np.nan), style, label=label, ms=4)
+        if np.isfinite(values).any():
+            shown = np.where(np.isfinite(values), values, np.nan)
+            top.plot(level, shown, style, label=label, ms=4)
     # M can lie many orders of magnitude below f.
     size = max(np.nanmax(np.abs(rows.f), initial=0), np.finfo(float).tiny)
     if np.nanmax(np.abs(rows.M), initial=0) > 10 * size:

@@ -10,6 +10,7 @@ from support import F11, INNERS, X11, close, f11, flat_problem, g11, kkt_error
 
 import objpen_jax as op
 from objpen_jax._src.linalg.krylov import KrylovSystem
+from objpen_jax._src.penalty.levels import penalty as penalty_of
 from objpen_jax._src.penalty.newton import NewtonStep
 from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.run.choice import read_method
@@ -72,7 +73,7 @@ def test_at_a_minimiser_the_step_is_newtons_by_jax_grad_and_jax_hessian():
 
     @jax.jit
     def ours(state):
-        G = METHOD.levels.penalty(problem, OPTIONS, state)
+        G = penalty_of(problem, OPTIONS, state)
         # Where the estimates of p' have converged, the correction to the Hessian is zero.
         slopes = jnp.clip(G.row_slopes(problem.rows(x)), 1e-300, 1)
         state = state._replace(iterate=state.iterate._replace(x=x, slopes=slopes))

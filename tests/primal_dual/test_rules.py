@@ -17,7 +17,6 @@ from objpen_jax._src.primal_dual.restoration import Restoration
 from objpen_jax._src.primal_dual.step_control import StepControl
 from objpen_jax._src.problem.problem import Options, Scales, WarmStart
 from objpen_jax._src.solve import recovery
-from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.certificate import Check
 from objpen_jax._src.solve.evaluation import evaluate
 from objpen_jax._src.solve.state import first_state
@@ -97,21 +96,19 @@ def test_a_row_forgets_a_larger_weight_by_halves():
 
 
 @pytest.mark.parametrize(
-    ("sigma", "value", "increase", "wanted"),
-    [(16, 0.0, 0.3, 2), (16, 0.0, 1e3, 0.5), (2, 0.0, -1.0, 4), (16, -1e6 + 1, -1.0, 20)],
-    ids=["halved", "never_below_exact", "doubled", "reached"],
+    ("sigma", "increase", "wanted"),
+    [(16.0, 0.3, 2), (16.0, 1e3, 0.5), (2.0, -1.0, 4)],
+    ids=["halved", "never_below_exact", "doubled"],
 )
-def test_m_keeps_the_step_one_of_descent(sigma, value, increase, wanted):
-    bracket = Bracket(*jnp.array([-np.inf, np.inf, -1e6]))
-    bracket, width = merit.bisect(bracket, 1e6 / sigma, value, 1.0, NO, increase, 1.0)
-    close((value - bracket.target) / width, wanted)
+def test_sigma_keeps_the_step_one_of_descent(sigma, increase, wanted):
+    close(merit.next_sigma(sigma, increase, 1.0), wanted)
 
 
 def search_along(barrier, step, slope):
     step = barrier.step(Answer(jnp.array(step), 0 * barrier.iterate.multipliers, YES))
     change = barrier.derivatives.forward(step.x) + step.slack
     direction = Direction(barrier, None, None, step, jnp.abs(step.x).max(), change, None)
-    along = merit.Merit(jnp.asarray(1e9), jnp.ones_like(change), jnp.asarray(slope), 0.0)
+    along = merit.Merit(jnp.ones_like(change), jnp.asarray(slope), 0.0)
     return line_search.backtrack(direction, along, YES, barrier.iterate.x)
 
 
@@ -135,7 +132,7 @@ def test_a_slack_takes_all_the_room_that_its_row_has():
 def test_a_short_step_raises_the_next_delta_w():
     def after(accepted, length, delta_w=0.5, curvature=1.0):
         found = Search(1, jnp.asarray(accepted), jnp.asarray(length), 1.0, None)
-        control = StepControl.fresh(jnp.zeros(1), 1.0).after(
+        control = StepControl.fresh(jnp.zeros(1)).after(
             jnp.asarray(delta_w), curvature, found, length, YES
         )
         return [control.least_delta_w, control.short_steps, control.curvature_step]

@@ -43,20 +43,7 @@ def test_the_step_is_newtons_on_the_perturbed_kkt_conditions():
     close(ours(), newton, 1e-5)
 
 
-def test_m_rises_from_a_level_that_is_too_low():
-    """From the unconstrained minimum, every step toward the constraint costs f."""
-    result = op.minimize(
-        lambda x: jnp.sum(x**2),
-        [0.1, 0.1],
-        eq=lambda x: x[0] * x[1] - 4,
-        bracket=(-2e6, 9),
-        history=True,
-    )
-    rows = jax.tree.map(lambda column: np.asarray(column)[: result.levels], result.history)
-    assert result.success
+def test_the_rows_prevail_when_every_step_toward_them_costs_f():
+    result = op.minimize(lambda x: jnp.sum(x**2), [0.1, 0.1], eq=lambda x: x[0] * x[1] - 4)
+    assert result.success and result.bracket == (-np.inf, result.fun)
     close(result.x, [2, 2])
-    first = (-2e6 + 9) / 2
-    # Each rise goes halfway to f, which is small beside M.
-    halvings = np.log2(first / rows.M.max())
-    assert round(halvings) >= 1
-    close(halvings, np.round(halvings), 1e-2)

@@ -57,7 +57,8 @@ def minimize(
             Algorithm 7 of Lian, Meng and Wang (2018), which brackets the optimal value.
         inner: `Newton()`, `SparseNewton()`, `NewtonCG()` or `LBFGS()`. The default follows the
             size and the structure of the problem; see `op.structure`.
-        bracket: A first guess `(a, b)` at the range of the optimal value. It may be wrong.
+        bracket: For the penalty method, a first guess `(a, b)` at the range of the optimal
+            value. It may be wrong.
         warm_start: The `Result` of a similar problem, whose multipliers are reused.
             Pass its `x` as `x0` too. If it ran out of steps or was stopped, and the problem is
             the same, the solve goes on where it left off.

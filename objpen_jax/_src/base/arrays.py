@@ -32,7 +32,7 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     """
     return lax.cond(
         _in_any_member(condition),
-        lambda: select(condition, compute(), otherwise),
+        lambda: select(_in_this_member(condition), compute(), otherwise),
         lambda: otherwise,
     )
 
@@ -43,6 +43,15 @@ def _in_any_member(condition: Array) -> Array:
 
 
 _in_any_member.def_vmap(lambda _, __, flags: (_in_any_member(jnp.any(flags)), False))
+
+
+@jax.custom_batching.custom_vmap
+def _in_this_member(condition: Array) -> Array:
+    """Given that it holds in some member. Outside `vmap` there is only this one."""
+    return jnp.ones_like(condition)
+
+
+_in_this_member.def_vmap(lambda _, __, flags: (flags, True))
 
 
 def blank_like(pytree: Tree) -> Tree:

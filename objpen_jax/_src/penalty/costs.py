@@ -1,4 +1,4 @@
-"""What a row costs in G: p_ε(t) in function (16), or t₊ᵖ in function (4)."""
+"""What a row costs in G: p_ε(t) in function (16)."""
 
 from typing import NamedTuple
 
@@ -20,30 +20,7 @@ class Smoothed(NamedTuple):
         depth = self.eps / 2 * jnp.log(2 * jnp.minimum(slope, 1 - slope))
         return jnp.where(slope > 1 / 2, -depth, depth)
 
-    def width(self, t: Array) -> Array:
-        """The distance from t over which the curvature changes."""
-        return self.eps
-
     def next_estimate(self, old: Array, predicted: Array, machine_eps: float) -> Array:
         share = SETTINGS.estimate_share
         slopes = jnp.clip(predicted, share * old, 1 - share * (1 - old))
         return jnp.clip(slopes, machine_eps**2, 1 - machine_eps)
-
-
-class Power(NamedTuple):
-    power: Array
-
-    def __call__(self, t: Array) -> Array:
-        return jnp.where(t > 0, jnp.where(t > 0, t, 1) ** self.power, 0)
-
-    def inverse_slope(self, slope: Array) -> Array:
-        return (slope / self.power) ** (1 / (self.power - 1))
-
-    def width(self, t: Array) -> Array:
-        return jnp.abs(t)
-
-    def next_estimate(self, old: Array, predicted: Array, machine_eps: float) -> Array:
-        return jnp.maximum(predicted, jnp.maximum(SETTINGS.estimate_share * old, machine_eps))
-
-
-Cost = Smoothed | Power

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.penalty.costs import Cost
+from objpen_jax._src.penalty.costs import Smoothed
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Problem
 from objpen_jax._src.xla.kernels import inf_norm, once
@@ -41,10 +41,8 @@ class Penalty(NamedTuple):
     problem: Problem
     target: Array
     """M."""
-    cost: Cost
+    cost: Smoothed
     scaling: Scaling
-    one_sided: bool = True
-    """Whether an f below M costs nothing, which spares M the paper's need to be below max f."""
 
     def __call__(self, x: Array) -> Array:
         return self.of(self.problem.objective(x), self.problem.rows(x))
@@ -54,8 +52,9 @@ class Penalty(NamedTuple):
         return self._gap(value) ** 2 + jnp.sum(self._row_costs(rows))
 
     def _gap(self, value: Array) -> Array:
+        """An f below M costs nothing, which spares M the paper's need to be below max f."""
         gap = self.scaling.objective * (value - self.target)
-        return jnp.where(gap < 0, 0, gap) if self.one_sided else gap
+        return jnp.where(gap < 0, 0, gap)
 
     def _row_costs(self, rows: Array) -> Array:
         t = self.shifted(rows)
@@ -88,10 +87,7 @@ class Penalty(NamedTuple):
 
     def change(self, here: Linearisation, value: Array, rows: Array) -> Array:
         """G at these values minus G `here`, term by term, or the square would swamp the rest."""
-        old, new = (
-            jnp.maximum(each, self.target) if self.one_sided else each
-            for each in (here.value, value)
-        )
+        old, new = (jnp.maximum(each, self.target) for each in (here.value, value))
         square = self.scaling.objective * (new - old) * (self._gap(old) + self._gap(new))
         change = square + jnp.sum(self._row_costs(rows) - self._row_costs(here.rows))
         return jnp.where(jnp.isfinite(value + inf_norm(rows)), change, jnp.nan)

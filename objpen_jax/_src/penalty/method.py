@@ -12,14 +12,14 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import finite_or, select, when
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.penalty.adaptive import Adaptive
+from objpen_jax._src.penalty import levels
 from objpen_jax._src.penalty.function import Scaling
 from objpen_jax._src.penalty.newton import NewtonStep
-from objpen_jax._src.penalty.published import Published
 from objpen_jax._src.penalty.quasi_newton import QuasiNewtonStep
 from objpen_jax._src.penalty.state import Descent, Iterate, Level, Outcome, State
 from objpen_jax._src.problem.problem import Options, Problem
 from objpen_jax._src.problem.scaling import relative_size
+from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.protocol import Move, Proposal
 from objpen_jax._src.solve.settings import SHARED
@@ -31,8 +31,6 @@ from objpen_jax._src.xla.kernels import dot
 
 @dataclass(frozen=True)
 class PenaltyMethod:
-    levels: Adaptive | Published = Adaptive()
-    """How M and ε are chosen."""
     step: type[NewtonStep] | type[QuasiNewtonStep] = NewtonStep
     """How G is minimised."""
 
@@ -42,20 +40,20 @@ class PenaltyMethod:
     def propose(
         self, evaluation: Evaluation, inner: InnerSolver, options: Options, before: State
     ) -> Proposal:
-        ended = before.outcome.ended | self.levels.is_spent(evaluation, inner, options, before)
+        ended = before.outcome.ended | levels.is_spent(evaluation, inner, options, before)
 
         def new_level() -> State:
             # Step 1: choose ε₁, and M₁ in the bracket.
-            first = self.levels.first_level(evaluation, inner, options, before)
+            first = levels.first_level(evaluation, inner, options, before)
             # Step 3: if G came down to zero, b falls. Step 4: if it cannot, a rises to M.
-            later = self.levels.next_level(evaluation, inner, options, before)
+            later = levels.next_level(evaluation, inner, options, before)
             plan: Any = select(before.opening, first, later)
-            return self.levels.open(plan, evaluation, inner, options, before)
+            return levels.open_level(plan, evaluation, inner, options, before)
 
         state = when(ended, new_level, before)
 
         # Step 2: one step toward the minimum of G(x, M, ε) over the bounds.
-        G = self.levels.penalty(evaluation.derivatives.problem, options, state)
+        G = levels.penalty(evaluation.derivatives.problem, options, state)
         step = self.step(G, evaluation, inner, state)
 
         # The end of Step 4 is the driver's: it stops at a point that passes the KKT test.
@@ -84,6 +82,7 @@ class PenaltyMethod:
         iterate = Iterate(x, distance, slopes=rows / 2, bound_slopes=distance)
         return State(
             **vars(shared._replace(iterate=iterate, memory=self.step.first_memory(inner, x))),
+            bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=one),
             level=level,
             outcome=Outcome(ended=~no, minimised=no, above_zero=no, stuck=no),
             rows_pass=no,
@@ -97,6 +96,9 @@ class PenaltyMethod:
 
     def parameter(self, state: State) -> Array:
         return state.level.eps
+
+    def bracket(self, state: State) -> Bracket:
+        return state.bracket
 
     def default_max_steps(self, inner: InnerSolver) -> int:
         return self.step.default_max_steps(inner)

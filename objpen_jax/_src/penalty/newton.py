@@ -57,7 +57,7 @@ def row_curvature(G: Penalty, rows: Array, estimates: Array) -> Array:
     slopes, tangent = jax.jvp(G.row_slopes, (rows,), (1 / G.scaling.rows,))
     t = G.shifted(rows)
     run = t - G.cost.inverse_slope(estimates)
-    close = jnp.abs(run) <= SHARED.noticeable * G.cost.width(t)
+    close = jnp.abs(run) <= SHARED.noticeable * G.cost.eps
     secant = jnp.where(close, tangent, jnp.abs((slopes - estimates) / run))
     return SETTINGS.secants * secant + (1 - SETTINGS.secants) * tangent
 
@@ -111,7 +111,7 @@ class NewtonStep:
         )
         slope = derivatives.gradient * (scale / size)
         bend = 2 * (G.scaling.objective * size) ** 2 / unit
-        bend = jnp.where((slopes.sigma > 0) | (not G.one_sided), bend, 0)
+        bend = jnp.where(slopes.sigma > 0, bend, 0)
         # Sherman and Morrison's formula cancels if the rest of the matrix has no curvature at all.
         floor = problem.machine_eps**SETTINGS.rank_one_power * bend * slope**2
         no_rows = jnp.zeros_like(delta_c)

@@ -9,6 +9,7 @@ from jax import Array
 from objpen_jax._src.penalty.function import Scaling
 from objpen_jax._src.penalty.settings import SETTINGS
 from objpen_jax._src.solve import state
+from objpen_jax._src.solve.bracket import Bracket
 
 
 class Iterate(NamedTuple):
@@ -68,6 +69,7 @@ class State(state.State):
     """`bracket` is as the level opened."""
 
     iterate: Iterate
+    bracket: Bracket
     level: Level
     outcome: Outcome
     rows_pass: Array

@@ -5,14 +5,13 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import select, when
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.primal_dual import merit, regularisation, warm_start
+from objpen_jax._src.primal_dual import regularisation, warm_start
 from objpen_jax._src.primal_dual.barrier_problem import Iterate, Parameters
 from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.primal_dual.state import State
 from objpen_jax._src.primal_dual.step_control import StepControl
 from objpen_jax._src.problem.problem import Options, Problem
 from objpen_jax._src.problem.scaling import magnitudes
-from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.certificate import (
     allowed_gap,
     invisible_product,
@@ -36,25 +35,24 @@ def update_barrier(
     )
     opening, warm = state.opening | switching, state.warm & ~switching
 
-    def opened() -> tuple[Parameters, Iterate, Bracket, StepControl]:
+    def opened() -> tuple[Parameters, Iterate, StepControl]:
         fresh = old._replace(
             regularisation=regularisation.usual(inner, derivatives),
             restoration=old.restoration.restarted(evaluation, switching),
         )
-        bracket, width = merit.open_bracket(*options.bracket, derivatives.value, scales.objective)
         parameters, iterate = _first_iterate(evaluation, options, fresh, state.iterate, warm)
-        return parameters, iterate, bracket, StepControl.fresh(derivatives.rows, width)
+        return parameters, iterate, StepControl.fresh(derivatives.rows)
 
     lowered = old._replace(mu=_next_mu(evaluation, old, state, options.tolerance))
-    continued = lowered, state.iterate, state.bracket, state.control
-    new, iterate, bracket, control = when(opening, opened, continued)
+    continued = lowered, state.iterate, state.control
+    new, iterate, control = when(opening, opened, continued)
     if options.relaxation is not None:
         least = new.restoration.of_objective(options.relaxation)
         new = new._replace(mu=jnp.maximum(new.mu, least))
     if options.warm_start is not None:
         raised = warm_start.with_multipliers_raised(derivatives.problem, scales, new.mu, iterate)
         iterate = select(warm, raised, iterate)
-    state = state._replace(parameters=new, iterate=iterate, bracket=bracket, control=control)
+    state = state._replace(parameters=new, iterate=iterate, control=control)
     return state._replace(warm=warm), opening | (new.mu < old.mu / 2)
 
 

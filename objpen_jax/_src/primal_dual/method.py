@@ -23,9 +23,9 @@ from objpen_jax._src.primal_dual.restoration import Restoration
 from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.primal_dual.state import State
 from objpen_jax._src.primal_dual.step_control import StepControl
-from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.problem import Options, Problem, Scales
 from objpen_jax._src.problem.scaling import relative_size
-from objpen_jax._src.solve.certificate import Check
+from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.protocol import Move, Proposal
 from objpen_jax._src.solve.state import State as SharedState
@@ -51,7 +51,7 @@ class PrimalDual:
                 margins=None,
                 restoration=Restoration.inactive(rows),
             ),
-            control=StepControl.fresh(rows, one),
+            control=StepControl.fresh(rows),
         )
 
     def propose(
@@ -64,7 +64,7 @@ class PrimalDual:
 
         def accept(state: State, findings: Findings, moving: Array) -> Move:
             # Update the merit function's weights, so that the direction is one of descent.
-            state = _update_merit(evaluation, direction, findings.check, state)
+            state = _update_merit(evaluation.scales, direction, state)
             return _take_step(inner, direction, findings, moving, state)
 
         return Proposal(state, new_level, direction.estimates(evaluation), accept)
@@ -82,10 +82,12 @@ class PrimalDual:
     def default_max_steps(self, inner: InnerSolver) -> int:
         return inner.default_max_steps
 
+    def bracket(self, state: State) -> Bracket:
+        return Bracket(*jnp.array([-jnp.inf, jnp.inf, jnp.nan], state.iterate.x.dtype))
+
     def final_bracket(self, options: Options, state: State) -> tuple[Array, Array]:
         success, value = state.record.status == Status.SUCCESS, state.record.best.value
-        settled = jnp.minimum(state.bracket.target, value), value
-        return select(success, settled, (state.bracket.lower, state.bracket.upper))
+        return jnp.full_like(value, -jnp.inf), jnp.where(success, value, jnp.inf)
 
 
 def _search_direction(
@@ -115,26 +117,15 @@ def _search_direction(
     return state._replace(memory=memory), Direction.of(barrier, *found)
 
 
-def _update_merit(
-    evaluation: Evaluation, direction: Direction, check: Check, state: State
-) -> State:
-    scales, restoration = evaluation.scales, state.parameters.restoration
-    weights = merit.next_row_weights(state.control.merit_weights, direction.multipliers, scales)
+def _update_merit(scales: Scales, direction: Direction, state: State) -> State:
+    control, restoration = state.control, state.parameters.restoration
+    weights = merit.next_row_weights(control.merit_weights, direction.multipliers, scales)
     weights = restoration.merit_weights(weights)
-    old = state.bracket, state.control.merit_width
-    new = merit.bisect(
-        *old,
-        value=evaluation.derivatives.value,
-        size=scales.objective,
-        feasible=check.feasibility <= 1,
-        increase=direction.objective_increase(),
-        decrease=direction.violation_decrease(weights),
+    sigma = merit.next_sigma(
+        control.sigma, direction.objective_increase(), direction.violation_decrease(weights)
     )
-    bracket, width = restoration.frozen(old, select(jnp.isfinite(new[0].target), new, old))
-    return state._replace(
-        bracket=bracket,
-        control=state.control._replace(merit_weights=weights, merit_width=width),
-    )
+    sigma = restoration.merit_divisor(sigma)
+    return state._replace(control=control._replace(merit_weights=weights, sigma=sigma))
 
 
 def _take_step(
@@ -144,9 +135,7 @@ def _take_step(
     moving: Array,
     state: State,
 ) -> Move:
-    barrier, bracket, weights = direction.barrier, state.bracket, state.control.merit_weights
-    value = barrier.derivatives.value
-    sigma = barrier.restoration.merit_divisor((value - bracket.target) / state.control.merit_width)
+    barrier, sigma, weights = direction.barrier, state.control.sigma, state.control.merit_weights
     slope = barrier.slope(direction.step) - direction.violation_decrease(weights) / sigma
     # The line search cuts both parts alike, so poor negative curvature must not join the step.
     aside = jnp.where(findings.saddle, state.control.curvature_step, 0)
@@ -159,7 +148,6 @@ def _take_step(
     )
     direction = direction._replace(step=step)
     along = merit.Merit(
-        gap=value - bracket.target,
         weights=weights / sigma,
         slope=slope,
         curvature=jnp.where(joins, curvature, 0),

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import Tree, select
+from objpen_jax._src.base.arrays import select
 from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.problem.problem import Scales
 from objpen_jax._src.solve import infeasibility
@@ -124,7 +124,3 @@ class Restoration(NamedTuple):
         """What a `change` in t takes off each row's term of the merit, to first order."""
         own = -change * residual / self.magnitude(residual, mu)
         return jnp.where(self.active, own, jnp.abs(change))
-
-    def frozen(self, old: Tree, new: Tree) -> Tree:
-        """What concerns f alone, such as the bracket, stays as it is in this phase."""
-        return select(self.active, old, new)

@@ -54,13 +54,9 @@ class Settings:
     degenerate_cut: float = 0.25
     """Its multiplier is cut to this share."""
 
-    # The merit function, in which σ = (f - M)/w is the weight of f.
-    first_depth: float = 1e3
-    """A fresh M lies this many times f's size below f, so that σ hardly changes as f does."""
-    least_depth: float = 10.0
-    """With M within this many steps' worth of f, the square would hold f where it is."""
+    # The merit function, in which σ is the weight of f.
     most_weight: float = 20.0
-    """σ at a fresh M. Above 1, f may buy its decrease with violations that later steps remove."""
+    """The first σ. Above 1, f may buy its decrease with violations that later steps remove."""
     exact_weight: float = 0.5
     """At σ up to this, rows that weigh what their multipliers do always prevail over f."""
     descent_margin: float = 0.9

@@ -21,11 +21,11 @@ class StepControl(NamedTuple):
     curvature_step: Array
     """The length of the next move along negative curvature."""
     merit_weights: Array
-    merit_width: Array
-    """w."""
+    sigma: Array
+    """The weight of f in the merit."""
 
     @classmethod
-    def fresh(cls, rows: Array, merit_width: Array) -> "StepControl":
+    def fresh(cls, rows: Array) -> "StepControl":
         one = jnp.ones((), rows.dtype)
         return cls(
             length=one,
@@ -34,7 +34,7 @@ class StepControl(NamedTuple):
             least_delta_w=0 * one,
             curvature_step=one,
             merit_weights=jnp.zeros_like(rows),
-            merit_width=merit_width,
+            sigma=SETTINGS.most_weight * one,
         )
 
     def after(

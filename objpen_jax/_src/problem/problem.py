@@ -94,8 +94,6 @@ class Options(NamedTuple):
     warm_start: WarmStart | None
     relaxation: Array | None = None
     """κ. None is zero, and lets the compiler drop what only a positive one needs."""
-    constants: tuple[Array, ...] = ()
-    """The parameters of the paper's algorithms."""
     time_limit: TimeLimit | None = None
     resume: tuple[Array, Array] | None = None
     """An earlier solve's checkpoint."""

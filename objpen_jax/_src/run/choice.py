@@ -16,7 +16,6 @@ from objpen_jax._src.problem.structure import MOST_BYTES, Structure
 from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.xla.cholesky import SMALL
 
-_METHODS = {"primal-dual": PrimalDual(), "penalty": PenaltyMethod()}
 _PENALTY_STEPS: dict[type, type[QuasiNewtonStep]] = {LBFGS: QuasiNewtonStep}
 # Dense Newton is more robust than conjugate gradients, so it is preferred while a step takes
 # well under a second.
@@ -33,12 +32,11 @@ _DENSE_ENTRY, _DENSE_PRODUCT, _SPARSE_ENTRY = 20, 0.05, 60
 
 def read_method(method: object, inner: InnerSolver) -> Method:
     """With `LBFGS` the penalty method minimises G by L-BFGS itself, and solves no linear system."""
-    chosen = _METHODS.get(method) if isinstance(method, str) else method
-    if isinstance(chosen, PrimalDual):
-        return chosen
-    if not isinstance(chosen, PenaltyMethod):
+    if method not in ("primal-dual", "penalty"):
         raise ValueError(f"method must be 'primal-dual' or 'penalty', not {method!r}.")
-    return PenaltyMethod(chosen.levels, _PENALTY_STEPS.get(type(inner), NewtonStep))
+    if method == "primal-dual":
+        return PrimalDual()
+    return PenaltyMethod(_PENALTY_STEPS.get(type(inner), NewtonStep))
 
 
 def choose_inner(

@@ -86,10 +86,11 @@ def turn(
     point = task.shown(point)
     over = (following.record.levels > record.levels) | (following.record.status != RUNNING)
     level = jnp.where(over, record.levels, 0)
+    bracket = method.bracket(state)
     row = History(
-        M=state.bracket.target,
-        a=state.bracket.lower,
-        b=state.bracket.upper,
+        M=bracket.target,
+        a=bracket.lower,
+        b=bracket.upper,
         eps=method.parameter(state),
         f=point.value,
         violation=point.feasibility,

@@ -104,9 +104,7 @@ def examine(
     def weak_direction() -> WeakDirection:
         if solve is None or not inner.sees_curvature:
             return WeakDirection.probed(derivatives, scales, point, step)
-        return WeakDirection.of(
-            derivatives, scales, solve.system, solve.attempt, point.multipliers, solve.unit
-        )
+        return WeakDirection.of(scales, solve.system, solve.attempt, solve.unit)
 
     return Findings(
         point=point,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from objpen_jax._src.base.arrays import select
@@ -17,6 +18,7 @@ class History(NamedTuple):
     """One row per level. Rows beyond `Result.levels` hold NaN, and zero steps."""
 
     M: Array
+    """NaN for the primal-dual method, which has no M and no bracket."""
     a: Array
     b: Array
     eps: Array
@@ -53,8 +55,8 @@ def show(name: str, level: Array, row: History) -> None:
 def print_row(name: str, level: Array, row: History) -> None:
     """`name` is what to call `row.eps`."""
     if level:
+        bracket = "" if np.isnan(row.M) else f"M={row.M:+.4e}  a={row.a:+.4e}  b={row.b:+.4e}  "
         print(
-            f"level {int(level):3d}  M={row.M:+.4e}  a={row.a:+.4e}  b={row.b:+.4e}  "
-            f"{name}={row.eps:.1e}  f={row.f:+.8e}  violation={row.violation:.1e}  "
-            f"steps={row.steps}"
+            f"level {int(level):3d}  {bracket}{name}={row.eps:.1e}  f={row.f:+.8e}  "
+            f"violation={row.violation:.1e}  steps={row.steps}"
         )

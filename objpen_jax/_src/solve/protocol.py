@@ -7,6 +7,7 @@ from jax import Array
 
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.certificate import Candidate
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.examination import Estimates
@@ -57,6 +58,9 @@ class Method(Hashable, Protocol[Own]):
 
     def parameter(self, state: Own) -> Array:
         """The number that falls from level to level: the barrier's μ, or the smoothing's ε."""
+
+    def bracket(self, state: Own) -> Bracket:
+        """For the history. M is NaN in a method that has none."""
 
     def patience(self, inner: InnerSolver) -> int:
         """After this many steps without progress, a solve has stalled."""

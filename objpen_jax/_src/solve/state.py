@@ -9,7 +9,6 @@ from jax import Array
 from objpen_jax._src.problem.problem import Options, Problem
 from objpen_jax._src.problem.reach import Reach
 from objpen_jax._src.problem.scaling import plain_scale
-from objpen_jax._src.solve.bracket import Bracket
 from objpen_jax._src.solve.record import Record, blank_record
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.stall import StallCounters
@@ -27,7 +26,6 @@ class State:
     """A `Position`, to which a method adds its estimates of the multipliers."""
     memory: Any
     """What a step learns for the next. It depends on the inner solver."""
-    bracket: Bracket
     stall: StallCounters
     record: Record
     reach: Reach
@@ -47,7 +45,7 @@ def first_state(problem: Problem, x: Array, options: Options, tuning: Any = None
 
     This takes no derivative, which keeps compiling short. The first iteration does the rest.
     """
-    box, earlier, one = problem.box, options.warm_start, jnp.ones((), x.dtype)
+    box, earlier = problem.box, options.warm_start
     warm = jnp.asarray(False) if earlier is None else earlier.is_usable()
     reach, clipped = Reach.guessed(box, x, problem.equalities.size, warm), box.clip(x)
     # How far x is from zero says nothing yet of how far it may be moved.
@@ -59,7 +57,6 @@ def first_state(problem: Problem, x: Array, options: Options, tuning: Any = None
     return State(
         iterate=Position(inside, box.positive_distance(inside, problem.machine_eps * plain[None])),
         memory=None,
-        bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=one),
         stall=StallCounters.zero(x.dtype),
         record=blank_record(problem, x, options),
         reach=reach,

@@ -1,7 +1,6 @@
 """The direction in which a point that passes the KKT test is least firmly held.
 
-Newton's last step points that way. A formed Hessian may have no digit left for its curvature, but a
-product with the Hessian has, since it does not square the condition number.
+Newton's last step points that way, and inverse iteration refines it.
 """
 
 from typing import NamedTuple
@@ -43,15 +42,7 @@ class WeakDirection(NamedTuple):
         return cls(finite_or(step / size, 0), jnp.full_like(size, jnp.inf), jnp.zeros_like(size))
 
     @classmethod
-    def of(
-        cls,
-        derivatives: Linearisation,
-        scales: Scales,
-        system: System,
-        attempt: Attempt,
-        multipliers: Array,
-        unit: Array,
-    ) -> "WeakDirection":
+    def of(cls, scales: Scales, system: System, attempt: Attempt, unit: Array) -> "WeakDirection":
         """From Newton's step. The `system` is scaled so that 1 stands for this `unit` of f."""
         factor, undamped = attempt.factor, system.undamped(attempt.factor, attempt.delta_w)
 
@@ -63,20 +54,11 @@ class WeakDirection(NamedTuple):
         if system.factorises:
             vector = lax.fori_loop(0, _ROUNDS, iterate, vector)
         vector = once(finite_or(vector, 0))
-        move = scales.variables * vector
         held = (factor.diagonal - attempt.delta_w) * vector**2
         held = total(held, system.forward(vector) ** 2 / factor.delta_c)
-        if system.has_root:
-            own = unit * dot(vector, system.curvature(vector))
-        else:
-            product = derivatives.hessian_map(jnp.ones_like(unit), multipliers, scales)
-            own = scales.objective * dot(move, product(move))
-        return cls(
-            move,
-            own + unit * held,
-            unit * system.curvature_terms(vector),
-            system.has_root,
-        )
+        curvature = unit * (dot(vector, system.curvature(vector)) + held)
+        terms = unit * system.curvature_terms(vector)
+        return cls(scales.variables * vector, curvature, terms, system.has_root)
 
 
 def _negative_curvature(
