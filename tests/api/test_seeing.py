@@ -29,9 +29,9 @@ def lines(axes):
 
 
 def test_verbose_prints_what_history_records_under_jit(capsys):
-    result = jax.jit(lambda x0: op.minimize(f, x0, ineq=g, history=True, verbose=True))(
-        jnp.array([-3.0, 2.0])
-    )
+    result = jax.jit(
+        lambda x0: op.minimize(f, x0, ineq=g, method="penalty", history=True, verbose=True)
+    )(jnp.array([-3.0, 2.0]))
     jax.effects_barrier()
     printed, levels, history = (
         capsys.readouterr().out.splitlines(),
@@ -41,7 +41,7 @@ def test_verbose_prints_what_history_records_under_jit(capsys):
     assert len(printed) == levels > 1
     for index, line in enumerate(printed):
         assert f"M={history.M[index]:+.4e}" in line and f"f={history.f[index]:+.8e}" in line
-        assert f"mu={history.eps[index]:.1e}" in line
+        assert f"eps={history.eps[index]:.1e}" in line
         close(history.f[index], f(history.x[index]))
         close(history.violation[index], max(g(history.x[index]), 0))
         assert history.a[index] <= history.M[index] <= history.b[index]
@@ -61,7 +61,8 @@ def test_neither_leaves_a_trace_when_off():
 def test_history_and_path_show_the_solve():
     result = op.minimize(f, [-3, 2], ineq=g, history=True)
     top, _, bottom = op.plot.history(result).axes
-    close(lines(top)["M"][:, 1], result.history.M[: result.levels])
+    assert list(lines(top)) == ["f"]
+    close(lines(top)["f"][:, 1], result.history.f[: result.levels])
     close(bottom.lines[0].get_ydata(), result.history.eps[: result.levels])
     assert bottom.get_ylabel() == "barrier μ"
     drawn = lines(op.plot.path(result, f, x0=[-3, 2], ineq=g).axes[0])

@@ -1,7 +1,7 @@
 """What was released still works.
 
-Commit 21282b8 wrote the data files of version 1, 270a491 those of version 2, and 28d1559 those of
-version 3.
+Commit 21282b8 wrote the data files of version 1, 270a491 those of version 2, 28d1559 those of
+version 3, and 4735788 those of version 4.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ from support import F11, X11, close, f11, g11, run_python
 import objpen_jax as op
 
 HERE = Path(__file__).parent
-VERSIONS = [1, 2, 3]
+VERSIONS = [1, 2, 3, 4]
 SIGNATURES = [
     pytest.param(name, parameters, id=f"v{version}-{name}")
     for version in VERSIONS
@@ -62,6 +62,7 @@ def test_a_stored_result_opens_whole(stored):
     assert type(result) is op.Result and stored["status"] is op.Status.STALLED
     assert set(vars(result)) == {field.name for field in dataclasses.fields(op.Result)}
     assert "status=SUCCESS" in repr(result) and "KKT" in result.message
+    assert str(result).startswith("SUCCESS") and np.isnan(result.constraints.ineq).all()
     today = jax.eval_shape(
         lambda x0: op.minimize(f11, x0, ineq=g11, bounds=(-20, 20), history=True), result.x
     )
@@ -110,8 +111,9 @@ def test_stored_inner_solvers_and_an_unfinished_result_open():
 
 
 @pytest.mark.parametrize("method", ["primal-dual", "penalty"])
-def test_a_stored_stopped_solve_goes_on_to_the_answer(method):
-    earlier = pickle.loads((HERE / "results_v3.pickle").read_bytes())["stopped"][method]
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_stopped_solve_goes_on_to_the_answer(method, version):
+    earlier = pickle.loads((HERE / f"results_v{version}.pickle").read_bytes())["stopped"][method]
     assert earlier.status == op.Status.STOPPED
     result = op.minimize(
         f11, earlier.x, ineq=g11, bounds=(-20, 20), method=method, warm_start=earlier
@@ -120,8 +122,17 @@ def test_a_stored_stopped_solve_goes_on_to_the_answer(method):
     close(result.x, X11)
 
 
-def test_a_stored_search_and_a_stored_fit_open_whole():
-    search, fit = pickle.loads((HERE / "search_and_fit_v3.pickle").read_bytes()).values()
+def test_stored_failures_keep_their_messages():
+    stored = pickle.loads((HERE / "results_v4.pickle").read_bytes())
+    assert "abs (model.py:10)" in stored["rough"].message
+    assert "the value of eq" in str(stored["nonfinite"])
+    assert "cannot be met" in str(stored["infeasible"]) and stored["infeasible"].conflict == ()
+    assert "SUCCESS" in str(stored["multistart"].all)
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_search_and_a_stored_fit_open_whole(version):
+    search, fit = pickle.loads((HERE / f"search_and_fit_v{version}.pickle").read_bytes()).values()
     for result in search, fit:
         assert set(vars(result)) == {field.name for field in dataclasses.fields(result)}
     # The search was of (x² − 1)² + x/2, and the fit of a straight line.

@@ -26,7 +26,7 @@ from objpen_jax._src.run.result import Result
 from objpen_jax._src.solve import history
 from objpen_jax._src.solve.certificate import Candidate
 from objpen_jax._src.solve.driver import Lifted, Solution
-from objpen_jax._src.solve.status import Status
+from objpen_jax._src.solve.status import Culprits, Status
 from objpen_jax._src.transforms.model import Bound
 
 _MAX_STEPS = 5000
@@ -114,7 +114,8 @@ def _run(algorithm: Algorithm, static: Program, arrays: Arrays, given: dict[str,
     x, M = problem.box.clip(last.x), (last.a + last.b) / 2
     slopes = jax.grad(lambda rows: jnp.sum(p(rows, last.eps)))(g(x))
     multipliers = finite_or(slopes / (2 * (f(x) - M)), 0)
-    point = Candidate(x, f(x), multipliers, jnp.zeros_like(problem.box.limits), eps, eps, eps)
+    z = jnp.zeros_like(problem.box.limits)
+    point = Candidate(x, f(x), multipliers, z, eps, eps, eps, steepest=count - 1)
     status = jnp.where(last.steps < options.max_steps, Status.STALLED, Status.MAX_STEPS)
     scales = Scales(x, eps, multipliers)
     solution = Solution(
@@ -125,10 +126,10 @@ def _run(algorithm: Algorithm, static: Program, arrays: Arrays, given: dict[str,
         levels=last.j,
         steps=last.steps,
         history=last.history and last.history._replace(x=last.history.x[:, : start.size]),
-        culprits=count,
+        culprits=Culprits(count, count - 1),
         lifted=Lifted(point, scales, tuning),
     )
-    return conversion.as_result(static, solution)
+    return conversion.as_result(static, arrays.parameters, arrays.limits, solution)
 
 
 def _unbounded(problem: Problem) -> tuple[Callable[[Array], Array], ...]:

@@ -69,6 +69,18 @@ def take_apart(tree: Any) -> tuple[list[Any], Rebuild]:
     return [leaf for leaves, _ in parts for leaf in leaves], rebuild
 
 
+def names(tree: Any, name: str) -> list[str]:
+    """Of the leaves of `take_apart`."""
+    if _is_dict(tree):
+        children = [(f"[{key!r}]", tree[key]) for key in _sorted_if_possible(tree)]
+    else:
+        found = jax.tree.leaves_with_path(tree, is_leaf=_is_dict)
+        children = [(jax.tree_util.keystr(path), child) for path, child in found]
+    return [
+        each for key, child in children for each in (names(child, name + key) if key else [name])
+    ]
+
+
 def _sorted_if_possible(keys: Any) -> list[Any]:
     try:
         return sorted(keys)

@@ -34,6 +34,13 @@ class Sides:
         return np.where(np.arange(self.entries.size) < len(self.lower), -1, 1).astype(np.int8)
 
     @property
+    def places(self) -> np.ndarray:
+        """For each entry, the rows of its two sides. A side with no row is one past the last."""
+        places = np.full((2, self.layout.size), self.entries.size)
+        places[(self.signs > 0).astype(int), self.entries] = np.arange(self.entries.size)
+        return places
+
+    @property
     def is_equality(self) -> np.ndarray:
         return np.arange(self.entries.size) >= len(self.lower) + len(self.upper)
 
@@ -45,14 +52,14 @@ class TwoSided:
 
     rows: Any
     sides: Sides = field(metadata={"static": True})
+    value: Any = None
+    """Of the function, until `rows_and_values` has taken it out."""
 
     def signed(self) -> Any:
         """From the rows' multipliers, one for each entry: above zero at hi, and below at lo."""
         sides = self.sides
         rows = jnp.append(self.sides.signs.astype(self.rows.dtype) * self.rows, 0)
-        places = np.full((2, sides.layout.size), sides.entries.size)
-        places[(sides.signs > 0).astype(int), sides.entries] = np.arange(sides.entries.size)
-        both = gather(rows, places[0]) + gather(rows, places[1])
+        both = gather(rows, sides.places[0]) + gather(rows, sides.places[1])
         return jax.tree.map(lambda leaf: leaf.astype(self.rows.dtype), sides.layout.restore(both))
 
     def unsigned(self, signed: Any, dtype: np.dtype) -> Array:
@@ -63,6 +70,30 @@ class TwoSided:
 
 def is_two_sided(node: Any) -> bool:
     return isinstance(node, TwoSided)
+
+
+def rows_and_values(ineq: Any) -> tuple[Any, Any]:
+    """What `ineq` returned: with each `between` as its rows, and as its function's value."""
+
+    def mapped(change: Callable[[TwoSided], Any]) -> Any:
+        either = lambda node: change(node) if is_two_sided(node) else node  # noqa: E731
+        return jax.tree.map(either, ineq, is_leaf=is_two_sided)
+
+    return mapped(lambda node: TwoSided(node.rows, node.sides)), mapped(lambda node: node.value)
+
+
+def rows_of_entries(ineq: Any) -> np.ndarray:
+    """For each constraint as users count them, its two rows. They may be one, or -1 for none."""
+    columns, first = [np.zeros((2, 0), int)], 0
+    for node in jax.tree.leaves(ineq, is_two_sided):
+        if is_two_sided(node):
+            places, count = node.sides.places, node.sides.entries.size
+        else:
+            count = math.prod(np.shape(node))
+            places = np.tile(np.arange(count), (2, 1))
+        columns.append(np.where(places < count, first + places, -1))
+        first += count
+    return np.concatenate(columns, axis=1)
 
 
 def equalities_of(ineq: Any) -> np.ndarray:
@@ -129,6 +160,7 @@ def between(lo: Any, fn: Callable[..., Any], hi: Any) -> Callable[..., Any]:
         limits = jnp.where(sides.signs < 0, low, high)
         excess = signs * (gather(flat, sides.entries) - limits)
         # A traced limit may turn out to be infinite.
-        return TwoSided(jnp.where(signs * limits == jnp.inf, -1, excess), sides)
+        return TwoSided(jnp.where(signs * limits == jnp.inf, -1, excess), sides, value)
 
+    rows.__name__ = getattr(fn, "__name__", "")
     return rows

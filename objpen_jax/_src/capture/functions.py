@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -14,8 +14,9 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import flatten, is_staged, without_weak_types
 from objpen_jax._src.base.precision import full_precision, solver_arithmetic
-from objpen_jax._src.capture import arguments, cache, calculus, numbers
-from objpen_jax._src.capture.between import equalities_of
+from objpen_jax._src.base.rewriting import without_dead_code
+from objpen_jax._src.capture import arguments, cache, calculus, names, numbers
+from objpen_jax._src.capture.between import equalities_of, is_two_sided, rows_and_values
 from objpen_jax._src.capture.checks import checked_call, read_constraint
 from objpen_jax._src.capture.inputs import Layout
 from objpen_jax._src.capture.tracing import Traced, trace
@@ -44,6 +45,16 @@ class Parameters(NamedTuple):
     """An entry for each transform that has added variables."""
 
 
+class Given(NamedTuple):
+    """What messages need of one call. Equal functions may differ in it."""
+
+    jaxprs: tuple[Any, ...] = ()
+    """Of f, g and h, with their lines of source."""
+    argument_names: tuple[str, ...] = ()
+    renamed: Mapping[str, str] = {}
+    """`names.of_functions`."""
+
+
 Kind = Literal["value", "squares", "worst"]
 _NAMES = {"value": "f", "squares": "residuals", "worst": "fs"}
 
@@ -65,6 +76,9 @@ class Functions:
     """For each transform that has added a leaf to x: its type, and that of the tuning."""
     residuals: Traced | None = None
     """If f was written as a value, and has been found to be half the sum of their squares."""
+    entries: Traced | None = None
+    """If g has a `between`: g with its function's value in place of its rows."""
+    given: Given = field(compare=False, default=Given())
 
     @property
     def objective(self) -> Traced:
@@ -129,13 +143,22 @@ class Functions:
             return jnp.max(values)
         return jnp.sum(values**2) / 2 if self.kind == "squares" else values[0]
 
+    def rows(self, parameters: Parameters, x: Array) -> Array:
+        evaluate, parameters = self._jitted, without_weak_types(parameters)
+        used = [index for index, count in enumerate(self.row_counts, 1) if count]
+        return flatten([evaluate(index, parameters, x, residuals=False) for index in used], x.dtype)
+
     def values(self, parameters: Parameters, x: Array) -> tuple[Array, Array]:
         """f and all the rows."""
-        evaluate = functools.partial(self._jitted, residuals=False)
-        parameters = without_weak_types(parameters)
-        used = [index for index, count in enumerate(self.row_counts, 1) if count]
-        rows = flatten([evaluate(index, parameters, x) for index in used], x.dtype)
-        return evaluate(0, parameters, x), rows
+        value = self._jitted(0, without_weak_types(parameters), x, residuals=False)
+        return value, self.rows(parameters, x)
+
+    @functools.cached_property
+    def as_shown(self) -> "Functions":
+        """With the constraints as a result shows them."""
+        if self.entries is None:
+            return self
+        return replace(self, parts=(self.objective, self.entries, self.eq), entries=None)
 
     @functools.cached_property
     def equalities(self) -> np.ndarray:
@@ -203,6 +226,34 @@ class Functions:
         )
 
 
+class _Both(NamedTuple):
+    """One trace of a g that has a `between`."""
+
+    rows: Any
+    values: Any
+
+
+def _split(part: Traced) -> tuple[Traced, Traced | None]:
+    """g's rows; and `Functions.entries`."""
+    outputs = part.output_tree.unflatten(range(len(part.output_shapes)))
+    if not isinstance(outputs, _Both):
+        return part, None
+
+    def chosen(field: str) -> Traced:
+        places, tree = jax.tree.flatten(getattr(outputs, field))
+        jaxpr = part.jaxpr.replace(outvars=[part.jaxpr.outvars[at] for at in places])
+        return replace(
+            part,
+            fingerprint=(field, part.fingerprint),
+            output_tree=tree,
+            output_shapes=tuple(part.output_shapes[at] for at in places),
+            output_dtypes=tuple(part.output_dtypes[at] for at in places),
+            jaxpr=without_dead_code(jaxpr),
+        )
+
+    return chosen("rows"), chosen("values")
+
+
 def read_functions(
     f: Any,
     ineq: Any,
@@ -229,6 +280,8 @@ def read_functions(
     cache.release_dropped()
     parts = {name: f, ineq_name: read_constraint(ineq, ineq_name), "eq": read_constraint(eq, "eq")}
     leaves, rebuild = arguments.take_apart(arguments.as_tuple(args))
+    argument_names = arguments.names(arguments.as_tuple(args), "args")
+    renamed = names.of_functions("ineq", ineq) | names.of_functions("eq", eq)
     members = members or [None] * len(leaves)
     variables = layout.types
 
@@ -242,7 +295,9 @@ def read_functions(
             filled = (
                 next(rest) if flag else leaf for leaf, flag in zip(leaves, chosen, strict=True)
             )
-            return checked_call(parts[name], name, x, *rebuild(filled))
+            output = checked_call(parts[name], name, x, *rebuild(filled))
+            has_sides = any(map(is_two_sided, jax.tree.leaves(output, is_two_sided)))
+            return _Both(*rows_and_values(output)) if has_sides else output
 
         with full_precision():
             return trace(flat, name, variables, given)
@@ -257,11 +312,14 @@ def read_functions(
             if part.jaxpr is not None
         )
         values = [arguments.snapshot(leaves[place]) for place in places]
+        named = tuple(argument_names[place] for place in places)
+        as_given = Given(tuple(part.jaxpr for part in traced), named, renamed)
         if not is_staged():
             traced, constants = zip(*map(numbers.as_data, traced, constants), strict=True)
-        owned = (replace(part, owner=at, is_equality=at == 2) for at, part in enumerate(traced))
+        owned = [replace(part, owner=at, is_equality=at == 2) for at, part in enumerate(traced)]
+        owned[1], entries = _split(owned[1])
         code: Any = getattr(f if source is None else source, "__code__", type(f))
-        functions = Functions(layout, tuple(owned), code, kind)
+        functions = Functions(layout, tuple(owned), code, kind, entries=entries, given=as_given)
         return functions, Parameters(values, constants), chosen, faithful
 
     *preferred, last = arguments.choices(leaves, [member is not None for member in members])

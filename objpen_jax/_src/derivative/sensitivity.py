@@ -39,16 +39,15 @@ def implicit(
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
         solution = shielded(solve)(*primals)
         inputs = primals[0], primals[1], primals[3].relaxation
-        moving = enumerate(jax.tree.leaves(tangents[0]))
         change = Change(
-            {number: leaf for number, leaf in moving if _moves(leaf)},
+            moving_leaves(tangents[0]),
             *(leaf if _moves(leaf) else None for leaf in (tangents[1], tangents[3].relaxation)),
         )
         success = solution.status == Status.SUCCESS
         # A failed solve may hold NaN anywhere, and 0·NaN is NaN, so it is cut off by
         # selection on the way in and on the way out.
         if failure_derivative == "zero":
-            inputs = jax.tree.map(lambda leaf: _frozen_unless(success, leaf), inputs)
+            inputs = jax.tree.map(lambda leaf: frozen_unless(success, leaf), inputs)
             change = _kept(success, change)
         else:
             # On the way in too, or in reverse mode an inactive row would mask the NaN.
@@ -102,6 +101,11 @@ def _moved(
     return moved
 
 
+def moving_leaves(tangents: Any) -> dict[int, Array]:
+    """Those that are not known to be zero, by their numbers."""
+    return {at: leaf for at, leaf in enumerate(jax.tree.leaves(tangents)) if _moves(leaf)}
+
+
 def _moves(change: Any) -> bool:
     return (
         change is not None
@@ -114,8 +118,8 @@ def _kept(success: Array, tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(success, leaf, jnp.zeros_like(leaf)), tree)
 
 
-def _frozen_unless(success: Array, value: Array) -> Array:
-    inexact = jnp.issubdtype(value.dtype, jnp.inexact)
+def frozen_unless(success: Array, value: Array) -> Array:
+    inexact = jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact)
     return jnp.where(success, value, lax.stop_gradient(value)) if inexact else value
 
 

@@ -97,5 +97,5 @@ class Options(NamedTuple):
     time_limit: TimeLimit | None = None
     resume: tuple[Array, Array] | None = None
     """An earlier solve's checkpoint."""
-    roughness: Any = None
-    """The code of `status.register_roughness`, if the functions are not smooth."""
+    notes: Any = np.int32(0)
+    """The code of the text that a message may need."""

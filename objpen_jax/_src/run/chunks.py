@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from objpen_jax._src.base import memory
+from objpen_jax._src.base.arrays import flatten_members
 from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.problem.problem import TimeLimit
+from objpen_jax._src.report.origin import with_origin
 from objpen_jax._src.run import execution
 from objpen_jax._src.run import progress as bar
 from objpen_jax._src.run.placement import Placement
@@ -59,7 +61,23 @@ def solve(
         width = Groups.of(size, width).width if jax.default_backend() == "cpu" else size
     groups = Groups.of(width, chunk, placement.devices)
     run = execution.compiled(_solve_batch, program, mapped, groups, placement, progress)
-    return run(arrays) if width == size else _in_slices(run, arrays, mapped, size, width)
+    result = run(arrays) if width == size else _in_slices(run, arrays, mapped, size, width)
+    is_at_hand = execution.is_eager(arrays) and placement.is_own_choice
+    return _explained(program, arrays, mapped, result) if is_at_hand else result
+
+
+def _explained(
+    program: Program, arrays: Arrays, mapped: tuple[bool, ...], result: Result
+) -> Result:
+    """With the origin of NaN in the first member that has one, which the message describes."""
+    failed = np.flatnonzero(np.asarray(result.status) == Status.NONFINITE)
+    if not failed.size:
+        return result
+    at, pairs = int(failed[0]), zip(arrays.parameters.args, mapped, strict=True)
+    own = arrays.parameters._replace(args=[leaf[at] if flag else leaf for leaf, flag in pairs])
+    x = flatten_members(result.x)[at]
+    culprits = with_origin(program.functions_given, own, x, result._culprits[at])
+    return dataclasses.replace(result, _culprits=result._culprits.at[at].set(culprits))
 
 
 def _require_memory(program: Program, size: int, placement: Placement) -> None:

@@ -74,4 +74,4 @@ def _solve(program: Program, arrays: Arrays) -> Result:
         program.failure_derivative,
     )
     solution = differentiable(arrays.parameters, arrays.limits, start, options)
-    return conversion.as_result(program, solution)
+    return conversion.as_result(program, arrays.parameters, arrays.limits, solution)

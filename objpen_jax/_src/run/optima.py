@@ -112,6 +112,7 @@ def with_nan_derivatives(result: Result) -> Result:
         "x": result.x,
         "fun": result.fun,
         "multipliers": result.multipliers,
+        "constraints": result.constraints,
         "aux": result.aux,
     }
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -16,12 +16,12 @@ from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.primal_dual.method import PrimalDual
 from objpen_jax._src.problem.problem import Options, TimeLimit
 from objpen_jax._src.problem.structure import Structure
+from objpen_jax._src.report.notes import Notes
 from objpen_jax._src.run.choice import choose_inner, read_method
 from objpen_jax._src.run.result import Multipliers, Result, checkpoint_of
 from objpen_jax._src.solve import checkpoint
 from objpen_jax._src.solve.certificate import default_tolerance
 from objpen_jax._src.solve.protocol import Method
-from objpen_jax._src.solve.status import register_roughness
 from objpen_jax._src.transforms.between import entry_layout
 from objpen_jax._src.transforms.model import Model, as_fit, model_of
 
@@ -37,6 +37,8 @@ class Program:
     failure_derivative: str
     memory_size: int
     """Of the checkpoint's second vector."""
+    functions_given: Functions = field(compare=False)
+    """Of this call. Those of `model` are equal, but may have been written on other lines."""
     in_turn: bool = False
     """Whether `vmap` on a CPU must solve one member after another."""
     avoids_nan: bool = False
@@ -121,8 +123,8 @@ def prepare(
             "relaxation is a barrier's, which only method='primal-dual' has on its constraints. "
             "Use that method, or omit relaxation."
         )
-    if model.roughness:
-        options = options._replace(roughness=np.int32(register_roughness(model.roughness)))
+    notes = Notes(model.roughness, functions.given.renamed)
+    options = options._replace(notes=np.int32(notes.code()))
     if time_limit is not None:
         options = options._replace(time_limit=TimeLimit(inputs.read_time_limit(time_limit)))
     if callback is not None and not callable(callback):
@@ -143,6 +145,7 @@ def prepare(
         callback=callback,
         failure_derivative=failure_derivative,
         memory_size=memory_size,
+        functions_given=functions,
         # `jax_debug_nans` would take the NaN in those rows for a fault.
         avoids_nan=bool(history) and jax.debug_nans.value,
     )

@@ -9,10 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from objpen_jax._src.base.arrays import is_traced
+from objpen_jax._src.base.arrays import is_array, is_traced
+from objpen_jax._src.capture.names import Names
+from objpen_jax._src.report import notes, table
+from objpen_jax._src.report.diagnosis import Diagnosis
+from objpen_jax._src.report.findings import Findings
+from objpen_jax._src.report.message import describe
 from objpen_jax._src.solve import checkpoint
 from objpen_jax._src.solve.history import History
-from objpen_jax._src.solve.status import Status, describe, register_roughness, roughness_of
+from objpen_jax._src.solve.status import Status
 
 UNKNOWN_METHOD = -1
 
@@ -28,6 +33,13 @@ class Multipliers(NamedTuple):
     eq: Any
     lower: Any
     upper: Any
+
+
+class Constraints(NamedTuple):
+    """The values of `ineq` and `eq` at x. For an `op.between`, that of the function inside."""
+
+    ineq: Any
+    eq: Any
 
 
 class Residuals(NamedTuple):
@@ -49,6 +61,7 @@ class Result:
         success: Whether the KKT conditions were checked at x, and hold.
         status: An integer that compares with the members of `Status`.
         multipliers: `.ineq`, `.eq`, `.lower` and `.upper`.
+        constraints: `.ineq` and `.eq`, the values at x in the structure of the multipliers.
         residuals: `.stationarity`, `.feasibility` and `.complementarity`.
         bracket: The last bracket (a, b) on the optimal value; an unknown end is infinite.
         levels: The number of outer iterations.
@@ -69,52 +82,94 @@ class Result:
     history: History | None
     _culprits: Array
     aux: Any = dataclasses.field(default=None, kw_only=True)
+    constraints: Constraints | None = dataclasses.field(default=None, kw_only=True)
+    _diagnosis: Diagnosis | None = dataclasses.field(default=None, kw_only=True)
     _method: Array | None = dataclasses.field(default=None, kw_only=True)
     """The `Method.code` of what made it. It is data, so that all results share one structure."""
     _checkpoint: tuple[Array, Array] | None = dataclasses.field(default=None, kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        """With the places that its message names, which another process would not know."""
+        """With the text that its message needs, which another process would not know."""
         known = isinstance(self._culprits, Array | np.ndarray) and not is_traced(self._culprits)
-        places = set(filter(None, map(roughness_of, np.unique(self._culprits) if known else ())))
+        places = set(filter(None, map(notes.text_of, np.unique(self._culprits) if known else ())))
         return vars(self) | ({"_places": sorted(places)} if places else {})
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """Fill in what earlier releases did not store, so that the structure is today's."""
         stored = dict(stored)
         for places in stored.pop("_places", ()):
-            register_roughness(places)
-        if "_checkpoint" not in stored:
-            leading, (ineq, eq, lower, _) = np.shape(stored["status"]), stored["multipliers"]
-            # `minimax` solves for one more variable, with a row for each piece.
-            pieces = stored.get("weights")
-            variables, rows = (
-                sum(math.prod(np.shape(leaf)[len(leading) :]) for leaf in jax.tree.leaves(part))
-                for part in (lower, (ineq, eq, pieces))
-            )
-            dtype = np.asarray(stored["fun"]).dtype
-            stored = stored | {
-                "aux": None,
-                "_method": np.full(leading, UNKNOWN_METHOD, np.int32),
-                "_checkpoint": checkpoint.blank(
-                    variables + (pieces is not None), rows, dtype, leading=leading
-                ),
-            }
-        vars(self).update(stored)
+            notes.register(places)
+        vars(self).update(stored if "constraints" in stored else _migrated(stored))
 
     @property
     def message(self) -> str:
         """What happened and what to try next. For a batch, a line for each status in it."""
         if is_traced(self.status):
             return "The status is traced. Read the message outside jit, vmap and grad."
-        statuses, culprits = np.asarray(self.status), np.asarray(self._culprits)
-        if statuses.ndim == 0:
-            return describe(int(statuses), int(culprits))
-        lines = []
-        for status, count in zip(*np.unique(statuses, return_counts=True), strict=True):
-            advice = describe(status, np.bitwise_or.reduce(culprits[statuses == status]))
-            lines.append(f"{count} of {statuses.size} {Status(status).name}: {advice}")
-        return "\n".join(lines)
+        if np.ndim(self.status) == 0:
+            return self._described()
+        return "\n".join(
+            f"{members.size} of {np.size(self.status)} {name}{self._example(members[0])}"
+            for name, members in self._groups().items()
+        )
+
+    @property
+    def conflict(self) -> tuple[str, ...]:
+        """After `INFEASIBLE`, the names of constraints and bounds that cannot hold together near x.
+
+        Otherwise it is empty. Read it outside `jit`, and for one member of a batch.
+        """
+        if is_traced(self.status) or np.ndim(self.status):
+            raise TypeError(
+                "conflict is known only for one finished solve. Read it outside jit, and take a "
+                "member of a batch with jax.tree.map(lambda leaf: leaf[index], result)."
+            )
+        return self._findings().conflict
+
+    def __str__(self) -> str:
+        return self._table().text() if _is_finished(self) else repr(self)
+
+    def _repr_html_(self) -> str | None:
+        return self._table().html() if _is_finished(self) else None
+
+    def _table(self) -> table.Table:
+        if np.ndim(self.status) == 0:
+            return table.of_one(self._findings(), float(self.fun), int(self.steps), self.message)
+        groups = self._groups()
+        failed = [(name, members[0]) for name, members in groups.items() if name != "SUCCESS"]
+        note = "".join(name + self._example(first) for name, first in failed[:1])
+        return table.of_batch(groups, np.ravel(self.fun), np.ravel(self.steps), note)
+
+    def _groups(self) -> dict[str, np.ndarray]:
+        """The members of a batch, by their status."""
+        statuses = np.ravel(self.status)
+        return {Status(each).name: np.flatnonzero(statuses == each) for each in np.unique(statuses)}
+
+    def _example(self, member: int) -> str:
+        index = tuple(map(int, np.unravel_index(member, np.shape(self.status))))
+        one = jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
+        return f", such as member {list(index)}: {one.message}"
+
+    def _described(self) -> str:
+        return describe(self._findings())
+
+    def _findings(self) -> Findings:
+        assert self.constraints is not None and self._diagnosis is not None
+        renamed = notes.Notes.of(int(self._culprits)).renamed
+        x, values, multipliers = (
+            np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(part)] or [np.zeros(0)])
+            for part in (self.x, self.constraints, self.multipliers)
+        )
+        return Findings(
+            Status(int(self.status)),
+            int(self._culprits),
+            x,
+            Names({"x": self.x}, {}),
+            Names(self.constraints._asdict(), renamed),
+            values,
+            multipliers,
+            *map(np.asarray, self._diagnosis),
+        )
 
     def __repr__(self) -> str:
         names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
@@ -123,14 +178,41 @@ class Result:
         shown = {name: jax.tree.map(_Plain, getattr(self, name)) for name in names}
         if self.history is not None:
             shown["history"] = _Plain("<one record per level>")
-        # `jax.tree.map` can put anything in the leaves, such as shapes.
-        concrete = isinstance(self.status, Array | np.ndarray | np.generic) and not is_traced(self)
-        if concrete and self.status.dtype == np.int32 and np.isin(self.status, list(Status)).all():
+        if _is_finished(self):
             shown["message"] = self.message
             if self.status.ndim == 0:
                 shown["status"] = _Plain(Status(int(self.status)).name)
         lines = (f"{name}={value!r},".replace("\n", "\n        ") for name, value in shown.items())
         return f"{type(self).__name__}(\n    " + "\n    ".join(lines) + "\n)"
+
+
+def _is_finished(result: Result) -> bool:
+    """`jax.tree.map` can put anything in the leaves, such as shapes or flags."""
+    status = result.status
+    if not is_array(status) or is_traced(result):
+        return False
+    return status.dtype == np.int32 and bool(np.isin(status, list(Status)).all())
+
+
+def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
+    """The constraints' values were not stored, and come back as NaN."""
+    leading, (ineq, eq, lower, _) = np.shape(stored["status"]), stored["multipliers"]
+    # `minimax` solves for one more variable, with a row for each piece.
+    variables, rows, pieces = (
+        sum(math.prod(np.shape(leaf)[len(leading) :]) for leaf in jax.tree.leaves(part))
+        for part in (lower, (ineq, eq), stored.get("weights"))
+    )
+    dtype = np.asarray(stored["fun"]).dtype
+    sizes = variables + (pieces > 0), rows + pieces
+    unknown = jax.tree.map(lambda leaf: np.full(np.shape(leaf), np.nan, dtype), (ineq, eq))
+    flags = np.zeros((*leading, rows + variables), np.int8)
+    return {
+        "aux": None,
+        "constraints": Constraints(*unknown),
+        "_diagnosis": Diagnosis(np.zeros((*leading, rows), dtype), flags),
+        "_method": np.full(leading, UNKNOWN_METHOD, np.int32),
+        "_checkpoint": checkpoint.blank(*sizes, dtype, leading=leading),
+    } | stored
 
 
 def fields_of(result: Result) -> dict[str, Any]:
@@ -172,7 +254,7 @@ class MinimaxResult(Result):
     weights: Any
 
 
-for _kind in (Multipliers, Residuals, History, Result, MinimaxResult):
+for _kind in (Multipliers, Constraints, Diagnosis, Residuals, History, Result, MinimaxResult):
     serialisable(_kind)
 
 

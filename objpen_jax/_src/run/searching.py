@@ -16,6 +16,7 @@ from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture import inputs
 from objpen_jax._src.derivative import sensitivity
+from objpen_jax._src.report.origin import with_origin
 from objpen_jax._src.run import conversion, execution
 from objpen_jax._src.run import progress as bar
 from objpen_jax._src.run.placement import Placement
@@ -149,7 +150,8 @@ def _whole(
 
     start, own, options = lax.stop_gradient((arrays.start, own, arrays.options))
     solve = sensitivity.implicit(whole, program.model, program.inner, program.failure_derivative)
-    return _as_result(program, solve(arrays.parameters, arrays.limits, (start, own), options))
+    solution = solve(arrays.parameters, arrays.limits, (start, own), options)
+    return _as_result(program, arrays, solution)
 
 
 def _in_slices(
@@ -166,6 +168,10 @@ def _in_slices(
             running = bool(running)
         if progress:
             _draw(not (running and slices.has_time), *shown)
+    if result.status == Status.NONFINITE:
+        x = flatten(result.x, program.model.written.layout.dtype)
+        culprits = with_origin(program.functions_given, arrays.parameters, x, result._culprits)
+        return dataclasses.replace(result, _culprits=jnp.asarray(culprits))
     return result
 
 
@@ -180,7 +186,7 @@ def _slice(
 ) -> tuple[Any, ...]:
     task, last = _task(program, placement, arrays, own.key), state.generation + count
     state = search.run(task, state, own.effort, lambda state: state.generation < last)
-    result = _as_result(program, _solution(state, own.effort, arrays.options.tolerance))
+    result = _as_result(program, arrays, _solution(state, own.effort, arrays.options.tolerance))
     running = search.is_running(state, own.effort)
     return _settled(state, placement), running, _shown(state, own.effort), result
 
@@ -219,7 +225,9 @@ def _solution(state: State, effort: Array, tolerance: Array) -> Solution:
     )
 
 
-def _as_result(program: Program, solution: Solution) -> GlobalResult:
-    result = conversion.as_result(program, solution)
-    candidates = jax.vmap(functools.partial(conversion.as_result, program))(solution.extra)
+def _as_result(program: Program, arrays: Arrays, solution: Solution) -> GlobalResult:
+    data = arrays.parameters, arrays.limits
+    result = conversion.as_result(program, *data, solution)
+    others = functools.partial(conversion.as_result, program, *lax.stop_gradient(data))
+    candidates = jax.vmap(others)(solution.extra)
     return GlobalResult(**fields_of(result), candidates=candidates)

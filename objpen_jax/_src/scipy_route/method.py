@@ -7,9 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from objpen_jax._src.capture.inputs import read_start
+from objpen_jax._src.capture.names import Names
+from objpen_jax._src.report.diagnosis import diagnose
+from objpen_jax._src.report.findings import Findings
+from objpen_jax._src.report.message import describe
+from objpen_jax._src.run.lazy import lazily_jitted
 from objpen_jax._src.scipy_route import inputs, routes, stepwise
 from objpen_jax._src.scipy_route.inputs import Interval, if_callable
-from objpen_jax._src.solve.status import RUNNING, Status, describe
+from objpen_jax._src.solve.driver import Solution
+from objpen_jax._src.solve.status import RUNNING, Status
 
 # SLSQP scripts often ask for an ftol at rounding level, which no KKT test can meet.
 _FINEST_TOLERANCE = 1e-12
@@ -111,13 +117,18 @@ def scipy_method(
     count = route.task.model.written.row_counts[0]
     nfev, njev = route.evaluations(turns, int(snapshot.trials))
 
+    x = np.array(point.x)
+    values = routes.values_at(intervals[1:], x) if np.isfinite(x).all() else []
+    code: Any = np.int32(Status.STOPPED if stopped else status)
+    ended = solution._replace(point=point, status=code)
+    found = _findings(route.task, ended, intervals[1:], values)
     result = OptimizeResult(
-        _summary(point, run.steps) | _as_trust_constr(intervals[1:], point, gradient, of_rows),
+        _summary(point, run.steps)
+        | _as_trust_constr(intervals[1:], values, point, gradient, of_rows),
         success=status == Status.SUCCESS,
         status=_STOPPED_BY_CALLBACK if stopped else status,
-        message="The callback stopped the solve."
-        if stopped
-        else describe(status, int(solution.culprits)),
+        message="The callback stopped the solve." if stopped else describe(found),
+        conflict=found.conflict,
         jac=gradient,
         nfev=nfev,
         njev=njev,
@@ -166,12 +177,42 @@ def _summary(point: Any, steps: Any) -> dict[str, Any]:
     }
 
 
+@routes.own_settings()
+def _findings(
+    task: stepwise.Task, solution: Solution, intervals: list[Interval], values: list[np.ndarray]
+) -> Findings:
+    """A row is named by its place in the script's `constraints`."""
+    written, point, names, parts = task.model.written, solution.point, [], [np.zeros(0)]
+    for number, (signs, index, offsets) in inputs.rows_in_order(intervals, values):
+        entries = (f"[{at}]" if values[number].size > 1 else "" for at in index)
+        names += [f"constraints[{number}]{entry}" for entry in entries]
+        parts.append(signs * (values[number][index] - offsets))
+    rows = np.concatenate(parts) if values else np.full(point.multipliers.size, np.nan)
+    equalities = np.arange(rows.size) >= written.row_counts[0]
+    given = solution, rows, equalities, task.limits
+    standing = lazily_jitted(diagnose, written.machine_eps, volatile=False)(*given)
+    z = point.bound_multipliers if len(point.bound_multipliers) else np.zeros((2, point.x.size))
+    return Findings(
+        Status(int(solution.status)),
+        int(solution.culprits.bits),
+        np.asarray(point.x),
+        Names({"x": point.x}, {}),
+        names,
+        rows,
+        np.concatenate([point.multipliers, *z]),
+        *map(np.asarray, standing),
+    )
+
+
 def _as_trust_constr(
-    intervals: list[Interval], point: Any, gradient: np.ndarray, of_rows: np.ndarray
+    intervals: list[Interval],
+    values: list[np.ndarray],
+    point: Any,
+    gradient: np.ndarray,
+    of_rows: np.ndarray,
 ) -> dict[str, Any]:
     """Its lists have an entry for each constraint, and a last one for any bounds."""
     x, z = np.array(point.x), point.bound_multipliers
-    values = routes.values_at(intervals, x) if np.isfinite(x).all() else []
     multipliers, first = [np.zeros_like(each) for each in values], 0
     for number, (signs, index, _) in inputs.rows_in_order(intervals, values):
         np.add.at(multipliers[number], index, signs * point.multipliers[first : first + index.size])

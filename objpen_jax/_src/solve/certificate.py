@@ -12,7 +12,7 @@ from objpen_jax._src.problem.problem import Options, Scales
 from objpen_jax._src.problem.scaling import magnitudes, relative_size, trusted_scale
 from objpen_jax._src.solve import secants
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.xla.kernels import any_of, dot, inf_norm, total
+from objpen_jax._src.xla.kernels import any_of, dot, inf_norm, last_index, total
 
 
 class Candidate(NamedTuple):
@@ -25,6 +25,8 @@ class Candidate(NamedTuple):
     stationarity: Array
     feasibility: Array
     complementarity: Array
+    steepest: Array
+    """The variable with the largest residual, or -1."""
 
 
 class Check(NamedTuple):
@@ -324,14 +326,18 @@ def check_kkt(
     estimate, check = when(
         thorough | ~(rough.error > SHARED.nearly_passing), check_all, (given, rough)
     )
+    residual = jnp.abs(estimate.residual(derivatives))
+    stationarity = inf_norm(residual)
     point = Candidate(
         x=derivatives.x,
         value=derivatives.value,
         multipliers=estimate.multipliers,
         bound_multipliers=estimate.bound_multipliers,
-        stationarity=inf_norm(estimate.residual(derivatives)),
+        stationarity=stationarity,
         feasibility=inf_norm(problem.violations(rows)),
         complementarity=largest_product(estimate),
+        # The compiler may round the two copies of a residual differently.
+        steepest=last_index(residual > (1 - SHARED.noticeable) * stationarity),
     )
     return point, check
 

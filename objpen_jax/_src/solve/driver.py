@@ -15,7 +15,7 @@ from objpen_jax._src.solve.checkpoint import Marks
 from objpen_jax._src.solve.history import History
 from objpen_jax._src.solve.protocol import Method, Task
 from objpen_jax._src.solve.state import State
-from objpen_jax._src.solve.status import RUNNING, Status
+from objpen_jax._src.solve.status import RUNNING, Culprits, Status
 
 
 class Lifted(NamedTuple):
@@ -37,7 +37,7 @@ class Solution(NamedTuple):
     levels: Array
     steps: Array
     history: History | None
-    culprits: Array
+    culprits: Culprits
     lifted: Lifted | None
     checkpoint: tuple[Array, Array] | None = None
     extra: Any = None
@@ -199,7 +199,6 @@ def finish(
 ) -> Solution:
     record, point = state.record, task.shown(state.record.best)
     variables, size, rows = record.scales
-    roughness = 0 if options.roughness is None else options.roughness
     is_lifted = task.problem(state.tuning).written is not None
     return Solution(
         point=point,
@@ -209,6 +208,6 @@ def finish(
         levels=record.levels,
         steps=record.steps - record.first_step,
         history=kept,
-        culprits=record.culprits | roughness,
+        culprits=record.culprits._replace(bits=record.culprits.bits | options.notes),
         lifted=Lifted(record.best, record.scales, state.tuning) if is_lifted else None,
     )

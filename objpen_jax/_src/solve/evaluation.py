@@ -11,8 +11,8 @@ from objpen_jax._src.problem.problem import Options, Problem, Scales
 from objpen_jax._src.problem.reach import Reach, survey
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.state import State
-from objpen_jax._src.solve.status import OBJECTIVE_VALUE
-from objpen_jax._src.xla.kernels import any_of, inf_norm
+from objpen_jax._src.solve.status import OBJECTIVE_VALUE, Culprits
+from objpen_jax._src.xla.kernels import any_of, inf_norm, last_index
 
 
 class Evaluation(NamedTuple):
@@ -21,8 +21,7 @@ class Evaluation(NamedTuple):
     reach: Reach
     rescaled: Array
     """Whether the scales have just been cut, so that earlier tests were too lax."""
-    culprits: Array
-    """The bits of `status.describe` for what is not finite."""
+    culprits: Culprits
     undefined: Array
     """Whether f has not been finite yet, and is set aside until the rows lead to where it is."""
     blind: Array
@@ -39,9 +38,9 @@ def evaluate(
     culprits, undefined = _culprits(derivatives), jnp.asarray(False)
     if derivatives.rows.size:
         violated = inf_norm(problem.violations(derivatives.rows)) > 0
-        undefined = (culprits == OBJECTIVE_VALUE) & (record.undefined | (first & violated))
+        undefined = (culprits.bits == OBJECTIVE_VALUE) & (record.undefined | (first & violated))
         derivatives.set_objective_aside(undefined)
-    finite = (culprits == 0) | undefined
+    finite = (culprits.bits == 0) | undefined
     (scales, *_), reach, rescaled = survey(derivatives, state.reach, options.tolerance, finite)
 
     # A start is often symmetric: a saddle, or the tip of a norm.
@@ -56,7 +55,7 @@ def evaluate(
     )
 
 
-def _culprits(derivatives: Linearisation) -> Array:
+def _culprits(derivatives: Linearisation) -> Culprits:
     is_equality, rows, value = derivatives.problem.is_equality, derivatives.rows, derivatives.value
 
     def is_finite(slopes: Array, values: Array) -> Array:
@@ -72,4 +71,7 @@ def _culprits(derivatives: Linearisation) -> Array:
     # A variable in tiny units has a slope as large as they are small.
     units = jnp.where(derivatives.x == 0, 1, jnp.minimum(jnp.abs(derivatives.x), 1))
     own = jnp.where(is_finite(inf_norm(derivatives.gradient * units), value), jnp.int32(0), 2)
-    return jnp.where(jnp.isfinite(value), own, OBJECTIVE_VALUE) | any_of(row_bits)
+    bits = jnp.where(jnp.isfinite(value), own, OBJECTIVE_VALUE) | any_of(row_bits)
+    # One infinite slope can spoil those of all rows, so a value that is not finite comes first.
+    of_values = last_index(~jnp.isfinite(rows))
+    return Culprits(bits, jnp.where(of_values < 0, last_index(row_bits > 0), of_values))

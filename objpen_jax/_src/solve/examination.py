@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import finite_or, when
+from objpen_jax._src.base.arrays import finite_or, select, when
 from objpen_jax._src.linalg.system import NegativeCurvature, System
 from objpen_jax._src.newton.inertia import Attempt, find_negative_curvature
 from objpen_jax._src.newton.protocol import InnerSolver
@@ -81,6 +81,13 @@ def examine(
     )
     infeasible = estimates.without_f & usable & (check.feasibility > 1)
     least_violation = when(infeasible, estimates.is_least_violation, no)
+    # The KKT test fits the multipliers to ∇f. Those that prove a conflict know nothing of f.
+    is_free = derivatives.problem.is_equality | (estimates.multipliers > 0)
+    proof = point._replace(
+        multipliers=jnp.where(is_free, estimates.multipliers, 0),
+        bound_multipliers=jnp.maximum(estimates.bound_multipliers, 0),
+    )
+    point = select(least_violation, proof, point)
 
     zero = jnp.zeros_like(point.value)
     negative, damped_slope = NegativeCurvature(jnp.zeros_like(step), zero), zero

@@ -9,7 +9,7 @@ from objpen_jax._src.base.arrays import finite_or, select, when
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Options, Problem, Scales
 from objpen_jax._src.solve.certificate import Candidate, rounding
-from objpen_jax._src.solve.status import RUNNING, Status
+from objpen_jax._src.solve.status import RUNNING, Culprits, Status
 from objpen_jax._src.xla.kernels import dot, inf_norm, once, total
 
 
@@ -37,7 +37,7 @@ class Record(NamedTuple):
     scales: Scales
     """At the point that was last examined."""
     status: Array
-    culprits: Array
+    culprits: Culprits
     steps: Array
     """Of this round."""
     first_step: Array
@@ -69,6 +69,7 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
             stationarity=unknown,
             feasibility=unknown,
             complementarity=unknown,
+            steepest=count - 1,
         ),
         rank=(zero + jnp.inf, zero + jnp.inf),
         least_violation=zero + jnp.inf,
@@ -81,7 +82,7 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
         undefined=jnp.asarray(False),
         scales=Scales(variables=jnp.ones_like(x), objective=zero + 1, rows=rows + 1),
         status=jnp.where(valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT)),
-        culprits=count,
+        culprits=Culprits(count, count - 1),
         steps=count,
         first_step=count,
         levels=count,
@@ -100,7 +101,7 @@ def note_point(
     record: Record,
     derivatives: Linearisation,
     point: Candidate,
-    culprits: Array,
+    culprits: Culprits,
     tolerance: Array,
     certified: Array,
     kept: Array,
@@ -115,9 +116,9 @@ def note_point(
     violations = derivatives.problem.violations(derivatives.rows)
     real = jnp.maximum(violations - rounding(derivatives, record.scales).rows, 0)
     excess = inf_norm(real / jnp.minimum(record.scales.rows, 1))
-    excess = jnp.where(culprits == 0, jnp.maximum(excess, jnp.sqrt(tolerance)), jnp.inf)
+    excess = jnp.where(culprits.bits == 0, jnp.maximum(excess, jnp.sqrt(tolerance)), jnp.inf)
     merit = point.value + finite_or(2 * dot(jnp.abs(point.multipliers), violations), 0)
-    tied = (excess == record.rank[0]) & (culprits == 0)
+    tied = (excess == record.rank[0]) & (culprits.bits == 0)
     better = (excess < record.rank[0]) | (tied & (merit < record.rank[1]))
     feasible, summed = excess <= jnp.sqrt(tolerance), total(violations)
     better &= feasible | (record.least_violation == jnp.inf)
@@ -125,7 +126,7 @@ def note_point(
     better = certified | (lesser & ~record.was_feasible) | (better & ~kept)
     # `UNBOUNDED` is a statement about the current point.
     better |= record.status == Status.UNBOUNDED
-    better |= jnp.isnan(record.best.value) & (record.culprits == 0)
+    better |= jnp.isnan(record.best.value) & (record.culprits.bits == 0)
     point = point._replace(value=jnp.where(record.undefined, jnp.nan, point.value))
     least = jnp.where(lesser, summed, record.least_violation)
     best, rank = select(once(better), (point, (excess, merit)), (record.best, record.rank))

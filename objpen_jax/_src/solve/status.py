@@ -1,7 +1,6 @@
-"""How a solve ended, what to do about it, and the one function that decides it."""
+"""How a solve ended, and the one function that decides it."""
 
 import enum
-import zlib
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,7 +31,7 @@ RUNNING = -1
 
 # The bits that say what was not finite, in this order.
 OBJECTIVE_VALUE = 1
-_CULPRITS = (
+CULPRITS = (
     "the value of f",
     "the gradient of f",
     "the value of ineq",
@@ -41,66 +40,14 @@ _CULPRITS = (
     "the gradient of eq",
 )
 
-_MESSAGES = {
-    Status.SUCCESS: "The KKT conditions hold at x, which is a local solution.",
-    Status.INFEASIBLE: (
-        "The constraints cannot be met near x, where their total violation is locally least. "
-        "Check their signs (ineq means <= 0) and the bounds, or try another start."
-    ),
-    Status.UNBOUNDED: (
-        "f kept falling, or x kept growing, at feasible points. "
-        "Check the sign of f, and add the missing bound or constraint."
-    ),
-    Status.MAX_STEPS: (
-        "The steps ran out before the KKT conditions held; x is the best point seen. "
-        "Raise max_steps, or go on by passing this result as warm_start, and its x as x0."
-    ),
-    Status.STALLED: (
-        "No more progress was possible, but the KKT conditions do not hold; x is the best point "
-        "seen. Use float64 or a looser tol, and check that the functions are smooth near x."
-    ),
-    Status.NONFINITE: (
-        "NaN or infinity came from {culprit}, at x and at the points tried near it. "
-        "Start where every function is finite, check args, or add bounds that keep x there."
-    ),
-    Status.INVALID_INPUT: (
-        "An input was invalid, and nothing was solved. Make sure that x0 is finite, that bounds "
-        "have lo <= hi and no NaN, that bracket has a < b, that tol > 0, and that "
-        "max_steps, relaxation and time_limit are at least zero."
-    ),
-    Status.STOPPED: (
-        "The time ran out, or the callback asked to stop; x is the best point seen. "
-        "To go on, pass this result as warm_start, and its x as x0."
-    ),
-}
 
+class Culprits(NamedTuple):
+    """What is not finite."""
 
-# The rest of that number stands for the places where the functions are not smooth.
-_ROUGHNESS_BITS = 2**31 - 2 ** len(_CULPRITS)
-_ROUGH = (
-    " The functions have a kink or a jump at {places}. If x has stuck there, more steps will not "
-    "help: smooth it, or write it with abs, maximum or minimum."
-)
-_places: dict[int, str] = {}
-
-
-def register_roughness(places: str) -> int:
-    """A code for them, since a result holds only arrays."""
-    code = zlib.crc32(places.encode()) & _ROUGHNESS_BITS
-    _places[code] = places
-    return code
-
-
-def roughness_of(culprits: int) -> str | None:
-    return _places.get(int(culprits) & _ROUGHNESS_BITS)
-
-
-def describe(status: int, culprits: int) -> str:
-    names = [name for bit, name in enumerate(_CULPRITS) if culprits >> bit & 1]
-    message = _MESSAGES[Status(status)].format(culprit=" and ".join(names) or "a derivative")
-    if status in (Status.MAX_STEPS, Status.STALLED) and (places := roughness_of(culprits)):
-        return message + _ROUGH.format(places=places)
-    return message
+    bits: Array
+    """For each of `CULPRITS`."""
+    row: Array
+    """Or -1."""
 
 
 class Evidence(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import finite_or, flatten
-from objpen_jax._src.capture.between import equalities_of, signed
+from objpen_jax._src.capture.between import equalities_of, rows_and_values, signed
 from objpen_jax._src.capture.checks import checked_call, checked_pair, read_constraint
 from objpen_jax._src.capture.inputs import Layout
 from objpen_jax._src.training.guess import first_weights, is_weight
@@ -118,6 +118,7 @@ class ConstrainedLoss:
             jnp.zeros(0, jnp.float32) if part is None else checked_call(part, name, guarded, *args)
             for name, part in (("ineq", self.ineq), ("eq", self.eq))
         )
+        ineq, _ = rows_and_values(ineq)
         dtype = jnp.promote_types(jnp.result_type(*jax.tree.leaves(value)), jnp.float32)
         return _Terms(flatten(value, dtype)[0], flatten((ineq, eq), dtype), (ineq, eq), aux[0])
 

@@ -27,9 +27,6 @@ from objpen_jax._src.transforms.running_sums import RunningSums
 from objpen_jax._src.transforms.squares import Squares
 from objpen_jax._src.xla.kernels import inf_norm
 
-# A message names this many places.
-_MOST_NAMED = 4
-
 
 @dataclass(frozen=True)
 class Model:
@@ -186,13 +183,14 @@ def _build(written: Functions, lift: bool, sums: bool, lines: tuple[str, ...], _
 
     rough = [place for each in surveys.values() for place in each.rough]
     lifted = [place for each in surveys.values() for place in each.lifted]
-    named = list(dict.fromkeys(rough if lift and rough else rough + lifted))
     if any(each.has_other_norms or (each.sites and not lift) for each in surveys.values()):
         written = replace(written, has_norms=True)
         transforms = [
             replace(each, functions=replace(each.functions, has_norms=True)) for each in transforms
         ]
-    return Model(written, tuple(transforms), ", ".join(named[:_MOST_NAMED]))
+    return Model(
+        written, tuple(transforms), ", ".join(dict.fromkeys(rough if lift else rough + lifted))
+    )
 
 
 _remembered = functools.lru_cache(CAPACITY)(_build)

@@ -72,6 +72,11 @@ def any_of(bits: Array) -> Array:
     return _reduce(_either, bits)
 
 
+def last_index(flags: Array) -> Array:
+    """Of a true entry of a vector, or -1. Unlike `argmax`, it merges with other reductions."""
+    return _reduce(_larger, jnp.where(flags, jnp.arange(1, flags.size + 1, dtype=jnp.int32), 0)) - 1
+
+
 def inf_norm(*arrays: Array) -> Array:
     """The infinity norm of them all, which is zero if they are empty. It has no derivative.
 

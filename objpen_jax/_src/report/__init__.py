@@ -1,0 +1,1 @@
+"""What a result tells a person: names, a message, and a table of the constraints that matter."""
