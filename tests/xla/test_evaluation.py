@@ -1,5 +1,8 @@
 """The faster form in which a user's functions run must be the same function."""
 
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +10,8 @@ import pytest
 from support import close
 
 import objpen_jax as op
-from objpen_jax._src.xla import evaluation
+from objpen_jax._src.base.rewriting import rewritten
+from objpen_jax._src.xla import evaluation, scatters
 
 RANDOM = np.random.default_rng(0)
 MATRIX, BLOCK = RANDOM.normal(size=(3, 6)), RANDOM.normal(size=(3, 4, 2))
@@ -36,6 +40,8 @@ FUNCTIONS = {
     "nested jit": jax.jit(lambda x: jax.jit(lambda y: y[0] * y[1] * (MATRIX[0] @ y))(x**2)),
     "products": lambda x: (MATRIX @ x) @ (MATRIX @ x**2),
     "batched product": lambda x: jnp.prod(jnp.einsum("ikb,bi->kb", BLOCK, x.reshape(2, 3))),
+    "many short products": lambda x: jnp.sum(jnp.tanh(np.tile(MATRIX, (99, 1)) @ x) ** 2),
+    "loop": lambda x: jax.lax.scan(lambda y, row: (y * (row @ y), None), x, MATRIX / 3)[0][0],
     "outer product": lambda x: jnp.tensordot(x[:2], x[2:] ** 2, 0)[1, 2],
     "scalar product": lambda x: jnp.sum(jnp.dot(2.0, x) ** 3),
     "trigonometry": jax.jit(lambda x: jnp.sum(jnp.sin(x * jnp.tan(x[::-1])) * jnp.cos(x) ** 2)),
@@ -48,13 +54,13 @@ def test_values_and_derivatives_are_those_of_the_function(name):
     function, x = FUNCTIONS[name], np.linspace(0.3, 1.4, 6)
     closed = jax.make_jaxpr(function)(x)
 
-    def rewritten(x):
+    def ours(x):
         return evaluation.run(closed.jaxpr, [*closed.consts, x], x.size)[0]
 
     def orders(function):
         return jax.jit(lambda x: (function(x), jax.grad(function)(x), jax.hessian(function)(x)))(x)
 
-    for actual, expected in zip(orders(rewritten), orders(function), strict=True):
+    for actual, expected in zip(orders(ours), orders(function), strict=True):
         close(actual, expected, 1e-12)
 
 
@@ -65,3 +71,56 @@ def test_a_small_solve_holds_no_matrix_product():
     text = jax.jit(solve).lower(np.ones(3)).as_text()
     assert "stablehlo.while" in text
     assert "dot_general" not in text
+
+
+def rewritten_solves(function, *inputs):
+    closed = jax.make_jaxpr(function)(*inputs)
+    plain = jax.jit(lambda *inputs: evaluation.run(closed.jaxpr, [*closed.consts, *inputs], 1)[0])
+    assert "lapack" not in plain.lower(*inputs).as_text()
+    return plain
+
+
+@pytest.mark.parametrize(
+    ("left", "right"),
+    [((1, 1), (1,)), ((2, 2), (2, 5)), ((8, 8), (8,)), ((2, 1, 4, 4), (1, 3, 4, 3))],
+)
+def test_a_small_solve_keeps_its_pivoting(left, right):
+    matrix, sides = RANDOM.normal(size=left), RANDOM.normal(size=right)
+    matrix[..., 0, 0] = 1e-30 if left[-1] > 1 else 2
+    plain = rewritten_solves(jnp.linalg.solve, matrix, sides)
+    close(plain(matrix, sides), np.linalg.solve(matrix, sides), 1e-10)
+    moves = RANDOM.normal(size=left), RANDOM.normal(size=right)
+    ours, theirs = (jax.jvp(each, (matrix, sides), moves) for each in (plain, jnp.linalg.solve))
+    close(ours[1], theirs[1], 1e-9)
+
+
+def test_small_inverses_factors_and_substitutions_are_right():
+    root = RANDOM.normal(size=(2, 4, 4))
+    definite = root @ root.mT + np.eye(4)
+    close(rewritten_solves(jnp.linalg.inv, root)(root), np.linalg.inv(root), 1e-10)
+    factor = rewritten_solves(jnp.linalg.cholesky, definite)
+    close(factor(definite), np.linalg.cholesky(definite), 1e-10)
+    assert np.isnan(factor(definite - np.diag([0, 0, 99, 0]))[:, 0, 0]).all()
+    for flags in itertools.product([False, True], repeat=4):
+        how = dict(zip(("left_side", "lower", "transpose_a", "unit_diagonal"), flags, strict=True))
+        solve = functools.partial(jax.lax.linalg.triangular_solve, **how)
+        close(rewritten_solves(solve, definite, root)(definite, root), solve(definite, root), 1e-9)
+
+
+def test_scatters_as_loops_agree_on_random_indices():
+    random = np.random.default_rng(1)
+    updates = [
+        lambda a, at, mode: a.at[at[0]].set(a[1] ** 2, mode=mode),
+        lambda a, at, mode: a.at[:, at].add(a[:, :3], mode=mode),
+        lambda a, at, mode: a.at[at, at[::-1]].add(1.5, mode=mode),
+        lambda a, at, mode: a.at[1:3, 2:].set(a[:2, :3], mode=mode),
+        lambda a, at, mode: jax.vmap(lambda row, i: row.at[i].set(7.0, mode=mode))(a[:3], at),
+        lambda a, at, mode: jax.grad(lambda a: jnp.sum(a[at] ** 3))(a),
+    ]
+    for update, mode in itertools.product(updates, ["drop", "clip"]):
+        whole = jax.jit(lambda inputs, update=update, mode=mode: update(*inputs, mode))
+        cases = [(random.normal(size=(4, 5)), random.integers(-7, 7, 3)) for _ in range(8)]
+        looped = rewritten(whole, cases[0], scatters.as_loops)
+        assert "stablehlo.scatter" not in looped.lower(cases[0]).as_text()
+        for case in cases:
+            close(looped(case), whole(case), 1e-12)

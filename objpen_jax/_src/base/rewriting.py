@@ -1,6 +1,7 @@
 """Changing a traced program by moving and replacing its equations, without tracing it again."""
 
 import graphlib
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -21,7 +22,10 @@ _BODIES = {
 def rewritten(jitted: Any, inputs: Any, rewrite: Rewrite) -> Any:
     """A jitted function of such `inputs`, which runs the `rewrite` of `jitted`'s jaxpr."""
     traced = jitted.trace(inputs)
-    run, tree = jaxpr_as_fun(_closed(traced.jaxpr, rewrite)), traced.out_tree
+    closed = _closed(traced.jaxpr, rewrite)
+    if closed is traced.jaxpr:
+        return jitted
+    run, tree = jaxpr_as_fun(closed), traced.out_tree
     return jax.jit(lambda inputs: jax.tree.unflatten(tree, run(*jax.tree.leaves(inputs))))
 
 
@@ -37,7 +41,8 @@ def with_bodies(equation: Any, rewrite: Rewrite) -> Any:
 def _closed(body: Any, rewrite: Rewrite) -> Any:
     """What has not changed stays the same object, so that JAX lowers it once for all its uses."""
     if isinstance(body, tuple):
-        return tuple(_closed(branch, rewrite) for branch in body)
+        new = tuple(_closed(branch, rewrite) for branch in body)
+        return body if all(map(operator.is_, new, body)) else new
     new = rewrite(body.jaxpr)
     return body if new is body.jaxpr else ClosedJaxpr(new, body.consts)
 

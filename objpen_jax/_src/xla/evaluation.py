@@ -2,7 +2,7 @@
 
 A small matrix product becomes a multiplication and a sum. XLA fuses those, and a solve stays in
 one kernel. Without it a batch of small QPs takes 5.3 (6.9) times as long. See also
-`trigonometry`.
+`trigonometry` and `small_matrices`.
 """
 
 import math
@@ -13,11 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import primitives
 
-from objpen_jax._src.base.jaxprs import Apply, bind, interpret
-from objpen_jax._src.xla import trigonometry
+from objpen_jax._src.base.jaxprs import Apply, bind, interpret, rescanned
+from objpen_jax._src.xla import small_matrices, trigonometry
 from objpen_jax._src.xla.kernels import SMALL_MATRIX
 
 _REAL = ("float32", "float64")
+_OPENED = "jit", "scan"
+# A sum of this many terms is written out, and so needs no reduction however many there are of it.
+_SHORT_SUM = 8
 
 
 def run(jaxpr: Any, inputs: Sequence[Any], size: int) -> list[Any]:
@@ -31,12 +34,16 @@ def rules(size: int) -> Apply:
         primitive, parameters = equation.primitive, equation.params
         if primitive is primitives.dot_general_p and _is_small_product(equation, size):
             left, right = map(jnp.asarray, operands)
-            return [_multiply_and_sum(left, right, parameters["dimension_numbers"])]
+            return [_multiply_and_sum(left, right, parameters["dimension_numbers"], size)]
+        if plainly := small_matrices.replacement(equation):
+            return [plainly(*map(jnp.asarray, operands))]
         if _is_trigonometry(equation):
             return [trigonometry.FUNCTIONS[primitive.name](*operands)]
         if primitive is primitives.jit_p and _gains(parameters["jaxpr"].jaxpr, size):
             called = parameters["jaxpr"]
             return run(called.jaxpr, [*called.consts, *operands], size)
+        if primitive is primitives.scan_p and _gains(parameters["jaxpr"].jaxpr, size):
+            return rescanned(equation, operands, lambda *given: (run(*given[:2], size), None))[0]
         return bind(equation, operands)
 
     return apply
@@ -47,7 +54,8 @@ def _gains(jaxpr: Any, size: int) -> bool:
     return any(
         (equation.primitive is primitives.dot_general_p and _is_small_product(equation, size))
         or _is_trigonometry(equation)
-        or (equation.primitive is primitives.jit_p and _gains(equation.params["jaxpr"].jaxpr, size))
+        or small_matrices.replacement(equation)
+        or (equation.primitive.name in _OPENED and _gains(equation.params["jaxpr"].jaxpr, size))
         for equation in jaxpr.eqns
     )
 
@@ -61,15 +69,16 @@ def _is_trigonometry(equation: Any) -> bool:
 
 
 def _is_small_product(equation: Any, size: int) -> bool:
-    """Whether it stays small with one copy for each variable, as a Hessian needs."""
+    """Whether its sums are short, or it is small even with a copy for each variable."""
     left, right, product = (atom.aval for atom in (*equation.invars, *equation.outvars))
     (contracted, _), _ = equation.params["dimension_numbers"]
-    terms = product.size * math.prod(left.shape[axis] for axis in contracted)
+    length = math.prod(left.shape[axis] for axis in contracted)
     real = left.dtype == right.dtype == product.dtype and product.dtype.name in _REAL
-    return real and terms * size <= SMALL_MATRIX
+    is_short = 0 < length <= _SHORT_SUM and product.size <= SMALL_MATRIX
+    return real and (is_short or product.size * length * size <= SMALL_MATRIX)
 
 
-def _multiply_and_sum(left: Array, right: Array, dimensions: Any) -> Array:
+def _multiply_and_sum(left: Array, right: Array, dimensions: Any, size: int) -> Array:
     """`lax.dot_general`, whose axes are: batch, the rest of `left`, the rest of `right`."""
     (left_summed, right_summed), (left_batch, right_batch) = dimensions
     left_own = [axis for axis in range(left.ndim) if axis not in (*left_summed, *left_batch)]
@@ -80,4 +89,7 @@ def _multiply_and_sum(left: Array, right: Array, dimensions: Any) -> Array:
     right = jnp.transpose(right, [*right_batch, *right_own, *right_summed])
     terms = jnp.expand_dims(left, range(middle, end))
     terms *= jnp.expand_dims(right, range(len(left_batch), middle))
-    return jnp.sum(terms, axis=range(end, terms.ndim))
+    if terms.size * size <= SMALL_MATRIX:
+        return jnp.sum(terms, axis=range(end, terms.ndim))
+    first, *others = jnp.unstack(terms.reshape(*terms.shape[:end], -1), axis=-1)
+    return sum(others, first)

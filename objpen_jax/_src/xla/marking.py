@@ -17,8 +17,10 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import AxisType
 
-# A kernel cannot call a library, so it allows only plain arithmetic: no matrix products,
-# scatters or sorts, and no array large enough for a library reduction.
+from objpen_jax._src.xla import scatters
+
+# A kernel cannot call a library, so it allows only plain arithmetic: no matrix products
+# or sorts, and no array large enough for a library reduction.
 LARGEST_REDUCTION = 4000
 # Beyond this, dispatch is no longer the cost, and XLA may share an operation among threads.
 _LARGEST_ARRAY = 50_000
@@ -82,7 +84,7 @@ def cpu_bodies(equation: Any) -> list[Any]:
 
 
 def is_plain(equation: Any) -> bool:
-    """Whether a kernel can hold it."""
+    """Whether a kernel can hold it, once its scatters are loops."""
     name, bodies = equation.primitive.name, cpu_bodies(equation)
     arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     # No library takes a reduction of several arrays, and one from `reductions` keeps its last.
@@ -91,8 +93,8 @@ def is_plain(equation: Any) -> bool:
         return False
     # Inside `shard_map`, JAX inserts changes of sharding that move nothing.
     local = name == "reshard" and set(arrays[-1].sharding.mesh.axis_types) == {AxisType.Manual}
-    passes_on = bool(bodies) and name != "reduce"
-    known = name in ARITHMETIC or name in ("reduce", "custom_vmap_call") or local
+    passes_on = bool(bodies) and name not in ("reduce", *scatters.NAMES)
+    known = name in ARITHMETIC or name in ("reduce", "custom_vmap_call", *scatters.NAMES) or local
     return (
         known
         and all(array.dtype in _DTYPES for array in arrays)

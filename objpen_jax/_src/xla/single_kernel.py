@@ -19,7 +19,7 @@ from objpen_jax._src.base.arrays import without_weak_types
 from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.base.rewriting import rewritten
-from objpen_jax._src.xla import marking, partitioning, pool, reductions
+from objpen_jax._src.xla import marking, partitioning, pool, reductions, scatters
 
 # Entering a marked kernel costs as much as several steps, so members of a batch share it.
 _MEMBERS_PER_CALL = 32
@@ -42,7 +42,7 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     def run(kernel: bool) -> Any:
         # Without a kernel, lockstep is the faster order.
         order = "by platform" if kernel or (whole and in_turn) else "lockstep"
-        caller: Caller = _marked if kernel and marking.is_wanted() else _directly
+        caller: Caller = _as_kernel if kernel else _directly
         return _with_batching(function, inputs, caller, order)
 
     kernel = whole and _is_small(function.trace(inputs).jaxpr)
@@ -55,8 +55,11 @@ def _directly(function: Any, inputs: Any) -> Any:
     return function(inputs)
 
 
-def _marked(function: Any, inputs: Any) -> Any:
-    on_cpu = functools.partial(marking.call, function)
+def _as_kernel(function: Any, inputs: Any) -> Any:
+    def on_cpu(inputs: Any) -> Any:
+        plain = rewritten(function, inputs, scatters.as_loops)
+        return marking.call(plain, inputs) if marking.is_wanted() else plain(inputs)
+
     return lax.platform_dependent(inputs, cpu=on_cpu, default=function)
 
 
@@ -144,7 +147,8 @@ def _map_members(function: Any, inputs: Any, batched: Any, size: int, caller: Ca
     def members(inputs: Any, index: Array) -> Any:
         return jax.tree.map(lambda flag, leaf: leaf[index] if flag else leaf, batched, inputs)
 
-    groups = Groups.of(size, _MEMBERS_PER_CALL if caller is _marked else None)
+    is_marked = caller is _as_kernel and marking.is_wanted()
+    groups = Groups.of(size, _MEMBERS_PER_CALL if is_marked else None)
 
     def loop(inputs: Any) -> Any:
         return lax.map(lambda index: function(members(inputs, index)), jnp.arange(groups.width))
