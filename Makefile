@@ -27,10 +27,11 @@ notebooks: $(VENV)/.with-notebooks
 
 bench: $(VENV)/.with-bench
 	for script in solve.cutest solve.applications solve.graphs solve.methods \
-		solve.valleys solve.kinks solve.ablation solve.control search.rates search.record api.batch api.calls \
+		solve.valleys solve.kinks solve.ablation solve.control search.rates search.record \
+		search.integers api.batch api.calls \
 		api.fits api.curves training.minibatches \
 		sparsity.scaling sparsity.large sparsity.meshes derivative.accuracy \
-		xla.workarounds paper.tables report; do \
+		xla.workarounds xla.spellings paper.tables report; do \
 		$(BIN)/python -m benchmarks.$$script || exit 1; \
 	done
 

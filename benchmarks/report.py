@@ -8,11 +8,13 @@ import numpy as np
 from benchmarks.api import curves, first_answers
 from benchmarks.derivative.accuracy import COUNT
 from benchmarks.devices import gpu, plan
+from benchmarks.search import integers
 from benchmarks.solve import ablation, cutest, kinks, methods, valleys
 from benchmarks.sparsity import meshes
 from benchmarks.support import results
 from benchmarks.support.results import table
 from benchmarks.training import minibatches
+from benchmarks.xla import spellings
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -329,6 +331,8 @@ RENDERERS = {
     "kinks": lambda record: {"kinks": kinks.summary(record)},
     "gpu": lambda record: {"gpu": gpu.summary(record)},
     "gpu-plan": lambda records: {"gpu-plan": plan.summary(records)},
+    "integers": integers.summary,
+    "spellings": lambda records: {"spellings": spellings.summary(records)},
     "graphs": graphs,
     "meshes": lambda records: {"meshes": meshes.summary(records)},
     "search": search,

@@ -7,6 +7,7 @@ from objpen_jax._src.api.least_squares import least_squares
 from objpen_jax._src.api.minimax import minimax
 from objpen_jax._src.api.minimize import minimize
 from objpen_jax._src.api.minimize_global import minimize_global
+from objpen_jax._src.api.minimize_integer import minimize_integer
 from objpen_jax._src.api.multistart import multistart
 from objpen_jax._src.api.structure import structure
 from objpen_jax._src.capture.between import between
@@ -32,6 +33,7 @@ __all__ = [
     "minimize",
     "minimize_batch",
     "minimize_global",
+    "minimize_integer",
     "multistart",
     "paper",
     "penalties",

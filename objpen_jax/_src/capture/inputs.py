@@ -72,7 +72,7 @@ def _is_number_list(value: Any) -> bool:
     return all(map(_is_scalar, value))
 
 
-def _as_real_array(value: Any, name: str) -> Any:
+def as_real_array(value: Any, name: str) -> Any:
     if callable(value) or jax.dtypes.issubdtype(
         getattr(value, "dtype", float), jax.dtypes.prng_key
     ):
@@ -98,7 +98,7 @@ def read_start(x0: Any, name: str = "x0") -> Any:
     """`x0` as a PyTree of floating arrays."""
 
     def read(leaf: Any) -> Any:
-        array = _as_real_array(leaf, name)
+        array = as_real_array(leaf, name)
         dtype = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float
         dtype = jax.dtypes.canonicalize_dtype(dtype)
         if dtype.itemsize < 4:
@@ -161,7 +161,7 @@ def _read_side(side: Any, template: Any, missing: float, name: str) -> list[Any]
         filled = jax.tree.map(
             lambda v: missing if v is None else v, side, is_leaf=lambda v: v is None
         )
-        array = _as_real_array(filled, name)
+        array = as_real_array(filled, name)
         try:
             return [(jnp if is_traced(array) else np).broadcast_to(array, template.shape).ravel()]
         except ValueError:
@@ -209,7 +209,7 @@ def _round_inward(lower: Any, upper: Any, dtype: np.dtype, numpy: Any) -> Any:
 
 
 def read_number(value: Any, name: str, dtype: Any) -> Any:
-    array = _as_real_array(value, name)
+    array = as_real_array(value, name)
     if array.shape:
         raise ValueError(f"{name} must be one number, but has shape {array.shape}.")
     return array.astype(dtype)
@@ -240,12 +240,13 @@ def read_time_limit(time_limit: Any) -> Any:
     return seconds
 
 
-def read_max_steps(max_steps: Any) -> Any:
-    if is_traced(max_steps):
-        return read_number(max_steps, "max_steps", np.int32)
-    count = read_number(max_steps, "max_steps", float)
-    if not (count >= 0 and count == np.floor(count)):
-        raise ValueError(f"max_steps must be a whole number, zero or more, not {max_steps}.")
+def read_count(value: Any, name: str, least: int = 0) -> Any:
+    if is_traced(value):
+        return read_number(value, name, np.int32)
+    count = read_number(value, name, float)
+    if not (count >= least and count == np.floor(count)):
+        wanted = "one" if least else "zero"
+        raise ValueError(f"{name} must be a whole number, {wanted} or more, not {value}.")
     return np.int32(min(count, np.iinfo(np.int32).max))
 
 

@@ -19,6 +19,33 @@ def describe(found: Findings) -> str:
     return " ".join(_sentences(found))
 
 
+def describe_search(found: Findings, nodes: int, lower: float, upper: float) -> str:
+    """Of a branch and bound, whose bracket on f runs from `lower` to `upper`."""
+    best = (
+        f"x is the best solution found, and the optimum lies between {lower:.7g} and {upper:.7g}."
+    )
+    if upper == np.inf:
+        best = "No solution in whole numbers was found, and x ignores them."
+    endings = {
+        Status.SUCCESS: (
+            f"The KKT conditions hold at x with its whole numbers fixed, and {nodes:,} nodes left "
+            "no better choice. That proves the optimum if the problem without them is convex."
+        ),
+        Status.MAX_STEPS: f"The nodes ran out. {best} Raise max_nodes or gap.",
+        Status.STOPPED: f"The time ran out. {best} Raise time_limit or gap.",
+        Status.STALLED: (
+            f"Some nodes could not be solved. {best} Make sure that the functions are finite and "
+            "smooth everywhere inside the bounds, or raise max_steps."
+        ),
+    }
+    if nodes > 1:
+        endings[Status.INFEASIBLE] = (
+            "No choice of whole numbers was found to meet the constraints, and x ignores them. "
+            "Check the limits of the constraints, the bounds and the catalogues."
+        )
+    return endings.get(found.status) or describe(found)
+
+
 def _sentences(found: Findings) -> Iterator[str]:
     match found.status:
         case Status.SUCCESS:

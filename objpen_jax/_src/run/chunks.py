@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from objpen_jax._src.base import memory
-from objpen_jax._src.base.arrays import flatten_members
 from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.problem.problem import TimeLimit
-from objpen_jax._src.report.origin import with_origin
 from objpen_jax._src.run import execution
 from objpen_jax._src.run import progress as bar
+from objpen_jax._src.run.explanation import explained
 from objpen_jax._src.run.placement import Placement
 from objpen_jax._src.run.program import Arrays, Program
 from objpen_jax._src.run.result import Result
@@ -75,8 +74,7 @@ def _explained(
         return result
     at, pairs = int(failed[0]), zip(arrays.parameters.args, mapped, strict=True)
     own = arrays.parameters._replace(args=[leaf[at] if flag else leaf for leaf, flag in pairs])
-    x = flatten_members(result.x)[at]
-    culprits = with_origin(program.functions_given, own, x, result._culprits[at])
+    culprits = explained(program, own, jax.tree.map(lambda leaf: leaf[at], result))._culprits
     return dataclasses.replace(result, _culprits=result._culprits.at[at].set(culprits))
 
 

@@ -18,9 +18,9 @@ from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture import cache
 from objpen_jax._src.capture.functions import Parameters
 from objpen_jax._src.problem.problem import Options, WarmStart
-from objpen_jax._src.report.origin import with_origin
 from objpen_jax._src.run import conversion
 from objpen_jax._src.run.callback import wants_to_stop
+from objpen_jax._src.run.explanation import explained
 from objpen_jax._src.run.lazy import LazyJit
 from objpen_jax._src.run.program import Arrays, Program
 from objpen_jax._src.run.result import Result
@@ -28,7 +28,7 @@ from objpen_jax._src.run.slices import Slices
 from objpen_jax._src.solve import checkpoint, driver, history, resume
 from objpen_jax._src.solve.checkpoint import Marks
 from objpen_jax._src.solve.driver import Course
-from objpen_jax._src.solve.status import RUNNING, Status
+from objpen_jax._src.solve.status import RUNNING
 from objpen_jax._src.transforms.model import Bound
 from objpen_jax._src.xla import single_kernel
 from objpen_jax._src.xla.emitters import plain_emitters
@@ -63,10 +63,7 @@ def solve(program: Program, arrays: Arrays) -> Result:
             status = jax.device_get(course.state.record.status)
             stop = bool(at_levels) and _report(program, course)
     result = finish(data, options, course, marks)
-    if status == Status.NONFINITE:
-        x = course.state.iterate.x[: program.model.written.layout.size]
-        culprits = with_origin(program.functions_given, arrays.parameters, x, result._culprits)
-        result = dataclasses.replace(result, _culprits=culprits)
+    result = explained(program, arrays.parameters, result, course.state.iterate.x)
     result = result if placed else on_device(result, arrays)
     if jax.debug_nans.value and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
         raise FloatingPointError(f"invalid value (nan) in the result. {result.message}")

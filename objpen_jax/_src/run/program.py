@@ -183,7 +183,9 @@ def read_options(
 ) -> Options:
     return Options(
         inputs.read_tolerance(tol, dtype),
-        inputs.read_max_steps(method.default_max_steps(inner) if max_steps is None else max_steps),
+        inputs.read_count(
+            method.default_max_steps(inner) if max_steps is None else max_steps, "max_steps"
+        ),
         inputs.read_bracket(bracket, dtype),
         None,
     )

@@ -16,9 +16,9 @@ from objpen_jax._src.base.groups import Groups
 from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture import inputs
 from objpen_jax._src.derivative import sensitivity
-from objpen_jax._src.report.origin import with_origin
 from objpen_jax._src.run import conversion, execution
 from objpen_jax._src.run import progress as bar
+from objpen_jax._src.run.explanation import explained
 from objpen_jax._src.run.placement import Placement
 from objpen_jax._src.run.program import Arrays, Program
 from objpen_jax._src.run.result import Result, fields_of, serialisable
@@ -168,11 +168,7 @@ def _in_slices(
             running = bool(running)
         if progress:
             _draw(not (running and slices.has_time), *shown)
-    if result.status == Status.NONFINITE:
-        x = flatten(result.x, program.model.written.layout.dtype)
-        culprits = with_origin(program.functions_given, arrays.parameters, x, result._culprits)
-        return dataclasses.replace(result, _culprits=jnp.asarray(culprits))
-    return result
+    return explained(program, arrays.parameters, result)
 
 
 @solver_arithmetic()

@@ -43,7 +43,8 @@ def rules(size: int) -> Apply:
             called = parameters["jaxpr"]
             return run(called.jaxpr, [*called.consts, *operands], size)
         if primitive is primitives.scan_p and _gains(parameters["jaxpr"].jaxpr, size):
-            return rescanned(equation, operands, lambda *given: (run(*given[:2], size), None))[0]
+            turn = lambda body, inputs, _: (run(body, inputs, size), None)  # noqa: E731
+            return rescanned(equation, operands, turn)[0]
         return bind(equation, operands)
 
     return apply

@@ -51,6 +51,12 @@ def call(jitted: Any, inputs: Any, in_turn: bool = False) -> Any:
     return run(kernel)
 
 
+def in_turn(jitted: Any, inputs: Any) -> Any:
+    """`jitted(inputs)`, for a loop over solves. Under `vmap` a CPU takes one member at a time."""
+    order = "lockstep" if partitioning.shows(inputs) else "by platform"
+    return _with_batching(jitted, without_weak_types(inputs), _directly, order)
+
+
 def _directly(function: Any, inputs: Any) -> Any:
     return function(inputs)
 
