@@ -62,7 +62,7 @@ def diagnose(
         return jnp.where(infeasible, weighs & matters, weighs | (slack <= precision.tolerance))
 
     def flag(condition: Array, bit: Flag) -> Array:
-        return jnp.where(condition, jnp.int8(bit), 0)
+        return jnp.where(condition, jnp.int32(bit), 0)
 
     active = is_active(of_rows, jnp.where(is_equality, 0, -rows / scales.rows))
     bad = (jnp.arange(rows.size) == solution.culprits.row) & (status == Status.NONFINITE)

@@ -205,7 +205,7 @@ def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
     dtype = np.asarray(stored["fun"]).dtype
     sizes = variables + (pieces > 0), rows + pieces
     unknown = jax.tree.map(lambda leaf: np.full(np.shape(leaf), np.nan, dtype), (ineq, eq))
-    flags = np.zeros((*leading, rows + variables), np.int8)
+    flags = np.zeros((*leading, rows + variables), np.int32)
     return {
         "aux": None,
         "constraints": Constraints(*unknown),
