@@ -50,6 +50,14 @@ def search():
     return solved(op.minimize_global(ripples, jnp.full(3, 3.0), bounds=(-5, 5))), [0, 0, 0]
 
 
+def integers():
+    def nearest(target):
+        cost, cap = (lambda x: jnp.sum((x - target) ** 2)), (lambda x: x.sum() - 4.5)
+        return solved(op.minimize_integer(cost, jnp.zeros(2), integrality=True, ineq=cap))
+
+    return jax.vmap(nearest)(jnp.array([[2.6, 1.7], [0.2, 7.0]])), [[2, 2], [-1, 5]]
+
+
 def training():
     """Its answer is only as good as the batches' noise allows, so it is given in tenths."""
     loss = op.constrained_loss(
@@ -79,5 +87,5 @@ CHECKS = {
         for method in ("primal-dual", "penalty")
         for inner in INNERS
     },
-    **{check.__name__: check for check in (kinked, fit, derivative, search, training)},
+    **{check.__name__: check for check in (kinked, fit, derivative, search, integers, training)},
 }

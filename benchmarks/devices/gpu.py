@@ -33,7 +33,8 @@ def device_kind():
 
 def check(name, bits):
     jax.config.update("jax_enable_x64", bits == 64)
-    found, expected = CHECKS[name]()
+    # Outside `jit` a small solve would run in NumPy.
+    found, expected = jax.jit(CHECKS[name])()
     right = np.allclose(found, expected, rtol=0, atol=1e-6 if bits == 64 else 2e-3)
     yield "right" if right else "WRONG"
 

@@ -38,6 +38,7 @@ def layers(count):
             lambda x, cost: jnp.sum((root @ x) ** 2) + x @ x + cost @ x,
             np.zeros((1, 16)),
             ineq=lambda x, _: rows @ x - 1,
+            bounds=(-10, 10),
             args=(costs,),
             args_axes=0,
         ).x.sum()
