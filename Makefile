@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-slow lint notebooks bench gpu gpu-plan
+.PHONY: demo test test-slow lint notebooks docs bench gpu gpu-plan
 
 demo: $(VENV)/.base
 	$(BIN)/python -m objpen_jax
@@ -24,6 +24,9 @@ lint: $(VENV)/.with-lint $(VENV)/.with-test
 # Add SAVE=--inplace to store the new outputs.
 notebooks: $(VENV)/.with-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(SAVE) notebooks/*.ipynb
+
+docs: $(VENV)/.with-docs
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.with-bench
 	for script in solve.cutest solve.applications solve.graphs solve.methods \

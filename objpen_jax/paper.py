@@ -53,12 +53,13 @@ def algorithm7(
     Returns:
         A `Result`, whose `success` means that the KKT conditions were checked.
 
-    >>> import jax, objpen_jax as op
-    >>> example = op.paper.example11
-    >>> with jax.enable_x64(True):
-    ...     result = op.paper.algorithm7(example.f, example.g, example.starts[0], a=-60, b=0)
-    >>> round(float(result.fun), 2)
-    -44.23
+    Examples:
+        >>> import jax, objpen_jax as op
+        >>> example = op.paper.example11
+        >>> with jax.enable_x64(True):
+        ...     result = op.paper.algorithm7(example.f, example.g, example.starts[0], a=-60, b=0)
+        >>> round(float(result.fun), 2)
+        -44.23
     """
     constants = {"a": a, "b": b, "eps": eps, "eta": eta}
     return solve(Algorithm("algorithm7", _smoothed), f, g, x0, constants, options)

@@ -53,13 +53,14 @@ def minimize_batch(
     Returns:
         A `Result` with a leading axis of members.
 
-    >>> import jax.numpy as jnp, objpen_jax as op
-    >>> result = op.minimize_batch(
-    ...     lambda x, p: (x - p) ** 2, jnp.zeros(1), bounds=(None, 2),
-    ...     args=(jnp.array([1.0, 3.0]),), args_axes=0,
-    ... )
-    >>> [round(float(x), 2) for x in result.x]
-    [1.0, 2.0]
+    Examples:
+        >>> import jax.numpy as jnp, objpen_jax as op
+        >>> result = op.minimize_batch(
+        ...     lambda x, p: (x - p) ** 2, jnp.zeros(1), bounds=(None, 2),
+        ...     args=(jnp.array([1.0, 3.0]),), args_axes=0,
+        ... )
+        >>> [round(float(x), 2) for x in result.x]
+        [1.0, 2.0]
     """
     if chunk_size is not None and (not isinstance(chunk_size, int) or chunk_size < 1):
         raise ValueError(f"chunk_size must be a whole number, one or more, not {chunk_size!r}.")

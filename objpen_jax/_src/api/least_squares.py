@@ -65,11 +65,12 @@ def least_squares(
     Returns:
         A `Result` that also has `fit_residuals` and `covariance`.
 
-    >>> import jax.numpy as jnp, objpen_jax as op
-    >>> t, y = jnp.arange(4.0), jnp.array([1.0, 3.0, 5.0, 7.0])
-    >>> fit = op.least_squares(lambda p: p[0] + p[1] * t - y, [0.0, 0.0], bounds=(None, 1.5))
-    >>> [round(float(entry), 2) for entry in fit.x]
-    [1.5, 1.5]
+    Examples:
+        >>> import jax.numpy as jnp, objpen_jax as op
+        >>> t, y = jnp.arange(4.0), jnp.array([1.0, 3.0, 5.0, 7.0])
+        >>> fit = op.least_squares(lambda p: p[0] + p[1] * t - y, [0.0, 0.0], bounds=(None, 1.5))
+        >>> [round(float(entry), 2) for entry in fit.x]
+        [1.5, 1.5]
     """
     if not isinstance(loss, str) or loss not in LOSSES:
         raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, not {loss!r}.")

@@ -34,10 +34,11 @@ def minimax(
     Returns:
         A `Result` with the worst value as `fun`, and with `weights` for the pieces.
 
-    >>> import objpen_jax as op
-    >>> result = op.minimax(lambda x: [(x - 1) ** 2, (x - 3) ** 2], 0.0)
-    >>> round(float(result.x), 2), round(float(result.fun), 2), round(float(result.weights[0]), 2)
-    (2.0, 1.0, 0.5)
+    Examples:
+        >>> import objpen_jax as op
+        >>> result = op.minimax(lambda x: [(x - 1) ** 2, (x - 3) ** 2], 0.0)
+        >>> tuple(round(float(each), 2) for each in (result.x, result.fun, result.weights[0]))
+        (2.0, 1.0, 0.5)
     """
     fs, aux_at = split_aux(fs, options.pop("has_aux", False), "fs")
     pieces, start = read_constraint(fs, "fs") or (lambda *_: ()), read_start(x0)

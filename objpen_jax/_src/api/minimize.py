@@ -39,8 +39,9 @@ def minimize(
 ) -> Result:
     """Find a local minimum of f(x) subject to ineq(x) <= 0, eq(x) == 0 and bounds on x.
 
-    The solve is one compiled program, which works under `jit`, `vmap` and `grad`. It runs
-    in the dtype of `x0`, and never evaluates a function outside the bounds.
+    Under `jit`, `vmap` and `grad` the solve is one compiled program. From plain Python it begins in
+    NumPy, and is compiled once that pays. It runs in the dtype of `x0`, and never evaluates a
+    function outside the bounds.
 
     Args:
         f: The objective, `f(x, *args)`, which returns a scalar.
@@ -81,10 +82,11 @@ def minimize(
     Returns:
         A `Result`. Check `success` before you use `x`.
 
-    >>> import objpen_jax as op
-    >>> result = op.minimize(lambda x: x @ x, [3.0, 0.0], ineq=lambda x: 2 - x[0] - x[1])
-    >>> bool(result.success), [round(float(entry), 3) for entry in result.x]
-    (True, [1.0, 1.0])
+    Examples:
+        >>> import objpen_jax as op
+        >>> result = op.minimize(lambda x: x @ x, [3.0, 0.0], ineq=lambda x: 2 - x[0] - x[1])
+        >>> bool(result.success), [round(float(entry), 3) for entry in result.x]
+        (True, [1.0, 1.0])
     """
     start, (value, aux_at) = read_start(x0), split_aux(f, has_aux, "f")
     functions, parameters, _ = read_functions(value, ineq, eq, Layout.of(start), args)

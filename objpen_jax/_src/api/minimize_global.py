@@ -51,12 +51,13 @@ def minimize_global(
     Returns:
         A `Result` that also has the distinct `optima`, and the best value by level in `history`.
 
-    >>> import jax, jax.numpy as jnp, objpen_jax as op
-    >>> result = op.minimize_global(
-    ...     lambda x: jnp.sin(3 * x) + x**2 / 9, 4.0, bounds=(-5, 5), key=jax.random.key(0)
-    ... )
-    >>> round(float(result.x), 2)
-    -0.51
+    Examples:
+        >>> import jax, jax.numpy as jnp, objpen_jax as op
+        >>> result = op.minimize_global(
+        ...     lambda x: jnp.sin(3 * x) + x**2 / 9, 4.0, bounds=(-5, 5), key=jax.random.key(0)
+        ... )
+        >>> round(float(result.x), 2)
+        -0.51
     """
     if unknown := [name for name in options if name not in _OPTIONS]:
         raise TypeError(f"minimize_global does not take {unknown[0]}. Use op.minimize for it.")

@@ -57,13 +57,14 @@ def minimize_integer(
     Returns:
         A `Result` that also has `nodes`. Its `bracket` holds the optimal value.
 
-    >>> import objpen_jax as op
-    >>> result = op.minimize_integer(
-    ...     lambda x: (x[0] - 2.6) ** 2 + (x[1] - 1.7) ** 2, [0, 0],
-    ...     integrality=True, ineq=lambda x: x.sum() - 4.5,
-    ... )
-    >>> result.x.tolist()
-    [2.0, 2.0]
+    Examples:
+        >>> import objpen_jax as op
+        >>> result = op.minimize_integer(
+        ...     lambda x: (x[0] - 2.6) ** 2 + (x[1] - 1.7) ** 2, [0, 0],
+        ...     integrality=True, ineq=lambda x: x.sum() - 4.5,
+        ... )
+        >>> result.x.tolist()
+        [2.0, 2.0]
     """
     if unknown := [name for name in options if name not in _OPTIONS]:
         raise TypeError(f"minimize_integer does not take {unknown[0]}. Use op.minimize for it.")

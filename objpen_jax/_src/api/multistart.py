@@ -38,12 +38,13 @@ def multistart(
     Returns:
         A result with `.best`, `.all`, `.optima`, `.counts` and `.message`.
 
-    >>> import jax, objpen_jax as op
-    >>> found = op.multistart(
-    ...     lambda x: (x**2 - 1) ** 2 + x / 2, 16, key=jax.random.key(0), bounds=(-2.0, 2.0)
-    ... )
-    >>> round(float(found.best.x), 2), len(found.counts)
-    (-1.06, 2)
+    Examples:
+        >>> import jax, objpen_jax as op
+        >>> found = op.multistart(
+        ...     lambda x: (x**2 - 1) ** 2 + x / 2, 16, key=jax.random.key(0), bounds=(-2.0, 2.0)
+        ... )
+        >>> round(float(found.best.x), 2), len(found.counts)
+        (-1.06, 2)
     """
     if "args_axes" in options:
         raise TypeError("multistart solves one problem. For args_axes use op.minimize_batch.")

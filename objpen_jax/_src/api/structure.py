@@ -83,12 +83,13 @@ def structure(
 
     The arguments are those of `minimize`. Print the answer, or draw it with `op.plot.structure`.
 
-    >>> import jax.numpy as jnp, objpen_jax as op
-    >>> found = op.structure(
-    ...     lambda x: jnp.sum(x**2), jnp.zeros(500), ineq=jnp.diff, eq=lambda x: jnp.sum(x) - 1
-    ... )
-    >>> found.inner, found.jacobian_colours, found.dense_rows
-    (SparseNewton(), 3, {499: 'reduce_sum'})
+    Examples:
+        >>> import jax.numpy as jnp, objpen_jax as op
+        >>> found = op.structure(
+        ...     lambda x: jnp.sum(x**2), jnp.zeros(500), ineq=jnp.diff, eq=lambda x: jnp.sum(x) - 1
+        ... )
+        >>> found.inner, found.jacobian_colours, found.dense_rows
+        (SparseNewton(), 3, {499: 'reduce_sum'})
     """
     layout = Layout.of(read_start(x0))
     functions, parameters, _ = read_functions(f, ineq, eq, layout, args)

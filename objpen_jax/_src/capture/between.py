@@ -132,10 +132,11 @@ def between(lo: Any, fn: Callable[..., Any], hi: Any) -> Callable[..., Any]:
         hi: The same. An entry with `lo == hi` is an equality. If either is traced that cannot be
             seen, and the entry is two inequalities, which take more steps.
 
-    >>> import objpen_jax as op
-    >>> result = op.minimize(lambda x: x @ x, [3.0, 0.0], ineq=op.between(2, sum, 5))
-    >>> [round(float(entry), 3) for entry in (*result.x, result.multipliers.ineq)]
-    [1.0, 1.0, -2.0]
+    Examples:
+        >>> import objpen_jax as op
+        >>> result = op.minimize(lambda x: x @ x, [3.0, 0.0], ineq=op.between(2, sum, 5))
+        >>> [round(float(entry), 3) for entry in (*result.x, result.multipliers.ineq)]
+        [1.0, 1.0, -2.0]
     """
     if not callable(fn):
         raise TypeError(f"between(lo, fn, hi) needs a function in the middle, not {fn!r}.")

@@ -49,10 +49,11 @@ class LBFGS(InnerSolver):
     Args:
         memory: The number of past steps that shape the curvature.
 
-    >>> import objpen_jax as op
-    >>> result = op.minimize(lambda x: (x - 3) ** 2, 0.0, ineq=lambda x: x - 1, inner=op.LBFGS())
-    >>> round(float(result.x), 3)
-    1.0
+    Examples:
+        >>> import objpen_jax as op
+        >>> result = op.minimize(lambda x: (x - 3) ** 2, 0.0, bounds=(None, 1), inner=op.LBFGS())
+        >>> round(float(result.x), 3)
+        1.0
     """
 
     memory: int = 15

@@ -25,10 +25,11 @@ class Newton(InnerSolver):
     length, so indefinite and singular ones are safe. At a saddle the step follows
     negative curvature. A step takes O(n² + mn) memory and O(n³ + mn²) time.
 
-    >>> import objpen_jax as op
-    >>> result = op.minimize(lambda x: (x - 3) ** 2, 0.0, ineq=lambda x: x - 1, inner=op.Newton())
-    >>> round(float(result.x), 3)
-    1.0
+    Examples:
+        >>> import objpen_jax as op
+        >>> result = op.minimize(lambda x: (x - 3) ** 2, 0.0, bounds=(None, 1), inner=op.Newton())
+        >>> round(float(result.x), 3)
+        1.0
     """
 
     is_dense = True
@@ -44,13 +45,14 @@ class SparseNewton(InnerSolver):
     The patterns are found from the traced functions; `op.structure` shows them. For a trajectory
     or a network, the time and the memory of a step grow about as n does.
 
-    >>> import jax.numpy as jnp, objpen_jax as op
-    >>> result = op.minimize(
-    ...     lambda x: jnp.sum((x - jnp.arange(100) % 2) ** 2), jnp.zeros(100),
-    ...     ineq=lambda x: jnp.diff(x) - 0.5, inner=op.SparseNewton(),
-    ... )
-    >>> round(float(result.fun), 2)
-    6.25
+    Examples:
+        >>> import jax.numpy as jnp, objpen_jax as op
+        >>> result = op.minimize(
+        ...     lambda x: jnp.sum((x - jnp.arange(100) % 2) ** 2), jnp.zeros(100),
+        ...     ineq=lambda x: jnp.diff(x) - 0.5, inner=op.SparseNewton(),
+        ... )
+        >>> round(float(result.fun), 2)
+        6.25
     """
 
     _structure: Structure | None = field(default=None, repr=False, kw_only=True)
@@ -80,12 +82,14 @@ class NewtonCG(InnerSolver):
     diagonal preconditioner that is found from a few more. Memory is O(n + m), in the solve and
     in its derivative.
 
-    >>> import jax.numpy as jnp, objpen_jax as op
-    >>> result = op.minimize(
-    ...     lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(50), bounds=(None, 1), inner=op.NewtonCG()
-    ... )
-    >>> round(float(result.fun), 1)
-    50.0
+    Examples:
+        >>> import jax.numpy as jnp, objpen_jax as op
+        >>> result = op.minimize(
+        ...     lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(50),
+        ...     bounds=(None, 1), inner=op.NewtonCG()
+        ... )
+        >>> round(float(result.fun), 1)
+        50.0
     """
 
     factorises = False

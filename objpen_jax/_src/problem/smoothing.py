@@ -19,9 +19,10 @@ def smooth_plus(t: ArrayLike, eps: ArrayLike) -> Array:
         t: A number or an array.
         eps: The width ε of the smoothing, above zero.
 
-    >>> import jax, objpen_jax as op
-    >>> float(op.smooth_plus(0.0, 1.0)), float(jax.grad(op.smooth_plus)(0.0, 1.0))
-    (0.25, 0.5)
+    Examples:
+        >>> import jax, objpen_jax as op
+        >>> float(op.smooth_plus(0.0, 1.0)), float(jax.grad(op.smooth_plus)(0.0, 1.0))
+        (0.25, 0.5)
     """
     if isinstance(eps, int | float) and not eps > 0:
         raise ValueError(f"eps must be above zero, not {eps}. For ε = 0 use jnp.maximum(t, 0).")
@@ -40,10 +41,11 @@ def smoothed_penalty(f: Callable[..., Any], g: Callable[..., Any]) -> Callable[.
     Returns:
         The function `G(x, M, eps)` = (f(x) - M)² + Σ p_ε(gᵢ(x)).
 
-    >>> import objpen_jax as op
-    >>> G = op.smoothed_penalty(lambda x: x**2, lambda x: x - 2)
-    >>> float(G(2.0, 1.0, 1.0))
-    9.25
+    Examples:
+        >>> import objpen_jax as op
+        >>> G = op.smoothed_penalty(lambda x: x**2, lambda x: x - 2)
+        >>> float(G(2.0, 1.0, 1.0))
+        9.25
     """
 
     def penalty(x: Any, M: ArrayLike, eps: ArrayLike) -> Array:

@@ -63,13 +63,14 @@ def scipy_method(
     Returns:
         An `OptimizeResult` of NumPy values.
 
-    >>> import objpen_jax as op, scipy.optimize
-    >>> result = scipy.optimize.minimize(
-    ...     lambda x: x @ x, [3, 0], method=op.scipy_method,
-    ...     constraints={"type": "ineq", "fun": lambda x: x[0] + x[1] - 2},
-    ... )
-    >>> result.success, result.x.round(6).tolist()
-    (True, [1.0, 1.0])
+    Examples:
+        >>> import objpen_jax as op, scipy.optimize
+        >>> result = scipy.optimize.minimize(
+        ...     lambda x: x @ x, [3, 0], method=op.scipy_method,
+        ...     constraints={"type": "ineq", "fun": lambda x: x[0] + x[1] - 2},
+        ... )
+        >>> result.success, result.x.round(6).tolist()
+        (True, [1.0, 1.0])
     """
     from scipy.optimize import OptimizeResult
 

@@ -10,10 +10,11 @@ from jax import Array
 class Status(enum.IntEnum):
     """How a solve ended. `Result.status` is an integer array that compares with these.
 
-    >>> import objpen_jax as op
-    >>> result = op.minimize(lambda x: x, 0.0, ineq=lambda x: [3 - x, x - 2])
-    >>> op.Status(int(result.status)).name
-    'INFEASIBLE'
+    Examples:
+        >>> import objpen_jax as op
+        >>> result = op.minimize(lambda x: x, 0.0, ineq=lambda x: [3 - x, x - 2])
+        >>> op.Status(int(result.status)).name
+        'INFEASIBLE'
     """
 
     SUCCESS = 0

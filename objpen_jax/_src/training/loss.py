@@ -151,14 +151,15 @@ def constrained_loss(
         A function `loss(params, state, *args)` that returns (value, state), or with `has_aux`
         (value, (state, aux)). `loss.init(params, *args)` makes the first state.
 
-    >>> import jax, objpen_jax as op
-    >>> loss = op.constrained_loss(lambda x: (x - 3) ** 2, ineq=lambda x: x - 1)
-    >>> def step(_, carry):
-    ...     slope, state = jax.grad(loss, has_aux=True)(*carry)
-    ...     return carry[0] - 0.05 * slope, state
-    >>> x, state = jax.lax.fori_loop(0, 3000, step, (0.0, loss.init(0.0)))
-    >>> round(float(x), 1), round(float(state.multipliers.ineq))
-    (1.0, 4)
+    Examples:
+        >>> import jax, objpen_jax as op
+        >>> loss = op.constrained_loss(lambda x: (x - 3) ** 2, ineq=lambda x: x - 1)
+        >>> def step(_, carry):
+        ...     slope, state = jax.grad(loss, has_aux=True)(*carry)
+        ...     return carry[0] - 0.05 * slope, state
+        >>> x, state = jax.lax.fori_loop(0, 3000, step, (0.0, loss.init(0.0)))
+        >>> round(float(x), 1), round(float(state.multipliers.ineq))
+        (1.0, 4)
     """
     if not callable(f):
         raise TypeError(f"f must be a function that returns a scalar, not {type(f).__name__}.")
