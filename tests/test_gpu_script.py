@@ -27,6 +27,7 @@ def test_a_timeout_is_no_wrong_answer(capsys):
 
 
 @pytest.mark.parametrize("name", workloads.MAKERS)
+@pytest.mark.slow
 def test_each_timing_can_be_built(name):
     assert jax.eval_shape(*workloads.MAKERS[name](4)).dtype == bool
 

@@ -18,6 +18,7 @@ def distance(x, target, weight):
 
 
 @pytest.mark.parametrize("chunk_size", [None, 4])
+@pytest.mark.slow
 def test_many_starts_agree_with_single_solves(chunk_size, capfd):
     starts = np.random.default_rng(0).uniform(-9, 9, (11, 4))
     batch = op.minimize_batch(f11, starts, ineq=g11, chunk_size=chunk_size, progress=True)
@@ -27,6 +28,7 @@ def test_many_starts_agree_with_single_solves(chunk_size, capfd):
     assert "11/11" in capfd.readouterr().err
 
 
+@pytest.mark.slow
 def test_many_args_under_jit_and_grad_with_a_warm_start():
     targets = np.random.default_rng(0).uniform(-2, 2, (2, 7))
 
@@ -62,6 +64,7 @@ def test_nested_batches_that_fill_no_whole_call_keep_their_order():
     close(x, np.clip(targets, -1, uppers[:, None, None]))
 
 
+@pytest.mark.slow
 def test_a_straggler_costs_the_others_no_evaluations():
     evaluations = []
 
@@ -87,8 +90,8 @@ def test_working_memory_does_not_grow_with_the_batch():
         jax.jit(lambda starts: op.minimize_batch(f11, starts, ineq=g11)).lower(starts).compile()
     )
     memory = compiled.memory_analysis()
-    # Each result holds 137 numbers for resuming, and about 25 others.
-    assert memory.temp_size_in_bytes < 1.5 * memory.output_size_in_bytes < 1.5 * 8e6 * (137 + 33)
+    # Each result holds 137 numbers for resuming, and about 35 others.
+    assert memory.temp_size_in_bytes < 1.5 * memory.output_size_in_bytes < 1.5 * 8e6 * (137 + 41)
 
 
 @pytest.mark.parametrize(

@@ -65,6 +65,7 @@ def test_each_function_is_traced_once():
 
 
 @pytest.mark.parametrize("inner", INNERS)
+@pytest.mark.slow
 def test_the_solve_exports_for_every_platform_without_a_callback(inner):
     solve = jax.jit(
         jax.vmap(lambda x0: op.minimize(f11, x0, ineq=g11, bounds=(-9, 9), inner=INNERS[inner]).fun)
@@ -94,6 +95,7 @@ def test_a_solve_of_constants_works_inside_any_transformation(around):
     close(around(value)(jnp.ones(())), 2)
 
 
+@pytest.mark.slow
 def test_strict_promotion_and_no_leaked_tracers():
     def value(p):
         return op.minimize(lambda x: jnp.sum((x - p) ** 2), jnp.ones(2), bounds=(0.0, p)).x[0]
@@ -118,6 +120,7 @@ def test_the_demo_runs_from_any_folder(tmp_path):
 
 
 @pytest.mark.parametrize("how", ["vmap", "minimize_batch"])
+@pytest.mark.slow
 def test_an_export_with_a_symbolic_batch_size_serialises(how):
     def solve(starts):
         if how == "vmap":

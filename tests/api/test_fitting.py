@@ -21,6 +21,7 @@ def misses(p, data):
     return curve(TIMES, *p) - data
 
 
+@pytest.mark.slow
 def test_a_fit_its_covariance_and_its_exact_derivative(method):
     @jax.jit
     def fit(data):

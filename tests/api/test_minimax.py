@@ -23,6 +23,7 @@ def test_the_smallest_enclosing_circle_above_a_line(factor):
     close(result.multipliers.ineq / factor, 2)
 
 
+@pytest.mark.slow
 def test_it_batches_differentiates_and_warm_starts():
     def solve(height, **options):
         return op.minimax(distances, [9, 9], bounds=([None, height], None), **options)

@@ -59,6 +59,7 @@ def decay(times, height, rate, numpy=np):
 
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+@pytest.mark.slow
 def test_a_robust_fit_is_scipys(loss):
     @jax.jit
     def fit(data, f_scale):
@@ -111,6 +112,7 @@ def test_complex_residuals():
     close(result.fun, np.sum(abs(result.fit_residuals["z"]) ** 2) / 2)
 
 
+@pytest.mark.slow
 def test_a_weak_parameter_is_allowed_the_rounding_of_the_strong_ones():
     """The series resistance is a millionth of the other, whose rounding is in its gradient."""
     omega = 2 * np.pi * np.logspace(-2, 5, 50)

@@ -19,6 +19,7 @@ START = np.full(4, 15.0)
 
 
 @pytest.mark.parametrize("inner", ["newton", "lbfgs"])
+@pytest.mark.slow
 def test_short_calls_end_where_one_long_call_does_even_through_pickles(minimize, inner):
     def solve(x0, steps, earlier=None):
         options = {"bounds": (-20, 20), "inner": INNERS[inner], "warm_start": earlier}
@@ -85,6 +86,7 @@ def test_one_step_a_tick_drives_the_car_as_well_as_whole_solves(method):
     [("primal-dual", jax.jit), ("penalty", lambda solve: solve)],
     ids=["jit", "plain"],
 )
+@pytest.mark.slow
 def test_a_callback_sees_each_level_and_can_stop(minimize, wrap):
     seen = []
 
@@ -114,6 +116,7 @@ def slow(x):
 
 
 @pytest.mark.parametrize("wrap", [lambda solve: solve, jax.jit], ids=["plain", "jit"])
+@pytest.mark.slow
 def test_a_time_limit(wrap):
     solve = wrap(lambda limit: op.minimize(slow, START, ineq=g11, time_limit=limit))
     stopped, whole = solve(0.05), solve(1e3)

@@ -46,6 +46,7 @@ def tutorial(method=op.scipy_method, **changes):
     [DICTS, objects(MATRIX), objects(scipy.sparse.csr_array(MATRIX))],
     ids=["dicts", "dense", "sparse"],
 )
+@pytest.mark.slow
 def test_the_tutorial_matches_slsqp_in_float64_with_x64_off(constraints):
     expected = tutorial("SLSQP", tol=1e-12)
     with jax.enable_x64(False):

@@ -20,6 +20,7 @@ def solve(minimize, x0, p, **options):
     )
 
 
+@pytest.mark.slow
 def test_a_warm_path_in_scan_takes_a_fraction_of_the_steps(minimize, method):
     def follow(earlier, p):
         result = solve(minimize, earlier.x, p, warm_start=earlier)
@@ -35,6 +36,7 @@ def test_a_warm_path_in_scan_takes_a_fraction_of_the_steps(minimize, method):
         assert share * warm.steps.sum() <= sum(result.steps for result in cold)
 
 
+@pytest.mark.slow
 def test_a_warm_path_along_a_vertex_of_a_nonconvex_problem(minimize):
     def corner(x0, p, **options):
         return minimize(
@@ -58,6 +60,7 @@ def test_a_warm_path_along_a_vertex_of_a_nonconvex_problem(minimize):
 
 
 @pytest.mark.parametrize("inner", ["newton", "lbfgs"])
+@pytest.mark.slow
 def test_stale_and_failed_warm_starts_converge(minimize, inner):
     start = np.full(4, 5.0)
     stale, failed = solve(minimize, start, 3.0), solve(minimize, start, float("nan"))

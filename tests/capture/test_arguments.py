@@ -81,6 +81,7 @@ def by_a_jit_in_a_scan(centre):
 
 
 @pytest.mark.parametrize("build", [by_a_rule, by_a_jit, by_a_jit_in_a_scan])
+@pytest.mark.slow
 def test_a_changed_array_is_never_stale(build):
     centre = np.ones(2)
     f = build(centre)
@@ -90,6 +91,7 @@ def test_a_changed_array_is_never_stale(build):
         close(op.minimize(f, np.zeros(2)).x, 2, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_buffer_may_be_reused_straight_after_the_call():
     memory = np.zeros(16)
     offset = -memory.ctypes.data % 64 // 8
@@ -114,6 +116,7 @@ def test_the_cache_holds_no_data(wrap):
     close(solve(2.0)[0], 2)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_a_closed_over_exponent_warns_once_and_levels_off(monkeypatch):
     monkeypatch.setattr(cache, "CAPACITY", 2)
     monkeypatch.setattr(cache, "MOST_VARIANTS", 3)

@@ -60,6 +60,7 @@ SINES = [by_reverse_rule, by_reverse_callback, by_forward_callback, by_series, b
 
 
 @pytest.mark.parametrize("sine", SINES, ids="rule reverse forward while eigvals".split())  # noqa: SIM905
+@pytest.mark.slow
 def test_as_a_constraint_and_as_f_with_derivatives(sine):
     def solve(p):
         result = op.minimize(
@@ -119,6 +120,7 @@ def test_a_row_through_diffrax():
     close(jax.jit(jax.value_and_grad(solve))(0.25), [np.log(2), -2])
 
 
+@pytest.mark.slow
 def test_diffrax_with_saved_times_keeps_its_derivative_once_it_is_fingerprinted():
     def path(k):
         term, saved = diffrax.ODETerm(lambda t, y, k: -k * y), diffrax.SaveAt(ts=np.arange(3.0))

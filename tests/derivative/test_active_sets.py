@@ -15,6 +15,7 @@ PRECISIONS = pytest.mark.parametrize("double", [True, False], ids=["64", "32"])
 
 
 @PRECISIONS
+@pytest.mark.slow
 def test_a_light_term_beside_a_heavy_one(double):
     def solve(cap):
         weight = 1e10 if double else 1e4
@@ -30,6 +31,7 @@ def test_a_light_term_beside_a_heavy_one(double):
 
 
 @pytest.mark.parametrize(("method", "double"), [("primal-dual", False), ("penalty", True)])
+@pytest.mark.slow
 def test_a_small_ball_stays_in_the_derivative(minimize, double):
     """The solution is the radius times the direction."""
     direction = np.array([0.6, 0.8])
@@ -172,6 +174,7 @@ def dispatch(prices, cap, top=200, **options):
 
 
 @PRECISIONS
+@pytest.mark.slow
 def test_close_prices(double):
     prices = np.array([20, 20 + (1e-5 if double else 3e-3), 50])
     with jax.enable_x64(double):
@@ -185,6 +188,7 @@ def test_costs_far_apart_in_float32():
     close(result.x, [60, 40, 0], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_trace_amount_is_right_in_relative_terms():
     def log_amount(shift):
         def energy(x):
@@ -207,6 +211,7 @@ def test_a_kink_that_is_not_lifted_returns_the_best_point_and_an_honest_status()
 
 
 @pytest.mark.parametrize("form", ["bound", "row"])
+@pytest.mark.slow
 def test_a_relaxed_solution_and_its_derivatives_to_second_order(form):
     def solve(inputs):
         p, relaxation = inputs
@@ -236,6 +241,7 @@ def test_a_relaxed_solution_and_its_derivatives_to_second_order(form):
 
 
 @pytest.mark.parametrize("inner", ["newton", "cg"])
+@pytest.mark.slow
 def test_a_relaxed_linear_programme_has_a_useful_derivative(inner):
     @jax.jit
     def solve(inputs):

@@ -75,6 +75,7 @@ def test_a_singular_system_without_matrices():
     assert 0 < derivative[0] < 1
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_of_the_optimal_value():
     def values(p):
         return jnp.stack(
@@ -86,6 +87,7 @@ def test_first_and_second_derivatives_of_the_optimal_value():
     close(second, [0.125, 0.125])
 
 
+@pytest.mark.slow
 def test_bounds_and_x0():
     def outputs(inputs):
         lower, upper, x0 = inputs
@@ -151,6 +153,7 @@ def test_a_second_derivative_without_matrices():
     close(jax.jit(jax.grad(jax.grad(first)))(3.0), -3 * 16 * 3 / 5**5)
 
 
+@pytest.mark.slow
 def test_float32_agrees_with_the_closed_form():
     points = np.random.default_rng(0).uniform(1, 3, (20, 3)).astype(np.float32)
     with jax.enable_x64(False):
@@ -169,6 +172,7 @@ def test_a_solve_inside_an_objective():
 
 
 @pytest.mark.parametrize("mode", ["nan", "zero"])
+@pytest.mark.slow
 def test_a_failed_member_has_no_plausible_derivative(mode):
     def loss(shared, lows):
         def solve(low):

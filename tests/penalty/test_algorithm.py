@@ -55,6 +55,7 @@ def iterations(problem, inner, x):
 
 
 @pytest.mark.parametrize("inner", ["newton", "cg", "lbfgs"])
+@pytest.mark.slow
 def test_each_inner_solve_ends_where_the_gradient_of_g_vanishes(inner):
     ends = [state for state in states(inner) if state.outcome.minimised]
     assert len(ends) >= 4
@@ -122,6 +123,7 @@ def test_m_follows_steps_3_and_4_on_example_11(inner):
 
 
 @pytest.mark.parametrize("inner", ["newton", "lbfgs"])
+@pytest.mark.slow
 def test_the_bracket_of_a_convex_problem_holds_the_optimum_at_every_stop(inner):
     """Each programme is built around its solution, zero, where f is zero."""
 
@@ -201,6 +203,7 @@ def test_a_batch_with_pytrees_args_and_derivatives_in_float32():
     close(slope, [[0.128, -0.096], [0.5, 0]], 1e-3)
 
 
+@pytest.mark.slow
 def test_minimax_multistart_and_the_plot():
     result = op.minimax(lambda x: [(x - 1) ** 2, (x - 3) ** 2], 0.0, method="penalty", history=True)
     close([result.x, *result.weights], [2, 0.5, 0.5])

@@ -30,6 +30,7 @@ def test_example_11_bisects_to_the_optimum(algorithm):
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.slow
 def test_example_12_under_vmap(algorithm):
     example = op.paper.example12
     options = {"eps": example.eps} if algorithm is op.paper.algorithm7 else {}

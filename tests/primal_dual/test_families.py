@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from support import close
 
 import objpen_jax as op
@@ -27,6 +28,7 @@ def test_an_objective_that_cancels_inside_needs_room_in_the_merit():
     close(result.x, truth)
 
 
+@pytest.mark.slow
 def test_a_warm_start_at_a_vertex_needs_a_slight_overshoot_bent():
     def solve(x0, data, earlier=None):
         cost, rows, limits = data

@@ -76,6 +76,7 @@ def test_a_stored_result_opens_whole(stored):
     jax.tree.map(np.testing.assert_array_equal, stored, pickle.loads(pickle.dumps(stored)))
 
 
+@pytest.mark.slow
 def test_a_stored_result_opens_before_the_package_is_imported(path):
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['minimize'].success)"
     assert run_python("-c", script, path).strip() == "True"

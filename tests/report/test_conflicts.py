@@ -77,6 +77,7 @@ def test_a_nonlinear_conflict_with_a_kink_a_bound_and_innocent_equalities(minimi
         assert "budget, disc, upper bound of x[2]" in result.message
 
 
+@pytest.mark.slow
 def test_equalities_and_two_sided_rows_conflict_under_jit(minimize):
     def mix(x):
         return jnp.stack([x["a"][0] - x["b"], x["a"][1], x["a"].sum()])

@@ -53,6 +53,7 @@ def test_a_large_table_is_short_and_html_is_escaped():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_the_constraints_are_differentiable(mode):
     # x = ((t₀ + t₁ - 1)/2, (t₀ + t₁ + 1)/2, t₂).
     ramp, product = mode(lambda target: project(target).constraints.ineq)(TARGET)

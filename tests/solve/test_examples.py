@@ -14,6 +14,7 @@ import objpen_jax as op
     [(op.paper.example11, X11, F11), (op.paper.example12, 0, 0)],
     ids=["11", "12"],
 )
+@pytest.mark.slow
 def test_every_start_and_bracket_reaches_the_optimum(example, x, value, inner):
     missing = [(-1e3, -500), (50, 60), (value - 1e-9, value + 1e-9), (None, 5), (-70, None)]
     for bracket in [None, (example.a, example.b), (-60, 0), *missing]:

@@ -96,6 +96,7 @@ def test_example_11_in_other_units(minimize, factor, offset, rows, unit):
 
 
 @pytest.mark.parametrize("inner", INNERS)
+@pytest.mark.slow
 def test_a_saddle_that_the_gradient_never_leaves(minimize, inner):
     result = minimize(
         lambda x: (x[0] - 1) ** 2 - x[1] ** 2 + x[1] ** 4 / 2, [3, 0], inner=INNERS[inner]
@@ -123,6 +124,7 @@ def test_lbfgs_leaves_a_warm_start_that_has_become_a_saddle(minimize):
 
 
 @pytest.mark.parametrize("inner", ["newton", "lbfgs"])
+@pytest.mark.slow
 def test_root_in_box_is_never_evaluated_outside(minimize, method, inner):
     seen = []
 
@@ -149,6 +151,7 @@ def test_root_in_box_is_never_evaluated_outside(minimize, method, inner):
 @pytest.mark.parametrize(
     "positive", [{"bounds": (0, None)}, {"ineq": lambda p: -p}], ids=["bounds", "rows"]
 )
+@pytest.mark.slow
 def test_a_decay_rate_that_starts_too_high_is_not_pushed_on_to_the_plateau(minimize, positive):
     def curve(p):
         return p[0] * jnp.exp(-p[1] * np.arange(10.0)) + p[2]
@@ -162,6 +165,7 @@ def test_a_decay_rate_that_starts_too_high_is_not_pushed_on_to_the_plateau(minim
     close(results.x, np.tile(truth, (50, 1)), 1e-4)
 
 
+@pytest.mark.slow
 def test_float32_ends_on_a_level_set_of_solutions(minimize):
     def cost(x):
         return 10 * x[0] * x[3] ** 2 / x[1] + 15 * x[2] * x[3] / x[0] + 20 * x[1] / (x[2] * x[3])

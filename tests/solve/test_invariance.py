@@ -86,6 +86,7 @@ def test_origin_units_and_a_far_bound_change_nothing(method, inner, double):
     assert np.all((results.fun <= first)[results.success & feasible])
 
 
+@pytest.mark.slow
 def test_a_success_is_never_worse_than_a_feasible_start(minimize):
     """The barrier pushes x out of the narrow well beside the bound, and into the wide one."""
 

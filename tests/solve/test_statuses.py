@@ -104,6 +104,7 @@ def test_invalid_input_when_traced():
     [("primal-dual", op.Newton()), ("primal-dual", op.NewtonCG()), ("penalty", op.NewtonCG())],
     ids=str,
 )
+@pytest.mark.slow
 def test_failed_members_leave_the_others_as_they_are(minimize, inner):
     solve = jax.jit(jax.vmap(lambda *args: solve_member(minimize, *args, inner=inner)))
     mixed = solve(
@@ -116,6 +117,7 @@ def test_failed_members_leave_the_others_as_they_are(minimize, inner):
     jax.tree.map(np.testing.assert_array_equal, member(mixed, 0), member(healthy, 0))
 
 
+@pytest.mark.slow
 def test_rounding_in_float32_hides_no_violation_of_an_inequality(minimize):
     def solve(area):
         def shortfall(x):

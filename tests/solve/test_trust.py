@@ -24,6 +24,7 @@ def test_many_small_products_do_not_add_up_to_a_wrong_ripple(minimize):
     close(result.fun / least, 1, 5e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_follows_a_narrow_valley_to_its_end_in_float32(minimize):
     heat = np.linspace(50, 125, 16)
 
@@ -47,6 +48,7 @@ def test_a_fit_follows_a_narrow_valley_to_its_end_in_float32(minimize):
     assert max(np.sum(misses(x) ** 2) for x in found) < 2.04 * best.cost
 
 
+@pytest.mark.slow
 def test_a_steep_variable_may_end_far_below_its_start_in_float32(minimize):
     heat, age = (grid.ravel() for grid in np.meshgrid([180.0, 225, 250, 275], [1.0, 8, 32, 64]))
 
@@ -67,6 +69,7 @@ def test_a_steep_variable_may_end_far_below_its_start_in_float32(minimize):
 
 
 @pytest.mark.parametrize("power", [1, 2], ids=["simplex", "disc"])
+@pytest.mark.slow
 def test_a_solution_far_smaller_than_its_start_suggests_in_float32(minimize, power):
     """The rows' rounding must be judged at the solution's size, and not at the start's."""
 
@@ -95,6 +98,7 @@ def test_a_steep_row_that_costs_nothing_keeps_its_scale_in_float32(minimize):
     close(result.x * np.array([1e6, 1], np.float32), [0, 0], 1e-3)
 
 
+@pytest.mark.slow
 def test_the_tip_of_a_cone_in_any_direction(minimize):
     def nearest(turn, tip, pull, x0):
         return minimize(
@@ -145,6 +149,7 @@ def test_nor_is_a_faint_slope_in_float32(minimize):
     [(goddard, 40, -1.01280624, 50), (hanging, 800, 5.06852418, 25)],
     ids=["goddard", "hanging"],
 )
+@pytest.mark.slow
 def test_a_trajectory_in_float32(example, size, best, most_steps):
     with jax.enable_x64(False):
         result = op.minimize(**example.problem(size))
@@ -152,6 +157,7 @@ def test_a_trajectory_in_float32(example, size, best, most_steps):
     close(result.fun, best, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_penalty_method_ends_a_long_trajectory_in_float32():
     """The rounding of many rows must not drown the multipliers."""
     with jax.enable_x64(False):

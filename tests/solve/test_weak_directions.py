@@ -9,6 +9,7 @@ from support import central_difference, close
 import objpen_jax as op
 
 
+@pytest.mark.slow
 def test_an_inflection_is_no_minimum(minimize):
     def solve(centre):
         return minimize(lambda x: (x - centre) ** 3, centre + 1, bounds=(centre - 2, centre + 5))
@@ -59,6 +60,7 @@ def two_decays(**options):
     return results, results.fun > noise @ noise
 
 
+@pytest.mark.slow
 def test_a_fit_follows_a_floor_whose_slope_f_cannot_show(method):
     results, short = two_decays(method=method)
     assert np.mean((results.success & ~short)[:20]) >= 0.9
@@ -85,6 +87,7 @@ def test_a_level_face_far_from_the_origin_is_a_success_in_float32():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_a_derivative_is_right_or_nan_and_never_a_silent_zero(mode):
     """In each, both variables equal p. A line of solutions keeps its derivative of least norm."""
 

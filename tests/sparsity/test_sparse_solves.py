@@ -183,6 +183,7 @@ def test_the_pattern_holds_an_index_from_floats_on_either_side_of_a_tie(name):
     assert pattern.sum() <= 120
 
 
+@pytest.mark.slow
 def test_a_hessian_that_misses_entries_gives_no_derivative(monkeypatch, minimize):
     real = capture.pattern_of
 

@@ -44,6 +44,7 @@ def test_soft_thresholding_and_its_derivatives_for_a_weight_of_either_sign(minim
 
 
 @pytest.mark.parametrize("bits", [64, 32])
+@pytest.mark.slow
 def test_block_thresholding_at_the_tips_of_norms(bits):
     def solve(targets):
         result = op.minimize(
@@ -63,6 +64,7 @@ def test_block_thresholding_at_the_tips_of_norms(bits):
         close(slopes, jax.jacrev(exact)(targets), digits)
 
 
+@pytest.mark.slow
 def test_relaxation_smooths_across_a_kink():
     def solve(target):
         result = op.minimize(lasso, jnp.zeros(1), args=(target,), relaxation=0.05)
@@ -75,6 +77,7 @@ def test_relaxation_smooths_across_a_kink():
     close(slopes, (ahead - behind) / 2e-4, 1e-3)
 
 
+@pytest.mark.slow
 def test_nothing_lifted_shows_and_a_stopped_solve_resumes(minimize):
     def solve(x0, **options):
         return minimize(

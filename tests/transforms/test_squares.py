@@ -69,6 +69,7 @@ def test_the_sign_of_an_edited_number_is_seen():
     close(found[2], 2 * found[0])
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_weight_that_is_zero():
     """The root of a weight has none there."""
 

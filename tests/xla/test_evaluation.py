@@ -94,10 +94,29 @@ def test_a_small_solve_keeps_its_pivoting(left, right):
     close(ours[1], theirs[1], 1e-9)
 
 
+@pytest.mark.parametrize(
+    ("axes", "left"), [((0, 0), (3, 3, 3)), ((2, 1), (3, 3, 3)), ((None, 0), (3, 3))]
+)
+def test_a_mapped_solve_is_right_to_second_order(axes, left):
+    """The right side could be taken for one matrix."""
+    inputs = RANDOM.normal(size=left), RANDOM.normal(size=(3, 3))
+
+    def cubed(*inputs):
+        return jnp.sum(jax.vmap(jnp.linalg.solve, axes)(*inputs) ** 3 * MATRIX[:, :3])
+
+    ours, theirs = (
+        jax.jit(jax.hessian(each)) for each in (rewritten_solves(cubed, *inputs), cubed)
+    )
+    close(ours(*inputs), theirs(*inputs), 1e-8)
+
+
 def test_small_inverses_factors_and_substitutions_are_right():
     root = RANDOM.normal(size=(2, 4, 4))
     definite = root @ root.mT + np.eye(4)
     close(rewritten_solves(jnp.linalg.inv, root)(root), np.linalg.inv(root), 1e-10)
+    for part in range(3):
+        pivoted = lambda matrix, part=part: jax.lax.linalg.lu(matrix)[part]  # noqa: E731
+        close(rewritten_solves(pivoted, root)(root), pivoted(root), 1e-10)
     factor = rewritten_solves(jnp.linalg.cholesky, definite)
     close(factor(definite), np.linalg.cholesky(definite), 1e-10)
     assert np.isnan(factor(definite - np.diag([0, 0, 99, 0]))[:, 0, 0]).all()

@@ -28,6 +28,7 @@ def turns(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_most_iterations_are_needed_ones_and_each_member_gets_its_own_answer(turns):
     problem, count = PROBLEMS["HS71"], 1000
     starts, tilts = problem.starts(count), np.linspace(-0.1, 0.1, count)

@@ -18,6 +18,7 @@ def precisions(text):
     return re.findall(r"stablehlo\.dot_general.*precision = \[(\w+)", text)
 
 
+@pytest.mark.slow
 def test_products_are_at_full_precision_unless_the_user_names_another(minimize):
     matrix = np.eye(70, dtype=np.float32) + 0.01
 
@@ -33,6 +34,7 @@ def test_products_are_at_full_precision_unless_the_user_names_another(minimize):
         assert "HIGH" in precisions(for_cuda(lambda cost: solve(cost, "high"), jnp.ones(70)))
 
 
+@pytest.mark.slow
 def test_a_sparse_batch_runs_in_lockstep_on_a_gpu_and_stays_in_float32(minimize):
     def solve(first):
         return minimize(
@@ -63,6 +65,7 @@ def test_each_platform_gets_its_own_factorisation_alone():
 
 
 @pytest.mark.parametrize("inner", [op.Newton(), op.SparseNewton()], ids=["dense", "sparse"])
+@pytest.mark.slow
 def test_the_jacobian_of_a_running_total_is_not_folded_into_a_constant(inner):
     def solve(x0):
         return op.minimize(lambda x: x @ x, x0, ineq=lambda x: 1 - jnp.cumsum(x), inner=inner).x

@@ -73,7 +73,7 @@ def solve(
     )
 
     # The default method tests the point, and gives it its derivative.
-    steps = _POLISHING_STEPS * found.success.astype(np.int32)
+    steps = _POLISHING_STEPS * (found.success if is_traced(found) else int(found.success))
     options |= {"warm_start": found, "max_steps": steps, "history": False, "verbose": False}
     del options["method"], options["bracket"]
     checked = execution.solve(*program.prepare(functions, parameters, found.x, **options))

@@ -30,6 +30,9 @@ _MEMORY_SHARE, _NUMBERS_PER_ENTRY, _NUMBERS_PER_UNKNOWN = 0.25, 6, 150
 _PRODUCTS = 50
 # Time limits are checked between chunks, which then have at most this many members on a CPU.
 _TIMED_CHUNK = 32
+# A batch of a symbolic size is filled up to whole chunks. They have that many members on a CPU,
+# and this many elsewhere.
+_EXPORTED_CHUNK = 4096
 _PROGRESS_UPDATES = 50
 # Reading the clock costs as much as a step with this many variables, so smaller problems read it
 # only between chunks.
@@ -51,6 +54,8 @@ def solve(
     """Solve `size` members. `mapped` says which leaves of `args` have an axis of them."""
     variables, rows = program.functions.layout.size, sum(program.functions.row_counts)
     chunk, width = chunk_size or _default_chunk(program, arrays), size
+    if jax.export.is_symbolic_dim(size) and not chunk_size:
+        chunk = min(chunk, _TIMED_CHUNK if jax.default_backend() == "cpu" else _EXPORTED_CHUNK)
     if progress and not chunk_size:
         chunk = min(chunk, math.ceil(size / (placement.devices * _PROGRESS_UPDATES)))
     _require_memory(program, size, placement)

@@ -13,7 +13,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import primitives
 
-from objpen_jax._src.base.jaxprs import Apply, bind, interpret, rescanned
+from objpen_jax._src.base.jaxprs import (
+    Apply,
+    bind,
+    calls_jax,
+    equations,
+    interpret,
+    name_of,
+    opening_jits,
+    rescanned,
+)
 from objpen_jax._src.xla import small_matrices, trigonometry
 from objpen_jax._src.xla.kernels import SMALL_MATRIX
 
@@ -36,16 +45,29 @@ def rules(size: int) -> Apply:
             left, right = map(jnp.asarray, operands)
             return [_multiply_and_sum(left, right, parameters["dimension_numbers"], size)]
         if plainly := small_matrices.replacement(equation):
-            return [plainly(*map(jnp.asarray, operands))]
+            return plainly(*map(jnp.asarray, operands))
         if _is_trigonometry(equation):
             return [trigonometry.FUNCTIONS[primitive.name](*operands)]
         if primitive is primitives.jit_p and _gains(parameters["jaxpr"].jaxpr, size):
             called = parameters["jaxpr"]
-            return run(called.jaxpr, [*called.consts, *operands], size)
+            inputs = [*called.consts, *operands]
+            if _is_small_solve(equation):
+                return interpret(called.jaxpr, inputs, opening_jits(in_solve))
+            return run(called.jaxpr, inputs, size)
         if primitive is primitives.scan_p and _gains(parameters["jaxpr"].jaxpr, size):
             turn = lambda body, inputs, _: (run(body, inputs, size), None)  # noqa: E731
             return rescanned(equation, operands, turn)[0]
         return bind(equation, operands)
+
+    def in_solve(equation: Any, operands: list[Any]) -> list[Any]:
+        """`jnp.linalg.solve` has a rule to avoid differentiating LAPACK, which is gone here."""
+        if equation.primitive is not primitives.linear_solve_p:
+            is_held = equation.primitive.name == "stop_gradient"
+            return operands if is_held else apply(equation, operands)
+        counts, solve = equation.params["const_lengths"], equation.params["jaxprs"].solve
+        first = counts.matvec + counts.vecmat
+        own = *operands[first : first + counts.solve], *operands[sum(counts) :]
+        return run(solve.jaxpr, [*solve.consts, *own], size)
 
     return apply
 
@@ -59,6 +81,14 @@ def _gains(jaxpr: Any, size: int) -> bool:
         or (equation.primitive.name in _OPENED and _gains(equation.params["jaxpr"].jaxpr, size))
         for equation in jaxpr.eqns
     )
+
+
+def _is_small_solve(call: Any) -> bool:
+    inside = equations(call.params["jaxpr"].jaxpr)
+    is_small = any(
+        each.primitive.name == "lu" and small_matrices.replacement(each) for each in inside
+    )
+    return is_small and calls_jax(call) and name_of(call) == "solve"
 
 
 def _is_trigonometry(equation: Any) -> bool:

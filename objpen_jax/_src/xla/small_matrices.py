@@ -8,54 +8,46 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-
-from objpen_jax._src.base.jaxprs import calls_jax, name_of
 
 # Each column is written out, so a larger matrix would take long to compile.
 _LARGEST = 8
 
 
-def replacement(equation: Any) -> Callable[..., Array] | None:
-    """A function of the equation's operands that computes the same, if there is one."""
-    name, kinds = equation.primitive.name, [atom.aval for atom in equation.invars]
-    is_solve = name == "jit" and calls_jax(equation) and name_of(equation) == "solve"
-    if not (is_solve and len(kinds) == 2) and name not in ("cholesky", "triangular_solve"):
+def replacement(equation: Any) -> Callable[..., list[Array]] | None:
+    """A function of the equation's operands that computes its outputs, if there is one."""
+    name = equation.primitive.name
+    if name not in ("cholesky", "lu", "triangular_solve"):
         return None
-    is_real = all(kind.dtype == kinds[0].dtype for kind in kinds) and kinds[0].dtype.kind == "f"
-    if not is_real or not 0 < kinds[0].shape[-1] <= _LARGEST:
+    kind = equation.invars[0].aval
+    if kind.dtype.kind != "f" or not 0 < kind.shape[-1] == kind.shape[-2] <= _LARGEST:
         return None
     if name == "triangular_solve":
-        return lambda matrix, right: _triangular_solve(matrix, right, **equation.params)
-    return _solve if is_solve else _cholesky
+        return lambda matrix, right: [_triangular_solve(matrix, right, **equation.params)]
+    return _lu if name == "lu" else lambda matrix: [_cholesky(matrix)]
 
 
-def _solve(matrix: Array, right: Array) -> Array:
-    """`jnp.linalg.solve`, by Gaussian elimination with partial pivoting."""
-    if right.ndim == 1:
-        return _solve(matrix, right[:, None])[..., 0]
-    leading, size = np.broadcast_shapes(matrix.shape[:-2], right.shape[:-2]), matrix.shape[-1]
-    # The matrix and the right sides stay apart, so that a constant one is eliminated only once.
-    matrix, right = (jnp.broadcast_to(each, leading + each.shape[-2:]) for each in (matrix, right))
-    rows, sides = [], []
-    for column in range(size - 1):
-        sizes = jnp.abs(lax.stop_gradient(matrix[..., :1]))
-        places = lax.broadcasted_iota(jnp.int32, sizes.shape, sizes.ndim - 2)
-        is_pivot = places == jnp.argmax(sizes, axis=-2, keepdims=True).astype(jnp.int32)
-        (row, matrix), (side, right) = _swapped(matrix, is_pivot), _swapped(right, is_pivot)
-        shares = matrix[..., :1] / row[..., :1]
-        matrix, right = matrix[..., 1:] - shares * row[..., 1:], right - shares * side
-        rows.append(_padded(row, column))
-        sides.append(side)
-    upper = jnp.concatenate([*rows, _padded(matrix, size - 1)], axis=-2)
-    return _substitute(upper, jnp.concatenate([*sides, right], axis=-2), lower=False)
+def _lu(matrix: Array) -> list[Array]:
+    """With partial pivoting: both factors in one matrix, the pivots, and the order of the rows."""
+    size, pivots = matrix.shape[-1], []
+    order = rows = lax.broadcasted_iota(jnp.int32, (*matrix.shape[:-1], 1), matrix.ndim - 2)
+    columns = lax.broadcasted_iota(jnp.int32, matrix.shape, matrix.ndim - 1)
+    for step in range(size - 1):
+        own = slice(step, step + 1)
+        sizes = jnp.abs(lax.stop_gradient(matrix[..., step:, own]))
+        pivots.append(step + jnp.argmax(sizes, axis=-2, keepdims=True).astype(jnp.int32))
+        matrix, order = (_swapped(each, rows, step, pivots[-1]) for each in (matrix, order))
+        row, head = matrix[..., own, :], matrix[..., own, own]
+        shares = matrix[..., own] / jnp.where(head == 0, 1, head)
+        reduced = jnp.where(columns == step, shares, matrix - shares * row)
+        matrix = jnp.where((rows > step) & (columns >= step), reduced, matrix)
+    return [matrix, jnp.concatenate([*pivots, rows[..., -1:, :]], -2)[..., 0], order[..., 0]]
 
 
-def _swapped(rows: Array, is_pivot: Array) -> tuple[Array, Array]:
-    """The pivot's row; and the others, with the first in its place."""
-    pivot = jnp.sum(jnp.where(is_pivot, rows, 0), axis=-2, keepdims=True)
-    return pivot, jnp.where(is_pivot[..., 1:, :], rows[..., :1, :], rows[..., 1:, :])
+def _swapped(array: Array, rows: Array, first: int, second: Array) -> Array:
+    other = jnp.sum(jnp.where(rows == second, array, 0), -2, array.dtype, keepdims=True)
+    array = jnp.where(rows == second, array[..., first : first + 1, :], array)
+    return jnp.where(rows == first, other, array)
 
 
 def _padded(row: Array, zeros: int) -> Array:
