@@ -153,6 +153,14 @@ def test_a_number_that_is_nearly_whole_buys_nothing():
     close(result.fun, 4)
 
 
+def test_a_bound_on_a_value_of_the_catalogue_allows_it_in_float32():
+    with jax.enable_x64(False):
+        result = op.minimize_integer(
+            lambda x: x[1] - x[0], [0, 0], choices={0.1, 0.3, 0.7, 0.9}, bounds=([0, 0.7], [0.3, 1])
+        )
+    np.testing.assert_array_equal(result.x, np.float32([0.3, 0.7]))
+
+
 def test_kinks_two_sided_rows_and_a_sparse_model(method):
     target = jnp.array([0.4, 1.7, 2.2, 2.4])
     result = op.minimize_integer(

@@ -116,6 +116,16 @@ def test_nan_is_traced_to_its_operation_and_line(tmp_path):
     assert f"the derivative at {place(masked)}" in nonfinite(masked).message
 
 
+def test_every_entry_point_traces_nan():
+    root = lambda x: jnp.sqrt(x - 9)  # noqa: E731
+    results = [
+        op.minimax(root, [1.0, 2.0]),
+        op.least_squares(root, [1.0, 2.0], loss="huber"),
+        op.paper.algorithm7(jnp.sum, root, [1.0, 2.0], a=0, b=9),
+    ]
+    assert all(f"sqrt at {place(root)}" in result.message for result in results)
+
+
 def test_nan_in_the_data_is_named():
     data = {"limit": 3.0, "price": np.array([1, np.nan])}
     result = nonfinite(lambda x, data: data["price"] * x - data["limit"], args=(data,))

@@ -28,18 +28,13 @@ class Domain(NamedTuple):
 
     def values(self, layout: Layout, ranks: Array) -> Array:
         """Of whole ranks."""
-        return self._mapped(layout, lambda table, own: gather(table, own.astype(np.int32)), ranks)
+        return self._mapped(
+            layout, lambda table, own: gather(table, own.astype(np.int32)).astype(own.dtype), ranks
+        )
 
     def whole_box(self, layout: Layout, limits: Array) -> Array:
         """The least and the greatest rank inside the bounds."""
-
-        def first(table: Array, lower: Array) -> Array:
-            return jnp.sum(table[None] < lower[:, None], axis=1, dtype=lower.dtype)
-
-        def last(table: Array, upper: Array) -> Array:
-            return jnp.sum(table[None] <= upper[:, None], axis=1, dtype=upper.dtype) - 1
-
-        sides = self._mapped(layout, first, limits[0]), self._mapped(layout, last, limits[1])
+        sides = self._mapped(layout, _first, limits[0]), self._mapped(layout, _last, limits[1])
         return jnp.where(
             self.is_discrete[None], jnp.stack([jnp.ceil(sides[0]), jnp.floor(sides[1])]), 0
         )
@@ -60,8 +55,20 @@ class Domain(NamedTuple):
         )
 
 
+def _first(table: Any, lower: Any) -> Any:
+    """Bounds are rounded inward and a catalogue is not, so they may differ by a rounding."""
+    table, eps = table.astype(lower.dtype), np.finfo(table.dtype).eps.item()
+    least = lower - eps * abs(lower)
+    return (table[None] < least[:, None]).sum(1).astype(lower.dtype)
+
+
+def _last(table: Any, upper: Any) -> Any:
+    return table.size - 1 - _first(-table, -upper)
+
+
 def _rank(table: Array, x: Array) -> Array:
     """Each gap between two values counts for the share of it that lies below x."""
+    table = jnp.asarray(table, x.dtype)
     gaps = jnp.diff(table)[None]
     above = x[:, None] - table[None, :-1]
     return jnp.sum(jnp.where(above >= gaps, 1, jnp.where(above > 0, above / gaps, 0)), axis=1)
@@ -78,8 +85,7 @@ def read_domain(integrality: Any, choices: Any, layout: Layout) -> Domain:
         raise ValueError("integrality must hold only True and False, or 1 and 0.")
     tables = _tables(choices, layout.tree.unflatten(layout.types))
     listed = np.repeat([each is not None for each in tables], [each.size for each in layout.types])
-    typed = (each if each is None else each.astype(layout.dtype) for each in tables)
-    return Domain((mask != 0) | listed, tuple(typed))
+    return Domain((mask != 0) | listed, tuple(tables))
 
 
 def _tables(choices: Any, template: Any) -> list[Any]:
@@ -132,9 +138,7 @@ def most_halvings(domain: Domain, layout: Layout, limits: Any) -> int:
     for table, kind, end in zip(domain.catalogues, layout.types, ends, strict=True):
         if table is not None:
             lower, upper = limits[:, end - kind.size : end]
-            counts[end - kind.size : end] = table.searchsorted(upper, "right") - table.searchsorted(
-                lower
-            )
+            counts[end - kind.size : end] = _last(table, upper) - _first(table, lower) + 1
     for at in np.flatnonzero(domain.is_discrete & (counts < 1))[:1]:
         name = Names({"x": layout.tree.unflatten(layout.types)}, {})[at]
         raise ValueError(

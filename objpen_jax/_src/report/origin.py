@@ -32,12 +32,14 @@ def with_origin(functions: Functions, parameters: Parameters, x: Any, culprits: 
 
 
 def _origin(functions: Functions, parameters: Parameters, x: np.ndarray, culprits: int) -> str:
-    """A sentence or two on the first function that has a bit in `culprits`; or none."""
+    """A sentence or two on the first function that is not finite; or none."""
     variables = [_Value(leaf) for leaf in functions.layout.leaves(jnp.asarray(x))]
     arguments = list(map(_given, parameters.args, functions.given.argument_names))
     # By bit: the function, and whether its gradient is meant.
     kinds = (0, False), (0, True), (1, False), (2, False), (1, True), (2, True)
-    for index, in_slope in (kind for bit, kind in enumerate(kinds) if culprits >> bit & 1):
+    # A lifted kink or a minimax turns a part of f into rows, so the others are tried too.
+    for bit in sorted(range(len(kinds)), key=lambda bit: not culprits >> bit & 1):
+        index, in_slope = kinds[bit]
         jaxpr, owned = functions.given.jaxprs[index], parameters.constants[index]
         if jaxpr is None:
             continue
