@@ -32,6 +32,7 @@ RULES = {
         "the proximal term": {"proximal_weight": 0},
         "clipping a step that barely passes a bound": {"slight_overshoot": 0},
         "raising μ after a blocked step": {"most_mu_rise": 0},
+        "Mehrotra's second-order term": {"trusted_predictor": np.inf},
         "adapting δc": {"regularisation_change": 1},
         "a first σ above 1": {"most_weight": 0.5},
         "δw after a short step": {"short_step": 0},

@@ -63,14 +63,14 @@ def test_the_proximal_term_holds_only_what_a_distant_bound_pushes_uphill():
 
 def test_a_slight_overshoot_of_a_bound_is_bent_and_a_large_one_is_not():
     barrier = barrier_problem(jnp.sum, [1e-9, 1e-9, 1.0], lower=0.0, mu=1e-9, z=[1.0, 1.0, 0.0])
-    step = barrier.step(Answer(jnp.array([-2e-9, -0.1, 0.5]), jnp.zeros(0), YES))
+    step = barrier.step(Answer(jnp.array([-2e-9, -0.1, 0.5]), jnp.zeros(0), YES), barrier.central)
     assert 0 < 1e-9 + step.x[0] < 1e-9
     close(step.x[1:], [-0.1, 0.5])
 
 
 def test_delta_c_grows_with_the_violation():
     barrier = barrier_problem(jnp.sum, [0.0, 3.0], h=lambda x: x, penalty_parameter=100.0)
-    close(barrier.equations()[1], [0, 0.03])
+    close(barrier.diagonals()[1], [0, 0.03])
 
 
 def test_the_regularisation_follows_the_linear_solve():
@@ -105,7 +105,9 @@ def test_sigma_keeps_the_step_one_of_descent(sigma, increase, wanted):
 
 
 def search_along(barrier, step, slope):
-    step = barrier.step(Answer(jnp.array(step), 0 * barrier.iterate.multipliers, YES))
+    step = barrier.step(
+        Answer(jnp.array(step), 0 * barrier.iterate.multipliers, YES), barrier.central
+    )
     change = barrier.derivatives.forward(step.x) + step.slack
     direction = Direction(barrier, None, None, step, jnp.abs(step.x).max(), change, None)
     along = merit.Merit(jnp.ones_like(change), jnp.asarray(slope), 0.0)

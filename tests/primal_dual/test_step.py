@@ -36,8 +36,9 @@ def test_the_step_is_newtons_on_the_perturbed_kkt_conditions():
             f, x, g=g, h=h, lower=lower, mu=mu, slack=[*slack, 0], multipliers=y, z=z
         )
         system = barrier.derivatives.system(jnp.ones(()), jnp.array(y), barrier.scales)
-        attempt = corrected_step(system, *barrier.equations(), jnp.zeros(()), jnp.ones(()))
-        step = barrier.step(attempt.answer)
+        equations = *barrier.diagonals(), barrier.right(barrier.central)
+        attempt = corrected_step(system, *equations, jnp.zeros(()), jnp.ones(()))
+        step = barrier.step(attempt.answer, barrier.central)
         return jnp.r_[step.x, step.slack[:1], step.multipliers, step.bound_multipliers[0]]
 
     close(ours(), newton, 1e-5)

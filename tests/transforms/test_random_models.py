@@ -9,6 +9,7 @@ from random_models import DRAWS, Model, draws, verdicts
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The solver has now been built")
 @pytest.mark.parametrize("bits", [64, 32])
 def test_no_success_is_wrong_and_nearly_all_are_solved(bits):
     found = [each for seed in range(25) for each in verdicts(seed, bits)]

@@ -69,7 +69,7 @@ def kernels():
     """The count does not vary from run to run, and the wait for the first call follows it."""
     small = PROBLEMS["HS71"]
     for given, most in [
-        ({"f": small.f, "x0": small.start, **small.keywords()}, 490),
+        ({"f": small.f, "x0": small.start, **small.keywords()}, 515),
         (car.problem(20), 760),
     ]:
         solve = jax.jit(lambda x0, given=given: op.minimize(**given | {"x0": x0}))

@@ -18,6 +18,7 @@ from objpen_jax._src.base.rewriting import without_dead_code
 from objpen_jax._src.capture import arguments, cache, calculus, names, numbers
 from objpen_jax._src.capture.between import equalities_of, is_two_sided, rows_and_values
 from objpen_jax._src.capture.checks import checked_call, read_constraint
+from objpen_jax._src.capture.degree import degree
 from objpen_jax._src.capture.inputs import Layout
 from objpen_jax._src.capture.tracing import Traced, trace
 from objpen_jax._src.problem.box import Box
@@ -166,6 +167,21 @@ class Functions:
         later = np.repeat([part.is_equality for part in self.parts[2:]], self.row_counts[1:])
         return np.concatenate([equalities_of(self.ineq_template), later])
 
+    def moving_inputs(self, part: Traced) -> list[bool]:
+        """For each input of a part, whether it is of x."""
+        added = [(True, jax.tree.map(lambda _: False, tuning)) for _, tuning in self.added]
+        flags = [False] * len(part.constants) + [*part.moving, *jax.tree.leaves(added)]
+        return flags[: len(part.inputs)]
+
+    @functools.cached_property
+    def is_quadratic(self) -> bool:
+        """As in `Problem`."""
+        return self.kind == "value" and all(
+            degree(part.jaxpr, self.moving_inputs(part)) <= (1 if index else 2)
+            for index, part in enumerate(self.parts)
+            if part.jaxpr is not None
+        )
+
     @functools.cached_property
     def _calculi(self) -> dict[tuple[int, bool], Calculus]:
         return {}
@@ -223,6 +239,7 @@ class Functions:
             box=Box(limits),
             machine_eps=self.machine_eps,
             has_norms=self.has_norms,
+            is_quadratic=self.is_quadratic and not fits,
         )
 
 

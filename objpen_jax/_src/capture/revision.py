@@ -52,10 +52,3 @@ def as_rows(part: Traced, is_equality: bool = False) -> Traced:
     """For a part that a transform adds."""
     tree = jax.tree.structure([0] * len(part.output_shapes))
     return replace(part, output_tree=tree, is_equality=is_equality)
-
-
-def moving_inputs(functions: Functions, part: Traced) -> list[bool]:
-    """For each input of a part, whether it is of x."""
-    added = [(True, jax.tree.map(lambda _: False, tuning)) for _, tuning in functions.added]
-    flags = [False] * len(part.constants) + [*part.moving, *jax.tree.leaves(added)]
-    return flags[: len(part.inputs)]

@@ -8,7 +8,6 @@ from jax.extend.core import Literal
 
 from objpen_jax._src.base.jaxprs import interpret, scan_counts
 from objpen_jax._src.capture.functions import Functions
-from objpen_jax._src.capture.revision import moving_inputs
 from objpen_jax._src.capture.tracing import Traced
 from objpen_jax._src.evaluator import movements
 
@@ -124,7 +123,7 @@ def graph_of(functions: Functions, part: Traced) -> list[Node]:
 
         return list(map(_as_value, jaxpr.outvars, interpret(jaxpr, inputs, apply)))
 
-    atoms = zip(part.inputs, moving_inputs(functions, part), strict=True)
+    atoms = zip(part.inputs, functions.moving_inputs(part), strict=True)
     inputs = [Value(atom.aval, moves=flag) for atom, flag in atoms]
     inputs[len(part.constants)].numbers = part.numbers
     for output in follow(part.jaxpr, inputs, ()):

@@ -4,7 +4,7 @@ This is Algorithm IC of Wächter and Biegler (2006), Section 3.1, with their fac
 Our δc is always positive, so only δw is searched for.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -33,11 +33,24 @@ class Attempt(NamedTuple):
     delta_w: Array
     answer: Answer
     factor: Factor
+    aims: Any = None
+    """What a `Corrector` has chosen."""
 
     @property
     def indefinite(self) -> Array:
         """Whether an earlier attempt met negative curvature."""
         return self.number > 1
+
+
+class Corrector(Protocol):
+    """It chooses the right side once the factor is known."""
+
+    @property
+    def usual(self) -> Any: ...
+
+    def aims(self, system: System, factor: Factor, delta_w: Array) -> Any: ...
+
+    def right(self, aims: Any) -> Pair: ...
 
 
 def corrected_step(
@@ -48,6 +61,7 @@ def corrected_step(
     least: Array,
     last_delta_w: Array,
     radius: Array | None = None,
+    corrector: Corrector | None = None,
 ) -> Attempt:
     """Try the `least` δw, and then more and more, from near the last that was needed.
 
@@ -60,7 +74,8 @@ def corrected_step(
 
     def retry(last: Attempt) -> Attempt:
         factor = system.factor(diagonal + last.delta_w, delta_c)
-        answer = system.solve(factor, right)
+        aims = corrector and corrector.aims(system, factor, last.delta_w)
+        answer = system.solve(factor, corrector.right(aims) if corrector else right)
         size = inf_norm(answer.step)
         accepted = jnp.isfinite(size)
         growth = jnp.where(last.number > _GENTLE_ATTEMPTS, _GROWTH**2, _GROWTH)
@@ -76,6 +91,7 @@ def corrected_step(
             delta_w=jnp.where(accepted, last.delta_w, raised),
             answer=answer,
             factor=factor,
+            aims=aims,
         )
 
     # A right side that is not finite would fail every attempt, and hold up a whole batch.
@@ -86,6 +102,7 @@ def corrected_step(
         delta_w=least,
         answer=Answer(step=right[0] + jnp.nan, multipliers=right[1], accurate=~hopeless),
         factor=jax.tree.map(jnp.zeros_like, jax.eval_shape(system.factor, diagonal, delta_c)),
+        aims=corrector and corrector.usual,
     )
     return lax.while_loop(
         lambda last: ~last.accepted & (last.number < _MOST_ATTEMPTS), retry, first

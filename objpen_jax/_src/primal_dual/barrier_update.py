@@ -26,7 +26,7 @@ from objpen_jax._src.xla.kernels import total
 def update_barrier(
     evaluation: Evaluation, inner: InnerSolver, options: Options, state: State
 ) -> tuple[State, Array]:
-    """Lower μ, or open a phase. Also whether a level begins: at an opening, or if μ has halved."""
+    """Lower μ, or open a phase; and say whether one has opened."""
     derivatives, scales = evaluation.derivatives, evaluation.scales
     margins = 2 * rounding_margin(derivatives, scales, options.tolerance)
     old = state.parameters._replace(margins=margins)
@@ -53,7 +53,7 @@ def update_barrier(
         raised = warm_start.with_multipliers_raised(derivatives.problem, scales, new.mu, iterate)
         iterate = select(warm, raised, iterate)
     state = state._replace(parameters=new, iterate=iterate, control=control)
-    return state._replace(warm=warm), opening | (new.mu < old.mu / 2)
+    return state._replace(warm=warm), opening
 
 
 def _first_iterate(
@@ -67,7 +67,7 @@ def _first_iterate(
         # The multipliers are then f's own slopes. Thousands of bounds that each pushed harder than
         # those do on average would together carry x far uphill.
         whole = total(jnp.abs(evaluation.derivatives.gradient) * scales.variables)
-        mu = jnp.minimum(mu, (scales.objective + whole) / _pairs(problem))
+        mu = jnp.minimum(mu, (scales.objective + whole) / pair_count(problem))
     multipliers = parameters.restoration.first_multipliers(mu / scales.rows)
     first = iterate._replace(
         slack=jnp.maximum(-rows, SHARED.bound_push * scales.rows),
@@ -84,7 +84,7 @@ def _first_iterate(
     )
 
 
-def _pairs(problem: Problem) -> Array:
+def pair_count(problem: Problem) -> Array:
     """How many slacks and distances have a multiplier; or 1 if none has."""
     bounds = total(problem.box.present.astype(problem.box.limits.dtype))
     return jnp.maximum(bounds + int((~problem.equalities).sum()), 1)
@@ -111,7 +111,7 @@ def _next_mu(
     iterate = state.iterate
     restoration = parameters.restoration
     problem, scales = derivatives.problem, restoration.scales(evaluation.scales)
-    unit, z, count = scales.objective, iterate.bound_multipliers, _pairs(problem)
+    unit, z, count = scales.objective, iterate.bound_multipliers, pair_count(problem)
     mean = total(z * iterate.distance, iterate.multipliers * iterate.slack) / count
 
     residual = jnp.abs(parameters.residual(derivatives.rows, iterate.slack))
@@ -120,10 +120,17 @@ def _next_mu(
     residual = jnp.maximum(residual - noise, 0)
     owed = total(jnp.abs(iterate.multipliers) * residual) / count
     mu = adaptive_mu(parameters.mu, mean=mean, owed=owed, unit=unit, length=state.control.length)
-    # Until a point has passed, a smaller μ would only put slacks below the rounding of their rows.
+    return jnp.maximum(mu, least_mu(evaluation, state, tolerance))
+
+
+def least_mu(evaluation: Evaluation, state: State, tolerance: Array) -> Array:
+    """Until a point has passed, a smaller μ would only put slacks below their rows' rounding."""
+    derivatives, restoration = evaluation.derivatives, state.parameters.restoration
+    problem, scales = derivatives.problem, restoration.scales(evaluation.scales)
+    count = pair_count(problem)
     needless = jnp.minimum(
         invisible_product(derivatives, scales), allowed_gap(derivatives, scales, tolerance) / count
     )
     needless = restoration.of_objective(needless / SHARED.noise)
-    mu = jnp.maximum(mu, jnp.where(state.stall.polishing == 0, needless, 0))
-    return jnp.maximum(mu, SETTINGS.least_mu * problem.machine_eps**2 * objective_unit(scales))
+    least = SETTINGS.least_mu * problem.machine_eps**2 * objective_unit(scales)
+    return jnp.maximum(jnp.where(state.stall.polishing == 0, needless, 0), least)

@@ -32,7 +32,8 @@ class Direction(NamedTuple):
     def of(
         cls, barrier: BarrierProblem, system: System, attempt: Attempt, arc: Arc | None = None
     ) -> "Direction":
-        step, scaled = barrier.step(attempt.answer), attempt.answer.step
+        step = barrier.step(attempt.answer, attempt.aims or barrier.central)
+        scaled = attempt.answer.step
         return cls(
             barrier=barrier,
             system=system,

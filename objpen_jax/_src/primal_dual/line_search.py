@@ -87,10 +87,10 @@ def fraction_to_boundary(fall: Array, mu: Array, machine_eps: float) -> Array:
 
 def _longest_share(barrier: BarrierProblem, *pairs: tuple[Array, Array]) -> Array:
     """Of the changes in two arrays of positive values."""
-    return _share(barrier, inf_norm(*(_fall(*pair) for pair in pairs)))
+    return _share(barrier, inf_norm(*(share_lost(*pair) for pair in pairs)))
 
 
-def _fall(values: Array, change: Array) -> Array:
+def share_lost(values: Array, change: Array) -> Array:
     return jnp.where(change < 0, -change / values, 0)
 
 
@@ -124,7 +124,7 @@ def advance(direction: Direction, found: Search, may_cut: Array) -> Iterate:
     may_cut &= found.length > SETTINGS.nearly_whole
     closing = may_cut & (distance < SETTINGS.degenerate_ratio * iterate.distance)
     # Our own: where no row ties the z together, one that is blocked need not hold the others back.
-    z_length = length if old.size else _share(barrier, _fall(z, step.bound_multipliers))
+    z_length = length if old.size else _share(barrier, share_lost(z, step.bound_multipliers))
     new_z = z + z_length * step.bound_multipliers
     new_z = next_multipliers(z, new_z, barrier.bound_mu / distance, closing)
     closing = may_cut & (found.slack < SETTINGS.degenerate_ratio * iterate.slack)

@@ -18,6 +18,7 @@ from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.primal_dual import line_search, merit, regularisation
 from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem, Iterate, Parameters
 from objpen_jax._src.primal_dual.barrier_update import update_barrier
+from objpen_jax._src.primal_dual.corrector import Mehrotra
 from objpen_jax._src.primal_dual.direction import Direction
 from objpen_jax._src.primal_dual.restoration import Restoration
 from objpen_jax._src.primal_dual.settings import SETTINGS
@@ -58,7 +59,7 @@ class PrimalDual:
         self, evaluation: Evaluation, inner: InnerSolver, options: Options, before: State
     ) -> Proposal:
         # Update μ, and enter or leave restoration.
-        state, new_level = update_barrier(evaluation, inner, options, before)
+        state, opening = update_barrier(evaluation, inner, options, before)
         # Solve the primal-dual equations, with inertia correction.
         state, direction = _search_direction(evaluation, inner, options, state)
 
@@ -67,6 +68,7 @@ class PrimalDual:
             state = _update_merit(evaluation.scales, direction, state)
             return _take_step(inner, direction, findings, moving, state)
 
+        new_level = opening | (state.parameters.mu < before.parameters.mu / 2)
         return Proposal(state, new_level, direction.estimates(evaluation), accept)
 
     def forget(self, inner: InnerSolver, state: State) -> State:
@@ -102,18 +104,24 @@ def _search_direction(
         control.least_delta_w if radius is None else 0,
         barrier.restoration.proximal_weight(barrier.mu),
     )
-    diagonal, delta_c, right = barrier.equations()
+    (diagonal, delta_c), right = barrier.diagonals(), barrier.right(barrier.central)
     diagonal += barrier.proximal_term(options.relaxation)
+    # A second solve is cheap only with a factor.
+    corrects = inner.sees_curvature and system.factorises and Mehrotra.suits(barrier.problem)
+    corrector = Mehrotra.of(barrier, evaluation, options, state) if corrects else None
 
     def solve(system: System) -> inertia.Attempt:
         return inertia.corrected_step(
-            system, diagonal, delta_c, right, least, control.last_delta_w, radius
+            system, diagonal, delta_c, right, least, control.last_delta_w, radius, corrector
         )
 
     if inner.sees_curvature:
         found = fitted(derivatives, weights, barrier.scales, system, solve)
     else:
         found = Fitted(system, solve(system), None)
+    if corrector:
+        state = state._replace(parameters=state.parameters._replace(mu=found.attempt.aims.mu))
+        barrier = BarrierProblem(derivatives, evaluation.scales, state.parameters, state.iterate)
     return state._replace(memory=memory), Direction.of(barrier, *found)
 
 

@@ -24,6 +24,12 @@ class Settings:
     least_mu: float = 1e-3
     """Times the machine epsilon squared. It only keeps μ from underflowing."""
 
+    # Mehrotra's corrector.
+    centring_power: float = 3.0
+    """μ falls by this power of what the predictor would gain: [NW] (14.34)."""
+    trusted_predictor: float = 0.5
+    """The corrector counts in full once this share of the predictor can be taken."""
+
     # The dual regularisation δc, which is (regularisation + violation) / penalty parameter.
     penalty_margin: float = 100.0
     """The penalty parameter over the largest multiplier, so that δc hardly changes the step."""

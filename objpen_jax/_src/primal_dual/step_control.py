@@ -23,6 +23,8 @@ class StepControl(NamedTuple):
     merit_weights: Array
     sigma: Array
     """The weight of f in the merit."""
+    has_backtracked: Array
+    """In any step of this phase."""
 
     @classmethod
     def fresh(cls, rows: Array) -> "StepControl":
@@ -35,6 +37,7 @@ class StepControl(NamedTuple):
             curvature_step=one,
             merit_weights=jnp.zeros_like(rows),
             sigma=SETTINGS.most_weight * one,
+            has_backtracked=jnp.asarray(False),
         )
 
     def after(
@@ -57,4 +60,5 @@ class StepControl(NamedTuple):
             last_delta_w=jnp.where(delta_w > 0, delta_w, self.last_delta_w),
             least_delta_w=jnp.where(mistrusted, jnp.maximum(growth * delta_w, enough), 0),
             curvature_step=jnp.where(along_curvature, reach, self.curvature_step),
+            has_backtracked=self.has_backtracked | (found.trials > 1),
         )

@@ -28,6 +28,8 @@ class Problem(NamedTuple):
     """The machine epsilon of the coarsest type among x and the functions' values."""
     has_norms: bool = False
     """Whether a start may lie on the tip of one, where it shows no slope."""
+    is_quadratic: bool = False
+    """Whether the rows are linear and f is at most quadratic, between any kinks."""
     written: Callable[[Array], tuple[Array, Array]] | None = None
     """If this stands in for the user's problem: their f, and their rows, which are its first."""
     resolution: Array | None = None
