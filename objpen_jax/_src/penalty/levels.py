@@ -76,14 +76,15 @@ def first_level(evaluation: Evaluation, inner: InnerSolver, options: Options, st
     slopes = jnp.where(derivatives.problem.is_equality, 0, SETTINGS.first_slope * one)
     cold = Plan(
         bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=target),
-        weight=SETTINGS.most_weight * one,
+        # L-BFGS is slow on a strong level.
+        weight=(SETTINGS.first_weight if inner.sees_curvature else SETTINGS.most_weight) * one,
         factor=jnp.nan * one,
         eps=SETTINGS.first_eps * one,
         accuracy=SETTINGS.first_eps * one,
         multipliers=slopes / scales.rows * (scales.objective / SETTINGS.most_weight),
         bound_multipliers=jnp.zeros_like(state.iterate.distance),
         fruitless=jnp.int32(0),
-        shifted=jnp.asarray(False),
+        shifted=jnp.asarray(inner.sees_curvature),
     )
     # A second attempt at feasibility is still without f.
     again = state.level.is_without_f(derivatives.problem.machine_eps)
@@ -96,7 +97,7 @@ def first_level(evaluation: Evaluation, inner: InnerSolver, options: Options, st
         return cold
     wanted = SETTINGS.aimed_slope / _largest(earlier.multipliers, scales)
     warm = cold._replace(
-        weight=jnp.minimum(cold.weight, wanted),
+        weight=jnp.minimum(jnp.where(again, cold.weight, SETTINGS.most_weight), wanted),
         eps=jnp.maximum(SETTINGS.warm_eps, _usual_eps(inner, derivatives.problem)) * one,
         accuracy=options.tolerance,
         multipliers=earlier.multipliers,

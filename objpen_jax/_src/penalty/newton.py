@@ -210,6 +210,8 @@ class NewtonStep:
         short = ~found.accepted | (found.length < SETTINGS.short_step * longest)
         delta_w = self.attempt.delta_w
         raised = jnp.maximum(SETTINGS.delta_w_growth * delta_w, inertia.FIRST_DELTA_W)
+        floor = jnp.where(memory.least_delta_w > SETTINGS.least_floor, memory.least_delta_w, 0)
+        floor /= jnp.where(found.length < longest, 1, SETTINGS.delta_w_decay)
         outcome, least_value = self._outcome(found, joins)
         return Descent(
             iterate=Iterate(
@@ -223,7 +225,9 @@ class NewtonStep:
             memory=Memory(
                 last_delta_w=jnp.where(delta_w > 0, delta_w, memory.last_delta_w),
                 # A fit's trust region already shrinks after a short step.
-                least_delta_w=jnp.where(short & (not problem.objective.is_gauss_newton), raised, 0),
+                least_delta_w=jnp.where(
+                    short & (not problem.objective.is_gauss_newton), raised, floor
+                ),
             ),
             outcome=outcome,
             trials=found.trials,

@@ -25,7 +25,9 @@ class Settings:
 
     # σ, which M sets.
     most_weight: float = 0.1
-    """Also the first. Multipliers are rarely above 10, so most levels are exact."""
+    """Multipliers are rarely above 10, so most levels are exact."""
+    first_weight: float = 1e-3
+    """For Newton's method. A weak first level lets the rows give way, and the way back is long."""
     aimed_slope: float = 0.3
     """σ is steered so that the busiest row has about this p'."""
     saturated_slope: float = 0.9
@@ -98,6 +100,10 @@ class Settings:
     """A step that is cut to this share was far beyond what its model can tell."""
     delta_w_growth: float = 4.0
     """After such a step, δw is at least this multiple of the last."""
+    delta_w_decay: float = 10.0
+    """That floor falls by this factor after each whole step, as in Marquardt (1963)."""
+    least_floor: float = 1e-7
+    """Below this it is dropped, so that the last steps are Newton's own."""
     plausible_move: float = 10.0
     """Without curvature to go by, a minimum is taken to lie within this many scales."""
 
