@@ -12,6 +12,7 @@ import objpen_jax as op
 from objpen_jax._src.linalg.krylov import KrylovSystem
 from objpen_jax._src.penalty.levels import penalty as penalty_of
 from objpen_jax._src.penalty.newton import NewtonStep
+from objpen_jax._src.penalty.settings import SETTINGS
 from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.run.choice import read_method
 from objpen_jax._src.solve import iteration
@@ -88,8 +89,9 @@ def test_at_a_minimiser_the_step_is_newtons_by_jax_grad_and_jax_hessian():
     np.testing.assert_allclose(step, -np.linalg.solve(*derivatives), rtol=1e-4)
 
 
-def test_m_alone_makes_the_penalty_strong_enough_for_large_multipliers():
+def test_m_alone_makes_the_penalty_strong_enough_for_large_multipliers(monkeypatch):
     """The tip of a thin lens between two circles, whose multipliers are 1/(4·tip)."""
+    monkeypatch.setitem(vars(SETTINGS), "first_weight", SETTINGS.most_weight)
     tip = 0.01
     centres = np.sqrt(1 - tip**2) * np.array([1, -1])
     problem = flat_problem(lambda x: x[0], 2, lambda x: x[0] ** 2 + (x[1] - centres) ** 2 - 1)
