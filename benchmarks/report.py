@@ -182,7 +182,6 @@ def calls(record):
             ),
             first,
         ),
-        **first_answers.summary(record["first answers"]),
         "calls": table(("what", "ours", "compared with", "ratio"), rows),
     }
 
@@ -347,6 +346,7 @@ RENDERERS = {
     "scaling": scaling,
     "batch": batches,
     "calls": calls,
+    "first-answers": first_answers.summary,
     "large": large,
     "derivatives": derivatives,
     "paper": dict,

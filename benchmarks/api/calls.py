@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import objpen_jax as op
-from benchmarks.api import first_answers
 from benchmarks.problems.small import PROBLEMS
 from benchmarks.support import peers, processes, results
 from benchmarks.support.timing import compiled, median_seconds, seconds
@@ -121,6 +120,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as cache:
         for run in "first", "cached":
             record[run] = processes.each(first_call, [(name, cache) for name in ("HS71", "car")])
-    record["first answers"] = first_answers.measure()
     print(*record.items(), sep="\n")
     results.save("calls", record)

@@ -1,4 +1,4 @@
-"""The wait for a first answer, and for loops of plain calls. `benchmarks.api.calls` runs this.
+"""The wait for a first answer, and for loops of plain calls.
 
 Each figure is the CPU time of a fresh process on one core, after its imports.
 """
@@ -18,7 +18,7 @@ from objpen_jax._src.run.lazy import LazyJit
 jax.config.update("jax_enable_x64", True)
 
 NAMES = "HS71", "portfolio:500", "car:20", "car:200", "heat:30", "power:case118_ieee", "ODE fit"
-LOOPS = {"HS71": (1, 10, 100, 10_000), "car:20": (1, 10, 100, 10_000), "heat:100": (1,)}
+LOOPS = {"HS71": (1, 10, 100, 10_000), "car:20": (1, 10, 100, 1000), "heat:100": (1,)}
 
 
 def solver(name):
@@ -93,4 +93,6 @@ def summary(record):
 
 
 if __name__ == "__main__":
-    print(*summary(measure()).values(), sep="\n\n")
+    measured = measure()
+    print(*summary(measured).values(), sep="\n\n")
+    results.save("first-answers", measured)

@@ -24,7 +24,7 @@ KINDS = "standard", "perturbed", "units", "multistart"
 ACCURACY = {64: (1e-6, 1e-5), 32: (1e-3, 1e-3)}
 
 
-def ours(problem, is_plain=False, **options):
+def ours(problem, is_plain=True, **options):
     objective, ineq, eq = problem.in_units()
 
     def solve(start, lower, upper, units):
@@ -52,7 +52,7 @@ def ours_in_float32(problem, **options):
 SOLVERS = {
     "primal-dual": ours,
     "penalty": lambda problem: ours(problem, method="penalty"),
-    "primal-dual, plain call": lambda problem: ours(problem, is_plain=True),
+    "primal-dual, under jit": lambda problem: ours(problem, is_plain=False),
     "IPOPT": peers.ipopt,
     "POUNCE": peers.pounce_solver,
     "Uno, ipopt": lambda problem: peers.uno(problem, "ipopt"),

@@ -10,7 +10,6 @@ import objpen_jax as op
 from benchmarks.problems import applications
 from benchmarks.solve.cutest import ACCURACY
 from benchmarks.support import processes, results
-from benchmarks.support.timing import QUICK_COMPILE
 
 jax.config.update("jax_enable_x64", True)
 
@@ -24,10 +23,7 @@ def measure(name):
         # JAX warns as it narrows the float64 arrays that a problem asks for.
         with jax.enable_x64(bits == 64), warnings.catch_warnings(action="ignore"):
             given = applications.keywords(name)
-            result = jax.jit(
-                lambda x0: op.minimize(**given | {"x0": x0}, method=method),
-                compiler_options=QUICK_COMPILE,
-            )(given["x0"])
+            result = op.minimize(**given, method=method)
             x = np.asarray(ravel_pytree(result.x)[0], float)
         return {
             "steps": int(result.steps),

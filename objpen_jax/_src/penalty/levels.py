@@ -74,17 +74,19 @@ def first_level(evaluation: Evaluation, inner: InnerSolver, options: Options, st
     deep = jnp.isfinite(guess) & (value - guess > scales.objective + _least_depth(evaluation))
     target = jnp.where(deep, guess, _far_below(value, scales))
     slopes = jnp.where(derivatives.problem.is_equality, 0, SETTINGS.first_slope * one)
+    # A strong level is ill-conditioned, which neither L-BFGS nor float32 can afford.
+    is_double = SHARED.precision(derivatives.problem.machine_eps) is SHARED.double
+    strong = inner.sees_curvature and is_double
     cold = Plan(
         bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=target),
-        # L-BFGS is slow on a strong level.
-        weight=(SETTINGS.first_weight if inner.sees_curvature else SETTINGS.most_weight) * one,
+        weight=(SETTINGS.first_weight if strong else SETTINGS.most_weight) * one,
         factor=jnp.nan * one,
         eps=SETTINGS.first_eps * one,
         accuracy=SETTINGS.first_eps * one,
         multipliers=slopes / scales.rows * (scales.objective / SETTINGS.most_weight),
         bound_multipliers=jnp.zeros_like(state.iterate.distance),
         fruitless=jnp.int32(0),
-        shifted=jnp.asarray(inner.sees_curvature),
+        shifted=jnp.asarray(strong),
     )
     # A second attempt at feasibility is still without f.
     again = state.level.is_without_f(derivatives.problem.machine_eps)
