@@ -10,6 +10,8 @@ from objpen_jax._src.base.jaxprs import equations
 
 # Of one call of NumPy, and of one operation that is left to JAX.
 CALL, DISPATCH = 1500.0, 40_000.0
+# More for one that is not jitted. Another library's primitive may be traced anew at each call.
+EAGER = 1e6
 # XLA takes this long for the least program, and the second for each equation.
 _LEAST_COMPILING, _COMPILING = 5e7, 1.3e6
 # For each entry of an equation's largest array.

@@ -48,6 +48,12 @@ class Interpreter:
         kinds = (atom.aval for atom in equation.outvars)
         return list(map(on_host, function(operands), kinds))
 
+    def _eagerly(self, equation: Any, operands: Sequence[Any]) -> list[Any]:
+        """Another library's primitive may rely on the methods of JAX's arrays."""
+        self.work += costs.EAGER
+        on_device = (jax.device_put(each) if is_array(each) else each for each in operands)
+        return bind(equation, list(on_device))
+
     def _function_of(self, equation: Any) -> Function:
         name = equation.primitive.name
         if name == "cond":
@@ -57,7 +63,7 @@ class Interpreter:
             # A function that is called at several places has its loops compiled only once.
             loop = self._loops.setdefault(id(equation), _Loop(self, equation))
             return loop.repeat if name == "while" else loop.scan
-        left = functools.partial(self.by_jax, equation, functools.partial(_eagerly, equation))
+        left = functools.partial(self.by_jax, equation, functools.partial(self._eagerly, equation))
         return left if equation.primitive.multiple_results else lambda *given: left(*given)[0]
 
 
@@ -123,9 +129,3 @@ class _Loop:
 
 def _is_numeric(atom: Any) -> bool:
     return isinstance(atom.aval.dtype, np.dtype)
-
-
-def _eagerly(equation: Any, operands: Sequence[Any]) -> list[Any]:
-    """Another library's primitive may rely on the methods of JAX's arrays."""
-    on_device = (jax.device_put(each) if is_array(each) else each for each in operands)
-    return bind(equation, list(on_device))
