@@ -155,6 +155,14 @@ def read_side(side: Any, layout: Layout, missing: float, name: str, like: str) -
     return (jnp if is_traced(leaves) else np).concatenate(leaves)
 
 
+def parts_of(given: Any, node: Any, name: str, remedy: str) -> list[Any]:
+    """What an argument holds for each child of a `node` of x0."""
+    try:
+        return list(node.flatten_up_to(given))
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} does not have x0's structure, {node}. {remedy}") from None
+
+
 def _read_side(side: Any, template: Any, missing: float, name: str) -> list[Any]:
     """One flat array for each leaf of x0. A scalar or None covers a whole subtree."""
     if isinstance(template, jax.ShapeDtypeStruct):
@@ -174,13 +182,8 @@ def _read_side(side: Any, template: Any, missing: float, name: str) -> list[Any]
     if side is None or _is_scalar(side):
         sides: Sequence[Any] = [side] * len(children)
     else:
-        try:
-            sides = node.flatten_up_to(side)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"{name} does not have x0's structure, {node}. Give every part a bound, with None "
-                "where there is none, or pass one scalar."
-            ) from None
+        remedy = "Give every part a bound, with None where there is none, or pass one scalar."
+        sides = parts_of(side, node, name, remedy)
     parts = (_read_side(*pair, missing, name) for pair in zip(sides, children, strict=True))
     return [leaf for part in parts for leaf in part]
 

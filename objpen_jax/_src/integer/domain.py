@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from objpen_jax._src.base.arrays import gather, is_traced
 from objpen_jax._src.capture import inputs
-from objpen_jax._src.capture.inputs import Layout
+from objpen_jax._src.capture.inputs import Layout, parts_of
 from objpen_jax._src.capture.names import Names
 
 
@@ -98,13 +98,10 @@ def _tables(choices: Any, template: Any) -> list[Any]:
     is_leaf = isinstance(template, jax.ShapeDtypeStruct)
     if is_leaf or _is_catalogue(choices):
         return [_table(choices, kind.dtype) for kind in kinds]
-    try:
-        parts = node.flatten_up_to(choices)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"choices does not have x0's structure, {node}. Give every part its values, with None "
-            "where any is allowed, or pass one list of values."
-        ) from None
+    remedy = (
+        "Give every part its values, with None where any is allowed, or pass one list of values."
+    )
+    parts = parts_of(choices, node, "choices", remedy)
     return [table for pair in zip(parts, children, strict=True) for table in _tables(*pair)]
 
 
