@@ -10,13 +10,19 @@ from jax.extend.core import Literal, jaxprs_in_params
 from objpen_jax._src.base.jaxprs import interpret, scan_counts
 from objpen_jax._src.evaluator import movements
 
-# Each is linear in all its operands together, on every piece.
-_LINEAR = frozenset(movements.RULES) | frozenset(
-    """
-    abs add add_any and clamp convert_element_type copy cumsum dynamic_slice dynamic_update_slice
-    gather max min neg not or reduce_max reduce_min reduce_sum scatter scatter-add select_n sub
-    """.split()  # noqa: SIM905
+# Each entry of the output is a sum of entries of the operands, of which any others are indices.
+SUMS = frozenset(
+    [
+        *movements.RULES,
+        *("add", "add_any", "convert_element_type", "copy", "cumsum", "dynamic_slice"),
+        *("dynamic_update_slice", "gather", "reduce_sum", "scan", "scatter", "scatter-add"),
+    ]
 )
+# Each is linear in all its operands together, on every piece.
+_LINEAR = SUMS | {
+    *("abs", "and", "clamp", "max", "min", "neg", "not", "or"),
+    *("reduce_max", "reduce_min", "select_n", "sub"),
+}
 _CHOICES = "eq", "ge", "gt", "le", "lt", "ne"
 _CALLS = "checkpoint", "custom_jvp_call", "jit", "remat2"
 

@@ -7,18 +7,10 @@ import numpy as np
 from jax.extend.core import Literal
 
 from objpen_jax._src.base.jaxprs import interpret, scan_counts
+from objpen_jax._src.capture.degree import SUMS
 from objpen_jax._src.capture.functions import Functions
 from objpen_jax._src.capture.tracing import Traced
-from objpen_jax._src.evaluator import movements
 
-# Each entry of the output is a sum of entries of the operands, of which any others are indices.
-SUMS = frozenset(
-    [
-        *movements.RULES,
-        *("add", "add_any", "convert_element_type", "copy", "cumsum", "dynamic_slice"),
-        *("dynamic_update_slice", "gather", "reduce_sum", "scan", "scatter", "scatter-add"),
-    ]
-)
 PRODUCTS = ("mul", "div", "dot_general")
 
 

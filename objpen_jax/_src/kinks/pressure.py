@@ -8,7 +8,8 @@ import collections
 import enum
 from collections.abc import Collection, Sequence
 
-from objpen_jax._src.kinks.graph import PRODUCTS, SUMS, Node, Value
+from objpen_jax._src.capture.degree import SUMS
+from objpen_jax._src.kinks.graph import PRODUCTS, Node, Value
 from objpen_jax._src.kinks.ties import COMPARISONS
 
 # These have jumps, and whatever they read must keep its true value.

@@ -12,10 +12,11 @@ from jax import Array
 
 from objpen_jax._src.base.jaxprs import bind_in_place, interpret
 from objpen_jax._src.capture import revision
+from objpen_jax._src.capture.degree import SUMS
 from objpen_jax._src.capture.functions import Functions
 from objpen_jax._src.capture.tracing import Traced
 from objpen_jax._src.kinks import normal_form
-from objpen_jax._src.kinks.graph import PRODUCTS, SUMS, Node, Value, graph_of
+from objpen_jax._src.kinks.graph import PRODUCTS, Node, Value, graph_of
 from objpen_jax._src.transforms.protocol import Data, Start, Transform
 from objpen_jax._src.xla.cholesky import SMALL
 
