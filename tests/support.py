@@ -12,9 +12,12 @@ import pytest
 import objpen_jax as op
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout, read_bounds
-from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem, Iterate, Parameters
-from objpen_jax._src.primal_dual.restoration import Restoration
-from objpen_jax._src.problem.problem import Scales
+from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem
+from objpen_jax._src.primal_dual.method import PrimalDual
+from objpen_jax._src.primal_dual.state import Iterate, Parameters
+from objpen_jax._src.problem.problem import Options, Scales
+from objpen_jax._src.solve.evaluation import evaluate
+from objpen_jax._src.solve.state import first_state
 
 f11, g11 = op.paper.example11.f, op.paper.example11.g
 X11 = np.array([0.1695600877, 0.8355309060, 2.0086343375, -0.9648761248])
@@ -72,10 +75,21 @@ def flat_problem(f, size, g=None, h=None, bounds=None):
     return functions.bind(parameters, jnp.asarray(read_bounds(bounds, layout)))
 
 
+OPTIONS = Options(jnp.asarray(1e-8), jnp.int32(999), (-jnp.inf, jnp.inf), None)
+
+
+def evaluated(problem, x, method=None):
+    """The evaluation at x, and a method's first state there."""
+    state = first_state(problem, jnp.asarray(x, float), OPTIONS)
+    state = (method or PrimalDual()).init(problem, op.Newton(), state)
+    return evaluate(problem, op.Newton(), OPTIONS, state), state
+
+
 def barrier_problem(f, x, g=None, h=None, lower=None, mu=0.0, penalty_parameter=1e12, **given):
     """With unit scales. `slack`, `multipliers` and the lower bounds' `z` may be given."""
     problem = flat_problem(f, len(x), g, h, None if lower is None else (lower, None))
     x, rows = jnp.array(x), jnp.ones(problem.is_equality.shape)
+    evaluation, state = evaluated(problem, x)
     iterate = Iterate(
         x=x,
         distance=problem.box.distance(x),
@@ -83,10 +97,9 @@ def barrier_problem(f, x, g=None, h=None, lower=None, mu=0.0, penalty_parameter=
         bound_multipliers=jnp.where(problem.box.present, jnp.array([given.get("z", 1 + 0 * x)]), 0),
         multipliers=jnp.array(given.get("multipliers", rows)),
     )
-    numbers = jnp.array([mu, 0, penalty_parameter])
-    parameters = Parameters(*numbers, margins=0 * rows, restoration=Restoration.inactive(rows))
-    scales = Scales(jnp.ones_like(x), jnp.ones(()), rows)
-    return BarrierProblem(op.Newton().linearise(problem, x), scales, parameters, iterate)
+    parameters = Parameters(*jnp.array([mu, 0, penalty_parameter]))
+    evaluation = evaluation._replace(scales=Scales(jnp.ones_like(x), jnp.ones(()), rows))
+    return BarrierProblem(evaluation, state._replace(iterate=iterate, parameters=parameters))
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ SOURCE = Path(objpen_jax.__file__).parent / "_src"
 # From the top. A folder imports only from itself and from those after it.
 FOLDERS = """
     training scipy_route api run report integer search derivative transforms kinks published
-    penalty primal_dual solve newton
+    penalty primal_dual step solve newton
     capture problem sparsity linalg evaluator xla base
 """.split()  # noqa: SIM905
 

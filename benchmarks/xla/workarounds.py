@@ -22,7 +22,8 @@ from objpen_jax._src.capture import cache
 from objpen_jax._src.linalg.sparse import Plan
 from objpen_jax._src.primal_dual import merit
 from objpen_jax._src.problem import linearisation, scaling
-from objpen_jax._src.solve import record
+from objpen_jax._src.solve import best_point
+from objpen_jax._src.step import line_search
 from objpen_jax._src.xla import (
     cholesky,
     evaluation,
@@ -36,7 +37,7 @@ from objpen_jax._src.xla import (
 jax.config.update("jax_enable_x64", True)
 
 MEMBERS = 1000
-USERS_OF_ONCE = merit, linearisation, record, scaling
+USERS_OF_ONCE = merit, line_search, linearisation, best_point, scaling
 
 
 def small_batch(name):

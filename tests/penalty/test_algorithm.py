@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import F11, INNERS, X11, close, f11, flat_problem, g11, kkt_error
+from support import F11, INNERS, OPTIONS, X11, close, f11, flat_problem, g11, kkt_error
 
 import objpen_jax as op
 from objpen_jax._src.linalg.krylov import KrylovSystem
 from objpen_jax._src.penalty.levels import penalty as penalty_of
-from objpen_jax._src.penalty.newton import NewtonStep
 from objpen_jax._src.penalty.settings import SETTINGS
-from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.run.choice import read_method
 from objpen_jax._src.solve import iteration
 from objpen_jax._src.solve.evaluation import evaluate
@@ -21,7 +19,6 @@ from objpen_jax._src.solve.state import first_state
 from objpen_jax._src.solve.status import RUNNING
 
 METHOD = read_method("penalty", op.Newton())
-OPTIONS = Options(jnp.asarray(1e-8), jnp.int32(999), (-jnp.inf, jnp.inf), None)
 solve = functools.partial(op.minimize, method="penalty")
 
 
@@ -75,13 +72,12 @@ def test_at_a_minimiser_the_step_is_newtons_by_jax_grad_and_jax_hessian():
 
     @jax.jit
     def ours(state):
-        G = penalty_of(problem, OPTIONS, state)
+        G = penalty_of(problem, state)
         # Where the estimates of p' have converged, the correction to the Hessian is zero.
         slopes = jnp.clip(G.row_slopes(problem.rows(x)), 1e-300, 1)
         state = state._replace(iterate=state.iterate._replace(x=x, slopes=slopes))
-        return G(x), NewtonStep(
-            G, evaluate(problem, op.Newton(), OPTIONS, x, state), op.Newton(), state
-        ).step
+        evaluation = evaluate(problem, op.Newton(), OPTIONS, state)
+        return G(x), METHOD.step(evaluation, op.Newton(), OPTIONS, state).estimates.move
 
     value, step = ours(state)
     close(value, equation_16(x, state), 1e-12)

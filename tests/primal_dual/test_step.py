@@ -1,12 +1,12 @@
-"""The primal-dual method's step is Newton's, and M sets only its merit function's weight."""
+"""The primal-dual method's step is Newton's."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from support import barrier_problem, close
+from support import OPTIONS, barrier_problem, close
 
 import objpen_jax as op
-from objpen_jax._src.newton.inertia import corrected_step
+from objpen_jax._src.primal_dual.method import PrimalDual
 
 
 def test_the_step_is_newtons_on_the_perturbed_kkt_conditions():
@@ -35,10 +35,8 @@ def test_the_step_is_newtons_on_the_perturbed_kkt_conditions():
         barrier = barrier_problem(
             f, x, g=g, h=h, lower=lower, mu=mu, slack=[*slack, 0], multipliers=y, z=z
         )
-        system = barrier.derivatives.system(jnp.ones(()), jnp.array(y), barrier.scales)
-        equations = *barrier.diagonals(), barrier.right(barrier.central)
-        attempt = corrected_step(system, *equations, jnp.zeros(()), jnp.ones(()))
-        step = barrier.step(attempt.answer, barrier.central)
+        evaluation = barrier.evaluation
+        step = PrimalDual().step(evaluation, op.Newton(), OPTIONS, barrier.state).direction.step
         return jnp.r_[step.x, step.slack[:1], step.multipliers, step.bound_multipliers[0]]
 
     close(ours(), newton, 1e-5)

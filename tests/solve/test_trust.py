@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from support import close, flat_problem
+from support import OPTIONS, close, evaluated, flat_problem
 
 import objpen_jax as op
 from examples import goddard, hanging
-from objpen_jax._src.problem.problem import Options, Scales
-from objpen_jax._src.solve.certificate import check_kkt
+from objpen_jax._src.primal_dual.method import PrimalDual
+from objpen_jax._src.solve.certificate import KKTTest
 
 
 def test_many_small_products_do_not_add_up_to_a_wrong_ripple(minimize):
@@ -169,13 +169,9 @@ def test_the_penalty_method_ends_a_long_trajectory_in_float32():
 
 def test_the_curvature_of_stale_multipliers_excuses_no_residual():
     problem = flat_problem(jnp.sum, 2, g=lambda x: x @ x - 9)
-    derivatives, none = op.Newton().linearise(problem, jnp.ones(2)), jnp.zeros((0, 2))
-    scales, stale = Scales(jnp.ones(2), jnp.ones(()), jnp.ones(1)), jnp.array([1e18])
-    _, check = check_kkt(
-        *(derivatives, scales, none, 0 * stale, none, jnp.zeros(2)),
-        curvature=lambda: jnp.full(2, 2 * stale[0]),
-        options=Options(jnp.asarray(1e-8), jnp.int32(9), (-jnp.inf, jnp.inf), None),
-        thorough=jnp.asarray(True),
-        hessian_weights=(1.0, stale),
-    )
+    evaluation, state = evaluated(problem, [1.0, 1.0])
+    state = state._replace(iterate=state.iterate._replace(multipliers=jnp.array([1e18])))
+    step = PrimalDual().step(evaluation, op.Newton(), OPTIONS, state)
+    step.estimates = step.estimates._replace(move=jnp.zeros(2), multipliers=jnp.zeros(1))
+    _, check = KKTTest(step, None).run(thorough=jnp.asarray(True), noisy=False)
     assert check.stationarity > 1e6

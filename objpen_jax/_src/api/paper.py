@@ -24,7 +24,7 @@ from objpen_jax._src.run import conversion, execution, program
 from objpen_jax._src.run.program import Arrays, Program
 from objpen_jax._src.run.result import Result
 from objpen_jax._src.solve import history
-from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.solve.driver import Lifted, Solution
 from objpen_jax._src.solve.status import Culprits, Status
 from objpen_jax._src.transforms.model import Bound

@@ -1,5 +1,6 @@
 """Changing a traced program by moving and replacing its equations, without tracing it again."""
 
+import functools
 import graphlib
 import operator
 from collections.abc import Callable, Hashable, Sequence
@@ -66,6 +67,23 @@ def without_dead_code(jaxpr: Any) -> Any:
             live.update(map(id, equation.invars))
             kept.append(equation)
     return with_equations(jaxpr, kept[::-1])
+
+
+def without_empty_work(jaxpr: Any) -> Any:
+    """With a constant for each array that has no entries, so that what led to it is dead code."""
+
+    def emptied(equation: Any) -> Any:
+        kinds = [atom.aval for atom in equation.outvars]
+        if equation.effects or len(kinds) != 1 or 0 not in getattr(kinds[0], "shape", ()):
+            return equation
+        return _empty(kinds[0].shape, kinds[0].dtype).replace(outvars=equation.outvars)
+
+    return with_equations(jaxpr, list(map(emptied, jaxpr.eqns)))
+
+
+@functools.cache
+def _empty(shape: tuple[int, ...], dtype: Any) -> Any:
+    return jax.make_jaxpr(lambda: jax.lax.full(shape, 0, dtype))().eqns[-1]
 
 
 def in_groups(equations: Sequence[Any], kinds: Sequence[Hashable]) -> list[list[int]]:

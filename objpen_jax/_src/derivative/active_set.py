@@ -19,7 +19,7 @@ from objpen_jax._src.linalg.exact import Exact
 from objpen_jax._src.linalg.system import Factor, Pair, System
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.xla.kernels import any_of, inf_norm
 
 # A step keeps all of an active multiplier, none of an inactive one, and half of one that

@@ -29,7 +29,7 @@ from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.function import Stencil
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.xla import single_kernel
 
 Triple = tuple[Array, Array, Array]
@@ -73,7 +73,7 @@ def tangent(
         system = derivatives.system(jnp.ones_like(point.value), point.multipliers, scales)
         found = active_set.find(derivatives, system, point, scales, relaxation)
         unsure = flatness.is_falsely_flat(derivatives, system, found, point.multipliers, scales)
-        unsure |= ~derivatives.matches_pattern()
+        unsure |= jnp.logical_not(system.matches_pattern)
         return scales, system, found._replace(settled=found.settled & ~unsure)
 
     if inner.factorises:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem.problem import Options, Problem, WarmStart
 from objpen_jax._src.solve import driver, iteration
-from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.solve.driver import Solution
 from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.solve.state import State

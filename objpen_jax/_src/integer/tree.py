@@ -16,10 +16,10 @@ from objpen_jax._src.integer.pool import Branch, Node, Pool
 from objpen_jax._src.integer.pseudocosts import Pseudocosts
 from objpen_jax._src.integer.relaxation import Outcome, Request
 from objpen_jax._src.problem.problem import Options
-from objpen_jax._src.solve.certificate import objective_unit
 from objpen_jax._src.solve.driver import Solution
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.status import RUNNING, Status
+from objpen_jax._src.solve.tolerances import objective_unit
 
 # Ranks this near to whole ones are tried as a solution. A barrier leaves about the root of its gap.
 _NEARLY_WHOLE = 1e-3

@@ -112,6 +112,7 @@ class SparseSystem(System):
     transpose: PaddedMatrix
     plan: Plan = field(metadata={"static": True})
     elimination: Elimination = field(metadata={"static": True})
+    matches_pattern: Array | bool = True
 
     def curvature(self, step: Array) -> Array:
         return self.hessian.times(step)

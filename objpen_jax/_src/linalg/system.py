@@ -57,6 +57,8 @@ class System(abc.ABC):
     """Whether `factor` does the work, and so finds any negative curvature."""
     has_root: ClassVar[bool] = False
     """Whether H is kept as a root, so that `curvature` has twice the digits of a formed matrix."""
+    matches_pattern: Array | bool = True
+    """Whether sparse matrices agree with a product in a random direction."""
 
     @abc.abstractmethod
     def curvature(self, step: Array) -> Array:

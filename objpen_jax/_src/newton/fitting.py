@@ -8,15 +8,14 @@ A straight step soon leaves a valley that bends. The geodesic acceleration of Tr
 (2012) is the second-order term that takes the residuals back to where the linear model had them.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import finite_or, select, when
+from objpen_jax._src.base.arrays import blank_like, finite_or, select
 from objpen_jax._src.linalg.system import System
-from objpen_jax._src.newton.inertia import Attempt
+from objpen_jax._src.newton.inertia import Attempt, Equations, corrected_step, unsolved
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
 from objpen_jax._src.problem.squares import Residuals
@@ -46,30 +45,50 @@ class Arc(NamedTuple):
 class Fitted(NamedTuple):
     system: System
     attempt: Attempt
-    arc: Arc | None
-    """None unless f is a sum of squares."""
+    arc: Arc
+
+
+class _Pass(NamedTuple):
+    number: Array
+    wanted: Array
+    left: Array
+    """The residuals whose curvature is to count."""
+    system: System | None
+    """If it can be carried."""
+    attempt: Attempt
 
 
 def fitted(
     derivatives: Linearisation,
     weights: tuple[Array, Array],
     scales: Scales,
-    system: System,
-    solve: Callable[[System], Attempt],
+    gauss_newton: System,
+    equations: Equations,
 ) -> Fitted:
-    """`solve(system)`, improved if this is a fit. `weights` are those of f and the rows in it."""
-    first, fit = solve(system), derivatives.residuals
-    if fit is None:
-        return Fitted(system, first, None)
+    """`weights` are those of f and the rows in the Hessian."""
+    fit, is_carried = derivatives.residuals, gauss_newton.factorises
+    assert fit is not None
     values, forward, _ = fit.linear
-    change = forward(scales.variables * first.answer.step)
-    near = dot(change, change) <= _LITTLE * dot(values, values)
-    # A long step that the trust region has cut says nothing of how near the end is.
-    near &= (first.delta_w == 0) | (inf_norm(first.answer.step) < _SHORT)
-    # What the step takes off the residuals is only the distance from a valley's floor. Counting it
-    # would lend the floor the curvature of the walls.
-    system = derivatives.system(*weights, scales, jnp.where(near, values + change, 0))
-    attempt = when(near, lambda: solve(system), first)
+
+    def solve(last: _Pass) -> _Pass:
+        system = derivatives.completed(gauss_newton, *weights, scales, last.left)
+        attempt = corrected_step(system, equations)
+        change = forward(scales.variables * attempt.answer.step)
+        near = (last.number == 0) & (dot(change, change) <= _LITTLE * dot(values, values))
+        # A long step that the trust region has cut says nothing of how near the end is.
+        near &= (attempt.delta_w == 0) | (inf_norm(attempt.answer.step) < _SHORT)
+        # What the step takes off the residuals is only the distance from a valley's floor.
+        # Counting it would give the floor the curvature of the walls.
+        left = jnp.where(near, values + change, last.left)
+        return _Pass(last.number + 1, near, left, system if is_carried else None, attempt)
+
+    # It is a loop of one or two turns, so that the factorisation is compiled only once.
+    blank = blank_like(gauss_newton) if is_carried else None
+    first = jnp.int32(0), jnp.asarray(True), jnp.zeros_like(values), blank
+    *_, left, system, attempt = lax.while_loop(
+        lambda last: last.wanted, solve, _Pass(*first, unsolved(gauss_newton, equations))
+    )
+    system = system or derivatives.completed(gauss_newton, *weights, scales, left)
     weight = weights[0] / scales.objective
     return Fitted(
         system, attempt, _arc(derivatives, fit, weight, scales.variables, system, attempt)

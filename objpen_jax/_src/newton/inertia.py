@@ -53,22 +53,25 @@ class Corrector(Protocol):
     def right(self, aims: Any) -> Pair: ...
 
 
-def corrected_step(
-    system: System,
-    diagonal: Array,
-    delta_c: Array,
-    right: Pair,
-    least: Array,
-    last_delta_w: Array,
-    radius: Array | None = None,
-    corrector: Corrector | None = None,
-) -> Attempt:
-    """Try the `least` δw, and then more and more, from near the last that was needed.
+class Equations(NamedTuple):
+    """What goes with a `System`'s H and J, and where the search for δw begins."""
 
-    With a `radius`, δw also rises until the step is within it, as in the method of Levenberg and
+    diagonal: Array
+    delta_c: Array
+    right: Pair
+    least_delta_w: Array | float = 0.0
+    last_delta_w: Array | float = FIRST_DELTA_W
+    radius: Array | None = None
+    corrector: Corrector | None = None
+
+
+def corrected_step(system: System, equations: Equations) -> Attempt:
+    """Try the least δw, and then more and more, from near the last that was needed.
+
+    With a radius, δw also rises until the step is within it, as in the method of Levenberg and
     Marquardt. It stops at 1, since a step that the rows demand would not shrink.
     """
-
+    diagonal, delta_c, right, _, last_delta_w, radius, corrector = equations
     # The δw that a radius needs may fall by orders of magnitude from step to step.
     decay = _DECAY if radius is None else _GROWTH**2
 
@@ -94,18 +97,24 @@ def corrected_step(
             aims=aims,
         )
 
+    return lax.while_loop(
+        lambda last: ~last.accepted & (last.number < _MOST_ATTEMPTS),
+        retry,
+        unsolved(system, equations),
+    )
+
+
+def unsolved(system: System, equations: Equations) -> Attempt:
+    diagonal, delta_c, right, least, *_, corrector = equations
     # A right side that is not finite would fail every attempt, and hold up a whole batch.
     hopeless = ~jnp.isfinite(inf_norm(*right))
-    first = Attempt(
+    return Attempt(
         number=jnp.int32(0),
         accepted=hopeless,
-        delta_w=least,
+        delta_w=jnp.asarray(least, diagonal.dtype),
         answer=Answer(step=right[0] + jnp.nan, multipliers=right[1], accurate=~hopeless),
         factor=jax.tree.map(jnp.zeros_like, jax.eval_shape(system.factor, diagonal, delta_c)),
         aims=corrector and corrector.usual,
-    )
-    return lax.while_loop(
-        lambda last: ~last.accepted & (last.number < _MOST_ATTEMPTS), retry, first
     )
 
 

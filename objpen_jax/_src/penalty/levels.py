@@ -21,16 +21,7 @@ from objpen_jax._src.penalty.function import Penalty, Scaling
 from objpen_jax._src.penalty.settings import SETTINGS
 from objpen_jax._src.penalty.state import Level, State
 from objpen_jax._src.problem.problem import Options, Problem, Scales
-from objpen_jax._src.solve import infeasibility
 from objpen_jax._src.solve.bracket import Bracket
-from objpen_jax._src.solve.certificate import (
-    allowed_gap,
-    has_diverged,
-    invisible_product,
-    is_nearly_feasible,
-    objective_unit,
-    rounding_margin,
-)
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.xla.kernels import any_of, inf_norm, total
@@ -42,24 +33,24 @@ class Plan(NamedTuple):
     bracket: Bracket
     weight: Array
     """The σ that is wanted, times f's size."""
-    factor: Array
-    """k, or NaN if it is to be chosen for that weight."""
+    keeps_factor: Array
+    """Whether k stays, so that M gives that weight. Otherwise k is chosen for it."""
     eps: Array
     accuracy: Array
     multipliers: Array
     bound_multipliers: Array
-    fruitless: Array
+    low_levels: Array
     shifted: Array
 
 
-def penalty(problem: Problem, options: Options, state: State) -> Penalty:
+def penalty(problem: Problem, state: State) -> Penalty:
     level = state.level
     return Penalty(problem, state.bracket.target, Smoothed(level.eps), level.scaling)
 
 
-def is_spent(evaluation: Evaluation, inner: InnerSolver, options: Options, state: State) -> Array:
+def is_spent(evaluation: Evaluation, inner: InnerSolver, state: State) -> Array:
     """Whether the level must end though G is not minimised, for its scales no longer fit."""
-    G = penalty(evaluation.derivatives.problem, options, state)
+    G = penalty(evaluation.derivatives.problem, state)
     ratio = G.sigma(evaluation.derivatives.value) / state.level.sigma
     most = SETTINGS.level_steps if inner.sees_curvature else SETTINGS.quasi_newton_level_steps
     drifted = (ratio < 1 / SETTINGS.weight_change) | (ratio > SETTINGS.weight_change)
@@ -76,30 +67,25 @@ def first_level(evaluation: Evaluation, inner: InnerSolver, options: Options, st
     slopes = jnp.where(derivatives.problem.is_equality, 0, SETTINGS.first_slope * one)
     # A strong level is ill-conditioned, which neither L-BFGS nor float32 can afford.
     is_double = SHARED.precision(derivatives.problem.machine_eps) is SHARED.double
-    strong = inner.sees_curvature and is_double
+    strong = ~state.restoration.active & (inner.sees_curvature and is_double)
     cold = Plan(
         bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=target),
-        weight=(SETTINGS.first_weight if strong else SETTINGS.most_weight) * one,
-        factor=jnp.nan * one,
+        weight=jnp.where(strong, SETTINGS.first_weight, SETTINGS.most_weight * one),
+        keeps_factor=jnp.asarray(False),
         eps=SETTINGS.first_eps * one,
         accuracy=SETTINGS.first_eps * one,
-        multipliers=slopes / scales.rows * (scales.objective / SETTINGS.most_weight),
+        multipliers=slopes
+        * _row_factors(evaluation, state)
+        * (scales.objective / SETTINGS.most_weight),
         bound_multipliers=jnp.zeros_like(state.iterate.distance),
-        fruitless=jnp.int32(0),
-        shifted=jnp.asarray(strong),
-    )
-    # A second attempt at feasibility is still without f.
-    again = state.level.is_without_f(derivatives.problem.machine_eps)
-    again &= ~is_nearly_feasible(derivatives, scales, options.tolerance)
-    cold = cold._replace(
-        weight=jnp.where(again, state.level.weight, cold.weight),
-        fruitless=jnp.where(again, state.level.fruitless, 0),
+        low_levels=jnp.int32(0),
+        shifted=strong,
     )
     if (earlier := options.warm_start) is None:
         return cold
     wanted = SETTINGS.aimed_slope / _largest(earlier.multipliers, scales)
     warm = cold._replace(
-        weight=jnp.minimum(jnp.where(again, cold.weight, SETTINGS.most_weight), wanted),
+        weight=jnp.minimum(SETTINGS.most_weight, wanted),
         eps=jnp.maximum(SETTINGS.warm_eps, _usual_eps(inner, derivatives.problem)) * one,
         accuracy=options.tolerance,
         multipliers=earlier.multipliers,
@@ -109,28 +95,24 @@ def first_level(evaluation: Evaluation, inner: InnerSolver, options: Options, st
     return select(state.warm, warm, cold)
 
 
-def next_level(evaluation: Evaluation, inner: InnerSolver, options: Options, state: State) -> Plan:
+def next_level(evaluation: Evaluation, inner: InnerSolver, state: State) -> Plan:
     """Steps 3 and 4, and the σ and ε that go with the new M."""
     derivatives, scales = evaluation.derivatives, evaluation.scales
     problem, level, outcome = derivatives.problem, state.level, state.outcome
-    G = penalty(problem, options, state)
+    G = penalty(problem, state)
     least_sigma = level.sigma / SETTINGS.weight_change
     sigma = jnp.maximum(G.sigma(derivatives.value), least_sigma)
     slopes = G.signed(state.iterate.slopes)
     multipliers = slopes * level.scaling.rows / sigma
-    bound_multipliers = state.iterate.bound_slopes / sigma
+    bound_multipliers = state.iterate.bound_multipliers / sigma
 
-    violations = problem.violations(derivatives.rows)
+    violations = evaluation.violations
     widths = violations * level.scaling.rows / level.eps
     saturated = (jnp.abs(slopes) > SETTINGS.saturated_slope) & (widths > SETTINGS.eta)
     gave_way, reached = any_of(saturated), sigma <= least_sigma
     stubborn = inf_norm(violations) > SETTINGS.stubborn * level.violation
-    fruitless = jnp.where(gave_way & stubborn, level.fruitless + outcome.minimised, 0)
-    # A runaway x shows the problem to be unbounded only once it has been made feasible.
-    feasible = is_nearly_feasible(derivatives, scales, options.tolerance)
-    runaway = has_diverged(derivatives, scales) & ~feasible
-    fruitless = jnp.where(runaway, jnp.maximum(fruitless, SETTINGS.most_fruitless), fruitless)
-    hopeless = fruitless >= SETTINGS.most_fruitless
+    low_levels = jnp.where(gave_way & stubborn, level.low_levels + outcome.minimised, 0)
+    hopeless = (low_levels >= SETTINGS.most_low_levels) | state.restoration.active
 
     change = SETTINGS.weight_change
     aimed = jnp.where(gave_way, 1 / change, SETTINGS.aimed_slope) / _largest(multipliers, scales)
@@ -139,73 +121,52 @@ def next_level(evaluation: Evaluation, inner: InnerSolver, options: Options, sta
     most = jnp.minimum(jnp.where(gave_way, 1, change) * level.weight, SETTINGS.most_weight)
     weight = jnp.where(
         hopeless,
-        level.weight / change ** fruitless.astype(sigma.dtype),
+        level.weight / change ** low_levels.astype(sigma.dtype),
         jnp.clip(aimed, least, most),
     )
 
-    without_f = level.is_without_f(problem.machine_eps)
-    hopeless |= without_f
     sharpen = outcome.minimised & (hopeless | ~(gave_way | reached))
     unsaturated = inf_norm(jnp.where(saturated, 0, widths)) * level.eps
     lagging = _row_error(evaluation, slopes) > SETTINGS.enough_progress * level.row_error
     lagging &= ~state.rows_pass
     eps, accuracy = _refined(inner, problem, state, sharpen, lagging, unsaturated)
 
-    weight = jnp.maximum(weight, problem.machine_eps**SETTINGS.least_weight_power)
-    bracket, factor = _steered(evaluation, state, weight, reached, gave_way, hopeless)
-    plan = Plan(
+    # Without f, σ only sets the unit of the barrier and of the accuracy.
+    weight = jnp.where(state.restoration.active, level.weight, weight)
+    weight = jnp.maximum(weight, problem.machine_eps**1.5)
+    bracket, keeps_factor = _steered(evaluation, state, weight, reached, gave_way, hopeless)
+    return Plan(
         bracket=bracket,
         weight=weight,
-        factor=factor,
+        keeps_factor=keeps_factor,
         eps=eps,
         accuracy=accuracy,
         multipliers=multipliers,
         bound_multipliers=bound_multipliers,
-        fruitless=fruitless,
+        low_levels=low_levels,
         shifted=jnp.asarray(True),
     )
-    # Levels without f have said nothing of its multipliers, so f returns to a cold start.
-    plan = select(without_f, plan._replace(weight=level.weight, fruitless=level.fruitless), plan)
-    return select(without_f & feasible, first_level(evaluation, inner, options, state), plan)
 
 
-def open_level(
-    plan: Plan, evaluation: Evaluation, inner: InnerSolver, options: Options, state: State
-) -> State:
+def open_level(plan: Plan, evaluation: Evaluation, state: State) -> State:
     """Shift each row to have its planned λ at zero."""
-    derivatives = evaluation.derivatives
-    scales = evaluation.scales
-    distance = state.iterate.distance
-    problem, box = derivatives.problem, derivatives.problem.box
-    depth, fresh = derivatives.value - plan.bracket.target, jnp.isnan(plan.factor)
-    sigma = jnp.where(fresh, plan.weight / scales.objective, 2 * plan.factor**2 * depth)
+    derivatives, scales, allowed = evaluation.derivatives, evaluation.scales, evaluation.tolerances
+    problem, box, distance = derivatives.problem, derivatives.problem.box, state.iterate.distance
+    depth, factor = derivatives.value - plan.bracket.target, state.level.scaling.objective
+    fresh, rows = ~plan.keeps_factor, _row_factors(evaluation, state)
+    sigma = jnp.where(fresh, plan.weight / scales.objective, 2 * factor**2 * depth)
     plan = plan._replace(weight=jnp.where(fresh, plan.weight, sigma * scales.objective))
-    # Equal weights make the violation least in the user's units. They must then stay put.
-    equal = infeasibility.equal_weights(evaluation)
-    kept = state.level.fruitless >= SETTINGS.most_fruitless
-    equal = jnp.where(kept, state.level.scaling.rows, equal)
-    rows = jnp.where(plan.fruitless >= SETTINGS.most_fruitless, equal, 1 / scales.rows)
 
     most = SETTINGS.saturated_slope
-    # With f all but gone, the slopes are the violation's own, and do not fall with σ.
-    own = penalty(problem, options, state).signed(state.iterate.slopes)
-    signed = jnp.clip(jnp.where(kept, own, sigma * plan.multipliers / rows), -most, most)
+    signed = jnp.clip(sigma * plan.multipliers / rows, -most, most)
     idle = jnp.minimum(SETTINGS.least_shifted_slope, plan.accuracy)
     slopes = jnp.maximum(signed, jnp.maximum(idle * plan.weight, problem.machine_eps**2))
     slopes = jnp.where(problem.is_equality, (1 + signed) / 2, slopes)
-    shifts = SETTINGS.shifts * Smoothed(plan.eps).inverse_slope(slopes)
-    shifts += 2 * rounding_margin(derivatives, scales, options.tolerance) * rows
+    shifts = row_shifts(plan.eps, slopes) + allowed.margins * rows
 
     sides = jnp.maximum(total(box.present.astype(sigma.dtype)), 1)
-    gap = allowed_gap(derivatives, scales, options.tolerance) / sides
-    final_mu = (
-        jnp.minimum(
-            gap,
-            options.tolerance * objective_unit(scales) + invisible_product(derivatives, scales),
-        )
-        * sigma
-        / SHARED.noise
-    )
+    product = jnp.minimum(allowed.gap / sides, allowed.tol * allowed.unit + allowed.invisible)
+    final_mu = product * sigma / SHARED.noise
     mu = jnp.maximum(SETTINGS.barrier_share * plan.weight * plan.accuracy, final_mu)
     lone = box.total(jnp.where(box.present, distance, 0))
     reach = jnp.maximum(lone, jnp.where(box.fixed, 1, scales.variables))
@@ -215,7 +176,7 @@ def open_level(
     level = Level(
         eps=plan.eps,
         scaling=Scaling(
-            objective=jnp.where(fresh, jnp.sqrt(sigma) / jnp.sqrt(2 * depth), plan.factor),
+            objective=jnp.where(fresh, jnp.sqrt(sigma) / jnp.sqrt(2 * depth), factor),
             rows=rows,
             shifts=jnp.where(plan.shifted, shifts, 0),
         ),
@@ -227,14 +188,24 @@ def open_level(
         sigma=sigma,
         weight=plan.weight,
         size=jnp.where(fresh, scales.objective, state.level.size),
-        violation=inf_norm(problem.violations(derivatives.rows)),
+        violation=inf_norm(evaluation.violations),
         row_error=_row_error(evaluation, signed),
-        fruitless=plan.fruitless,
+        low_levels=plan.low_levels,
     )
     iterate = state.iterate._replace(
-        slopes=slopes, bound_slopes=jnp.where(box.present, bound_slopes, 0)
+        slopes=slopes, bound_multipliers=jnp.where(box.present, bound_slopes, 0)
     )
     return state._replace(bracket=plan.bracket, level=level, iterate=iterate)
+
+
+def row_shifts(eps: Array, slopes: Array) -> Array:
+    """They give p' these values where the rows are zero."""
+    return Smoothed(eps).inverse_slope(slopes)
+
+
+def _row_factors(evaluation: Evaluation, state: State) -> Array:
+    phase = state.restoration
+    return jnp.where(phase.active, phase.weights, 1 / evaluation.scales.rows)
 
 
 def _steered(
@@ -245,7 +216,7 @@ def _steered(
     gave_way: Array,
     hopeless: Array,
 ) -> tuple[Bracket, Array]:
-    """The bracket, with M where f has that `weight`; and f's factor, or NaN if it needs another.
+    """The bracket, with M where f has that `weight`; and whether f's factor can stay.
 
     An end moves only on evidence: a feasible point for b, and Lemma 4 for a.
     """
@@ -257,16 +228,15 @@ def _steered(
     # A level that is too strong is still exact, so M need not pass below a to weaken it.
     target = bisection.with_level(lower, top, jnp.maximum(aim, lower), fallback=aim).target
     target = jnp.where(aim <= lower, old.target, target)
-    target = old.target + jnp.where(reached, 1, SETTINGS.steering) * (target - old.target)
 
     change = size / state.level.size
     stale = (change > SETTINGS.size_change) | (change < 1 / SETTINGS.size_change)
-    # No M can take f out of G altogether, which a proof of infeasibility needs.
+    # No M can make f weigh as little as hopeless levels need.
     least = jnp.maximum(SETTINGS.least_depth * size, _least_depth(evaluation))
     stale |= hopeless | ~(top - target > least)
     target = jnp.where(stale, jnp.minimum(old.target, _far_below(top, evaluation.scales)), target)
     bracket = Bracket(lower=lower, upper=upper, target=target).without_refuted_ends()
-    return bracket, jnp.where(stale, jnp.nan, factor)
+    return bracket, ~stale
 
 
 def _refined(
@@ -307,7 +277,7 @@ def _usual_eps(inner: InnerSolver, problem: Problem) -> Array | float:
 def _row_error(evaluation: Evaluation, slopes: Array) -> Array:
     """The largest scaled violation, or product of a row and its slope."""
     derivatives = evaluation.derivatives
-    violations = derivatives.problem.violations(derivatives.rows)
+    violations = evaluation.violations
     return inf_norm(
         jnp.maximum(violations, jnp.abs(slopes * derivatives.rows)) / evaluation.scales.rows
     )

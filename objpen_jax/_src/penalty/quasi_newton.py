@@ -12,18 +12,19 @@ from jax import Array, lax
 
 from objpen_jax._src.base.arrays import finite_or, select
 from objpen_jax._src.newton.lbfgs import first_pairs, rescaled, with_pair
+from objpen_jax._src.penalty.evidence import with_evidence
 from objpen_jax._src.penalty.function import Penalty
 from objpen_jax._src.penalty.settings import SETTINGS
-from objpen_jax._src.penalty.state import Descent, Outcome, State
+from objpen_jax._src.penalty.state import Iterate, State
 from objpen_jax._src.problem import scaling
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.scaling import relative_size
-from objpen_jax._src.solve import infeasibility, termination
+from objpen_jax._src.solve.candidate import Findings
 from objpen_jax._src.solve.evaluation import Evaluation
-from objpen_jax._src.solve.examination import Estimates
+from objpen_jax._src.solve.protocol import Estimates, Move, Step
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.xla.kernels import dot, inf_norm, once
+from objpen_jax._src.xla.kernels import any_of, dot, inf_norm, once
 
 
 class Memory(NamedTuple):
@@ -34,6 +35,11 @@ class Memory(NamedTuple):
     """In ∇G over that step. Optax stores the pair as it finds the next direction."""
     curvature: Array
     """How fast each entry of ∇f changed over that step."""
+
+    @classmethod
+    def first(cls, inner: Any, x: Array) -> "Memory":
+        zeros = jnp.zeros_like(x)
+        return cls(first_pairs(inner.memory, x), step=zeros, change=zeros, curvature=zeros)
 
 
 class _Trial(NamedTuple):
@@ -54,23 +60,10 @@ class _Search(NamedTuple):
     """At the last length at which G fell."""
 
 
-class QuasiNewtonStep:
+class QuasiNewtonStep(Step):
     """The L-BFGS step on G, from the iterate of `state`."""
 
-    @staticmethod
-    def first_memory(inner: Any, x: Array) -> Memory:
-        zeros = jnp.zeros_like(x)
-        return Memory(first_pairs(inner.memory, x), step=zeros, change=zeros, curvature=zeros)
-
-    @staticmethod
-    def patience(inner: Any) -> int:
-        return SETTINGS.quasi_newton_patience
-
-    @staticmethod
-    def default_max_steps(inner: Any) -> int:
-        return SETTINGS.quasi_newton_max_steps
-
-    def __init__(self, G: Penalty, evaluation: Evaluation, inner: Any, state: State) -> None:
+    def __init__(self, G: Penalty, evaluation: Evaluation, state: State) -> None:
         derivatives, (scale, size, row_sizes) = evaluation.derivatives, evaluation.scales
         self.G, self.evaluation, self.state = G, evaluation, state
         problem, box, memory = G.problem, G.problem.box, state.memory
@@ -102,40 +95,25 @@ class QuasiNewtonStep:
             self.informed, direction, state.level.eps * finite_or(steepest, 0)
         )
         self.step += box.transposed(jnp.where(held, margin - self.distance, 0))
-        self.curvature = finite_or(
-            scale * jnp.abs(memory.change) / relative_size(memory.step, evaluation.scales), 0
-        )
-        rounded = scaling.magnitudes(derivatives, evaluation.scales)
-        terms = jnp.abs(slopes.sigma) * (jnp.abs(derivatives.value) + rounded.objective)
-        self.noise = (
-            SHARED.noise * problem.machine_eps * (terms + dot(jnp.abs(slopes.rows), rounded.rows))
-        )
+        self.noise = 2 * evaluation.tolerances.noise.of(jnp.abs(slopes.sigma), slopes.rows)
 
-    def estimates(self) -> Estimates:
-        scales = self.evaluation.scales
-        slopes = self.slopes
-        machine_eps = self.G.problem.machine_eps
-        inverse = jnp.where(slopes.sigma > 0, 1 / slopes.sigma, 0)
+        sigma = jnp.where(state.restoration.active, 1, slopes.sigma)
+        inverse = jnp.where(sigma > 0, 1 / sigma, 0)
         # A p' may be too small for its reciprocal, which the solution's derivative takes.
-        felt = jnp.abs(slopes.rows) * scales.rows > machine_eps**2 * self.unit
-        own = slopes.rows, self.bound_slopes, self.distance, self.curvature
-        return Estimates(
-            self.step,
-            inverse * jnp.where(felt, slopes.rows, 0),
-            inverse * self.bound_slopes,
-            self.distance,
-            scales,
-            curvature=lambda: self.state.memory.curvature * scales.variables,
-            without_f=self.state.level.is_without_f(machine_eps),
-            is_least_violation=lambda: infeasibility.is_stationary(
-                self.evaluation, self.G.scaling.rows, *own
-            ),
-            solve=None,
-        )
+        felt = jnp.abs(slopes.rows) * row_sizes > problem.machine_eps**2 * self.unit
+        multipliers = inverse * jnp.where(felt, slopes.rows, 0), inverse * self.bound_slopes
+        estimates = Estimates(self.step, *multipliers, self.distance)
+        super().__init__(evaluation, estimates, sees_curvature=False)
 
-    def take(self, findings: termination.Findings, moving: Array) -> Descent:
+    def curvature_sizes(self) -> Array:
+        """That of f alone; or while f is set aside, that of the rows' terms."""
+        memory, scales = self.state.memory, self.evaluation.scales
+        of_rows = finite_or(jnp.abs(memory.change) / relative_size(memory.step, scales), 0)
+        return jnp.where(self.evaluation.without_f, of_rows, memory.curvature) * scales.variables
+
+    def take(self, state: State, findings: Findings, moving: Array) -> Move:
         derivatives, scales = self.evaluation.derivatives, self.evaluation.scales
-        state, box = self.state, self.G.problem.box
+        box = self.G.problem.box
         found = self._search(moving)
         move = found.best.x - derivatives.x
         size = relative_size(move, scales)
@@ -145,10 +123,8 @@ class QuasiNewtonStep:
         minimised = (
             inf_norm(self.gradient) <= SETTINGS.gradient_share * state.level.accuracy * self.unit
         )
-        minimised |= ~moved & (
-            ~self.informed
-            | termination.is_negligible(self.evaluation, self.step, jnp.zeros_like(size))
-        )
+        rounded = jnp.abs(self.step) <= self.G.problem.machine_eps * jnp.abs(derivatives.x)
+        minimised |= ~moved & (~self.informed | ~any_of(~rounded))
         # On a convex problem G lies above its tangent, which bounds how much lower it can get.
         reach = SETTINGS.plausible_move * scaling.trusted_scale(box, scales)
         toward = jnp.where(self.gradient > 0, derivatives.x - box.lower, box.upper - derivatives.x)
@@ -157,16 +133,9 @@ class QuasiNewtonStep:
             jnp.where(self.gradient == 0, 0, finite_or(toward, reach)),
         )
         remaining = jnp.maximum(remaining, -dot(self.slopes.gradient, self.step)) + self.noise
-        least = self.G.least_value(
-            derivatives.value, derivatives.rows, SETTINGS.evidence_margin * remaining
-        )
-        least = jnp.where(minimised, least, -jnp.inf)
-        return Descent(
-            iterate=state.iterate._replace(
-                x=found.best.x,
-                distance=box.distance(found.best.x),
-                slopes=found.best.slopes,
-                bound_slopes=self.bound_slopes,
+        state = state._replace(
+            iterate=Iterate(
+                found.best.x, box.distance(found.best.x), found.best.slopes, self.bound_slopes
             ),
             memory=Memory(
                 pairs=self.pairs,
@@ -174,15 +143,12 @@ class QuasiNewtonStep:
                 change=found.best.gradient - self.slopes.gradient,
                 curvature=jnp.where(moved, curvature, state.memory.curvature),
             ),
-            outcome=Outcome(
-                ended=minimised,
-                minimised=minimised,
-                above_zero=least > -jnp.inf,
-                stuck=jnp.asarray(False),
-            ),
-            trials=found.trials,
-            least_value=least,
+            outcome=state.outcome._replace(ended=minimised, minimised=minimised),
         )
+        remaining = jnp.where(minimised, remaining, jnp.inf)
+        state = with_evidence(state, self.G, self.evaluation, findings, remaining)
+        # Its line search chooses the length, so no step counts as cut short.
+        return Move(state, found.trials, jnp.ones_like(size), size)
 
     def _search(self, moving: Array) -> _Search:
         """The weak Wolfe conditions, by doubling and bisection (Lewis and Overton 2013).

@@ -18,8 +18,6 @@ class Settings:
     """Any nearer, and the square would hold f where it is. So then too f gets another factor."""
     size_change: float = 100.0
     """f's factor in G is chosen anew only once f's size has changed this many times."""
-    steering: float = 1.0
-    """The share of each move of M that is made. It is here so that their worth can be measured."""
     evidence_margin: float = 10.0
     """G must pass Lemma 4's bound by this many times what its minimum may still lie lower."""
 
@@ -34,12 +32,10 @@ class Settings:
     """A violated row whose p' is above this has given way: M is too low."""
     weight_change: float = 10.0
     """The most that σ changes between levels. A level ends if it changes as much within one."""
-    least_weight_power: float = 1.5
-    """At this power of the machine epsilon, f is lost in the rounding of any row that is active."""
     stubborn: float = 0.7
     """A level that keeps this share of the violation has not reduced it."""
-    most_fruitless: int = 2
-    """After this many such levels, the rows weigh the same and σ falls fast, to prove it least."""
+    most_low_levels: int = 2
+    """After this many such levels, σ falls faster and faster."""
 
     # ε, the barrier, and how closely a level is minimised.
     first_eps: float = 0.2
@@ -72,12 +68,6 @@ class Settings:
     """The default `max_steps`. Its steps are many, and cheap."""
 
     # Shifts, and the estimates of p'.
-    shifts: float = 1.0
-    """The share of each shift that is applied. It is here so that their worth can be measured."""
-    secants: float = 1.0
-    """The same for the secant's correction to the Hessian."""
-    correction: float = 1.0
-    """The same for the second-order correction."""
     first_slope: float = 0.1
     """The first estimate for an inequality: enough for the first step to feel it."""
     least_shifted_slope: float = 1e-3
@@ -87,23 +77,15 @@ class Settings:
     rank_one_power: float = 0.75
     """This power of the machine epsilon, of the square's own curvature, goes on the diagonal."""
 
-    # Line searches.
-    boundary_share: float = 0.005
-    """A step leaves this share of a distance to a bound, or μ if less: 1 - τ in IPOPT."""
+    # Steps.
+    damping_memory: float = 0.1
+    """G's valleys are narrow, so a floor on δw falls only to this share after a whole step."""
     armijo: float = 1e-4
-    """c₁ of Nocedal and Wright (3.6)."""
+    """For L-BFGS: c₁ of Nocedal and Wright (3.6)."""
     wolfe: float = 0.9
     """Their c₂."""
     most_trials: int = 40
-    """By then a step that was halved each time is a trillionth of itself."""
-    short_step: float = 0.04
-    """A step that is cut to this share was far beyond what its model can tell."""
-    delta_w_growth: float = 4.0
-    """After such a step, δw is at least this multiple of the last."""
-    delta_w_decay: float = 10.0
-    """That floor falls by this factor after each whole step, as in Marquardt (1963)."""
-    least_floor: float = 1e-7
-    """Below this it is dropped, so that the last steps are Newton's own."""
+    """By then its step, if halved each time, is a trillionth of itself."""
     plausible_move: float = 10.0
     """Without curvature to go by, a minimum is taken to lie within this many scales."""
 

@@ -1,15 +1,15 @@
 """What the penalty method adds to the state of a solve."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
 
 from objpen_jax._src.penalty.function import Scaling
-from objpen_jax._src.penalty.settings import SETTINGS
 from objpen_jax._src.solve import state
 from objpen_jax._src.solve.bracket import Bracket
+from objpen_jax._src.step.damping import Damping
 
 
 class Iterate(NamedTuple):
@@ -18,8 +18,8 @@ class Iterate(NamedTuple):
     """To each bound. Kept apart from x, because it may be finer than x can resolve."""
     slopes: Array
     """An estimate of p' for each row."""
-    bound_slopes: Array
-    """An estimate of μ/d for each bound."""
+    bound_multipliers: Array
+    """An estimate of μ/d for each bound, in G's units."""
 
 
 class Level(NamedTuple):
@@ -43,13 +43,8 @@ class Level(NamedTuple):
     """When the level opened."""
     row_error: Array
     """The same, with complementarity."""
-    fruitless: Array
-    """Levels in a row that were too low, and yet left the violation as it was."""
-
-    def is_without_f(self, machine_eps: float) -> Array:
-        """Whether such levels have left f no weight, so that G is the smoothed violation."""
-        least = machine_eps**SETTINGS.least_weight_power
-        return (self.fruitless >= SETTINGS.most_fruitless) & (self.weight <= least)
+    low_levels: Array
+    """How many in a row were too low, and yet left the violation as it was."""
 
 
 class Outcome(NamedTuple):
@@ -71,17 +66,9 @@ class State(state.State):
     iterate: Iterate
     bracket: Bracket
     level: Level
+    has_opened: Array
+    """Whether the level has opened in this iteration."""
     outcome: Outcome
+    damping: Damping
     rows_pass: Array
     """Whether the last point passed the KKT test's feasibility and complementarity."""
-
-
-class Descent(NamedTuple):
-    """One step toward the minimum of G."""
-
-    iterate: Iterate
-    memory: Any
-    outcome: Outcome
-    trials: Array
-    least_value: Array
-    """`Penalty.least_value`, if the step shows G to be minimised; or else -∞."""

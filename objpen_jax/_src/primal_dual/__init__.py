@@ -1,8 +1,5 @@
 """The default method: a regularised primal-dual interior-point method with an ℓ1 merit function.
 
-Start at `method.py`. The rules cite two sources, and those that cite neither are our own.
-
-- [WB] Wächter and Biegler, "On the implementation of an interior-point filter line-search
-  algorithm for large-scale nonlinear programming", Mathematical Programming 106 (2006).
-- [NW] Nocedal and Wright, "Numerical Optimization", second edition (2006).
+Start at `method.py`. [WB] and [NW] are the sources that `step` lists. Rules that cite neither are
+our own.
 """

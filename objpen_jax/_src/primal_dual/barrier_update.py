@@ -6,18 +6,10 @@ from jax import Array
 from objpen_jax._src.base.arrays import select, when
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.primal_dual import regularisation, warm_start
-from objpen_jax._src.primal_dual.barrier_problem import Iterate, Parameters
+from objpen_jax._src.primal_dual.barrier_problem import residual
 from objpen_jax._src.primal_dual.settings import SETTINGS
-from objpen_jax._src.primal_dual.state import State
-from objpen_jax._src.primal_dual.step_control import StepControl
+from objpen_jax._src.primal_dual.state import Control, Iterate, Parameters, State
 from objpen_jax._src.problem.problem import Options, Problem
-from objpen_jax._src.problem.scaling import magnitudes
-from objpen_jax._src.solve.certificate import (
-    allowed_gap,
-    invisible_product,
-    objective_unit,
-    rounding_margin,
-)
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.xla.kernels import total
@@ -25,50 +17,39 @@ from objpen_jax._src.xla.kernels import total
 
 def update_barrier(
     evaluation: Evaluation, inner: InnerSolver, options: Options, state: State
-) -> tuple[State, Array]:
-    """Lower μ, or open a phase; and say whether one has opened."""
-    derivatives, scales = evaluation.derivatives, evaluation.scales
-    margins = 2 * rounding_margin(derivatives, scales, options.tolerance)
-    old = state.parameters._replace(margins=margins)
-    switching = ~state.opening & old.restoration.should_switch(
-        evaluation, state.iterate.multipliers, state.control.short_steps, options.tolerance
-    )
-    opening, warm = state.opening | switching, state.warm & ~switching
+) -> State:
+    """Lower μ; or after a start or a restart, choose it with the slacks and the multipliers."""
+    derivatives = evaluation.derivatives
 
-    def opened() -> tuple[Parameters, Iterate, StepControl]:
-        fresh = old._replace(
-            regularisation=regularisation.usual(inner, derivatives),
-            restoration=old.restoration.restarted(evaluation, switching),
-        )
-        parameters, iterate = _first_iterate(evaluation, options, fresh, state.iterate, warm)
-        return parameters, iterate, StepControl.fresh(derivatives.rows)
+    def opened() -> tuple[Parameters, Iterate, Control]:
+        mu, iterate = _first_iterate(evaluation, options, state)
+        penalty = regularisation.penalty_parameter(iterate.multipliers, evaluation.scales)
+        parameters = Parameters(mu, regularisation.usual(inner, derivatives), penalty)
+        return parameters, iterate, Control.first(derivatives.rows)
 
-    lowered = old._replace(mu=_next_mu(evaluation, old, state, options.tolerance))
-    continued = lowered, state.iterate, state.control
-    new, iterate, control = when(opening, opened, continued)
+    lowered = state.parameters._replace(mu=_next_mu(evaluation, state))
+    new, iterate, control = when(state.opening, opened, (lowered, state.iterate, state.control))
     if options.relaxation is not None:
-        least = new.restoration.of_objective(options.relaxation)
+        least = jnp.where(state.restoration.active, 0, options.relaxation)
         new = new._replace(mu=jnp.maximum(new.mu, least))
     if options.warm_start is not None:
-        raised = warm_start.with_multipliers_raised(derivatives.problem, scales, new.mu, iterate)
-        iterate = select(warm, raised, iterate)
-    state = state._replace(parameters=new, iterate=iterate, control=control)
-    return state._replace(warm=warm), opening
+        problem, scales = derivatives.problem, evaluation.scales
+        raised = warm_start.with_multipliers_raised(problem, scales, new.mu, iterate)
+        iterate = select(state.warm, raised, iterate)
+    return state._replace(parameters=new, iterate=iterate, control=control)
 
 
-def _first_iterate(
-    evaluation: Evaluation, options: Options, parameters: Parameters, iterate: Iterate, warm: Array
-) -> tuple[Parameters, Iterate]:
-    """Slacks get the bound push too, as in [WB], Section 3.6."""
+def _first_iterate(evaluation: Evaluation, options: Options, state: State) -> tuple[Array, Iterate]:
+    """With μ. Slacks get the bound push too, as in [WB], Section 3.6."""
     problem, rows = evaluation.derivatives.problem, evaluation.derivatives.rows
-    scales = parameters.restoration.scales(evaluation.scales)
+    scales, iterate, phase = evaluation.scales, state.iterate, state.restoration
     mu = SETTINGS.first_mu * scales.objective
     if not rows.size:
         # The multipliers are then f's own slopes. Thousands of bounds that each pushed harder than
         # those do on average would together carry x far uphill.
         whole = total(jnp.abs(evaluation.derivatives.gradient) * scales.variables)
         mu = jnp.minimum(mu, (scales.objective + whole) / pair_count(problem))
-    multipliers = parameters.restoration.first_multipliers(mu / scales.rows)
+    multipliers = jnp.where(phase.active, phase.weights / 2, mu / scales.rows)
     first = iterate._replace(
         slack=jnp.maximum(-rows, SHARED.bound_push * scales.rows),
         multipliers=jnp.where(problem.is_equality, 0, multipliers),
@@ -76,9 +57,8 @@ def _first_iterate(
     )
     if options.warm_start is not None:
         earlier = warm_start.first_iterate(options.warm_start, iterate, rows, scales, options)
-        mu, first = select(warm, earlier, (mu, first))
-    penalty = regularisation.penalty_parameter(first.multipliers, scales)
-    return parameters._replace(mu=mu, penalty_parameter=penalty), first._replace(
+        mu, first = select(state.warm, earlier, (mu, first))
+    return mu, first._replace(
         slack=jnp.where(problem.is_equality, 0, first.slack),
         bound_multipliers=jnp.where(problem.box.present, first.bound_multipliers, 0),
     )
@@ -104,33 +84,30 @@ def adaptive_mu(mu: Array, mean: Array, owed: Array, unit: Array, length: Array)
     return jnp.maximum(cut * mean, rising)
 
 
-def _next_mu(
-    evaluation: Evaluation, parameters: Parameters, state: State, tolerance: Array
-) -> Array:
-    derivatives = evaluation.derivatives
-    iterate = state.iterate
-    restoration = parameters.restoration
-    problem, scales = derivatives.problem, restoration.scales(evaluation.scales)
-    unit, z, count = scales.objective, iterate.bound_multipliers, pair_count(problem)
-    mean = total(z * iterate.distance, iterate.multipliers * iterate.slack) / count
-
-    residual = jnp.abs(parameters.residual(derivatives.rows, iterate.slack))
-    residual = restoration.objective_weight * residual
-    noise = SHARED.noise * problem.machine_eps * magnitudes(derivatives, scales).rows
-    residual = jnp.maximum(residual - noise, 0)
-    owed = total(jnp.abs(iterate.multipliers) * residual) / count
-    mu = adaptive_mu(parameters.mu, mean=mean, owed=owed, unit=unit, length=state.control.length)
-    return jnp.maximum(mu, least_mu(evaluation, state, tolerance))
+def mean_product(problem: Problem, iterate: Iterate) -> Array:
+    """Of a slack or a distance, and its multiplier."""
+    products = iterate.bound_multipliers * iterate.distance, iterate.multipliers * iterate.slack
+    return total(*products) / pair_count(problem)
 
 
-def least_mu(evaluation: Evaluation, state: State, tolerance: Array) -> Array:
-    """Until a point has passed, a smaller μ would only put slacks below their rows' rounding."""
-    derivatives, restoration = evaluation.derivatives, state.parameters.restoration
-    problem, scales = derivatives.problem, restoration.scales(evaluation.scales)
-    count = pair_count(problem)
-    needless = jnp.minimum(
-        invisible_product(derivatives, scales), allowed_gap(derivatives, scales, tolerance) / count
+def _next_mu(evaluation: Evaluation, state: State) -> Array:
+    problem, iterate = evaluation.derivatives.problem, state.iterate
+    misses = jnp.abs(residual(evaluation, evaluation.derivatives.rows, iterate.slack))
+    misses = jnp.maximum(misses - 2 * evaluation.tolerances.noise.rows, 0)
+    owed = total(jnp.abs(iterate.multipliers) * misses) / pair_count(problem)
+    mu = adaptive_mu(
+        state.parameters.mu,
+        mean=mean_product(problem, iterate),
+        owed=jnp.where(state.restoration.active, 0, owed),
+        unit=evaluation.scales.objective,
+        length=state.control.length,
     )
-    needless = restoration.of_objective(needless / SHARED.noise)
-    least = SETTINGS.least_mu * problem.machine_eps**2 * objective_unit(scales)
+    return jnp.maximum(mu, least_mu(evaluation, state))
+
+
+def least_mu(evaluation: Evaluation, state: State) -> Array:
+    """Until a point has passed, a smaller μ would only put slacks below their rows' rounding."""
+    problem, allowed = evaluation.derivatives.problem, evaluation.tolerances
+    needless = jnp.minimum(allowed.invisible, allowed.gap / pair_count(problem)) / SHARED.noise
+    least = SETTINGS.least_mu * problem.machine_eps**2 * allowed.unit
     return jnp.maximum(jnp.where(state.stall.polishing == 0, needless, 0), least)

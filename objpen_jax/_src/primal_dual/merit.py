@@ -8,46 +8,13 @@ above 1, so that a step along a curved row is not refused. And each row is measu
 step aims it, so that it is not blamed for the error that δc causes.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.base.arrays import finite_or
-from objpen_jax._src.primal_dual.direction import Direction
 from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.problem.problem import Scales
-from objpen_jax._src.xla.kernels import once, total
-
-
-class Merit(NamedTuple):
-    """The merit function along one direction."""
-
-    weights: Array
-    """Of the rows, over σ."""
-    slope: Array
-    curvature: Array
-    """Along the direction, if that is negative."""
-
-    def change(self, direction: Direction, length: Array) -> tuple[Array, Array]:
-        """Its rise, term by term so that none swamps another; and the trial's slack."""
-        barrier, step = direction.barrier, direction.step
-        problem, iterate, restoration = barrier.problem, barrier.iterate, barrier.restoration
-        move, closer = direction.move(length)
-        x = once(problem.box.clip(iterate.x + move))
-        value, rows = problem.objective(x), problem.rows(x) + barrier.parameters.margins
-        # The slack reset of [NW] (19.30): a row that has more room than its slack keeps all of it.
-        slack = jnp.maximum(iterate.slack + length * step.slack, -rows)
-        slack = jnp.where(problem.is_equality, 0, slack)
-        own = restoration.of_objective(value - barrier.derivatives.value)
-        aim = restoration.of_objective(barrier.residual + direction.residual_change)
-        misses = barrier.magnitude(rows + slack - aim) - barrier.magnitude(barrier.residual - aim)
-        of_rows = self.weights * misses - barrier.mu * jnp.log1p(
-            barrier.over_slack(slack - iterate.slack)
-        )
-        of_bounds = -barrier.mu * jnp.log1p(closer / iterate.distance)
-        summed = own + total(jnp.where(jnp.isfinite(rows), of_rows, jnp.nan), of_bounds)
-        return jnp.where(jnp.isfinite(value), summed, jnp.nan), slack
+from objpen_jax._src.xla.kernels import once
 
 
 def next_row_weights(old: Array, multipliers: Array, scales: Scales) -> Array:

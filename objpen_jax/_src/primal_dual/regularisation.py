@@ -5,11 +5,12 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import finite_or
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.primal_dual.barrier_problem import Parameters
-from objpen_jax._src.primal_dual.direction import Direction
 from objpen_jax._src.primal_dual.settings import SETTINGS
+from objpen_jax._src.primal_dual.state import Parameters
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
+from objpen_jax._src.step.barrier import Barrier
+from objpen_jax._src.step.subproblem import Prediction, Solved
 from objpen_jax._src.xla.kernels import dot, inf_norm
 
 
@@ -30,19 +31,24 @@ def adapted(old: Array, usual: Array, accurate: Array, held_back: Array) -> Arra
     return jnp.where(accurate, new, change * old)
 
 
-def after_step(inner: InnerSolver, direction: Direction, polishing: Array) -> Parameters:
-    barrier, answer = direction.barrier, direction.attempt.answer
-    old, machine_eps = barrier.parameters, barrier.problem.machine_eps
+def after_step(
+    old: Parameters,
+    solved: Solved,
+    prediction: Prediction,
+    barrier: Barrier,
+    usual: Array,
+    polishing: Array,
+) -> Parameters:
+    answer, machine_eps = solved.attempt.answer, barrier.machine_eps
     error = old.regularisation / old.penalty_parameter * dot(answer.multipliers, answer.multipliers)
     # An error that f cannot show is the rows' rounding, which a smaller δc would only magnify.
     # So is any that is left once a point has passed the KKT test.
-    held_back = (error > jnp.abs(direction.curvature) + machine_eps) & ~polishing
-    new = adapted(old.regularisation, usual(inner, barrier.derivatives), answer.accurate, held_back)
+    held_back = (error > jnp.abs(solved.curvature) + machine_eps) & ~polishing
+    new = adapted(old.regularisation, usual, answer.accurate, held_back)
     # A wild step predicts wild multipliers, so the penalty parameter follows them only so fast.
     last = old.penalty_parameter
-    wanted = finite_or(penalty_parameter(direction.multipliers, barrier.scales), last)
+    wanted = finite_or(penalty_parameter(prediction.multipliers, barrier.scales), last)
     return old._replace(
-        margins=None,
         regularisation=jnp.clip(new, machine_eps**2, 1),
         penalty_parameter=jnp.clip(wanted, last / 2, SETTINGS.penalty_margin * last),
     )

@@ -38,17 +38,7 @@ class Settings:
     regularisation_return: float = 3.0
     """The factor by which it otherwise returns to the inner solver's usual value."""
 
-    # The step's length.
-    fraction_to_boundary: float = 0.99
-    """τ_min of [WB] (8)."""
-    gap_power: float = 0.75
-    """A value that must stay below a limit keeps this power of the machine epsilon from it."""
-    armijo: float = 1e-8
-    """η of [WB] (20). Tiny, as near a bound the slope promises more than a logarithm can give."""
-    most_trials: int = 22
-    """By then the step is below the rounding of x."""
-    halvings: int = 4
-    """After this many trials the length is quartered in place of halved."""
+    # The step.
     slight_overshoot: float = 1e-4
     """A step may be bent by this share to stay off a bound; that hardly slows Newton's method."""
 
@@ -72,31 +62,9 @@ class Settings:
     least_row_weight: float = 1e-8
     """So that the merit feels a row whose multiplier is zero."""
 
-    # Step control.
-    short_step: float = 0.04
-    """A step that is cut to this share was far beyond what its model can tell."""
-    short_travel: float = 0.1
-    """It went nowhere, if it also moved x by less than this."""
-    growth_after_short: float = 4.0
-    """The next δw is at least this multiple, as a trust region would shrink."""
-    growth_after_failure: float = 10.0
-    """The same, after a step that was rejected outright."""
-    least_curvature_step: float = 1e-4
-    """A move along negative curvature is at least this long, or rounding would hide its gain."""
-
-    # Restoration.
-    runaway_multiplier: float = 1e8
-    """Multipliers this large have left f without any weight."""
-    most_short_steps: int = 8
-    """After this many in a row at an infeasible point, f is in the way."""
-    restored_share: float = 0.1
-    """κ_resto of [WB], Section 3.3: f returns once the violation is this share of what it was."""
-
     # Warm starts.
     warm_mu: float = 1e-3
     """The first μ, as a share of the tolerance: too small to move a solution."""
-    most_warm_short_steps: int = 3
-    """A warm start that is cut short this often in a row is given up."""
 
 
 SETTINGS = Settings()

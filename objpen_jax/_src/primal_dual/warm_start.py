@@ -6,10 +6,10 @@ These rules are our own.
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.primal_dual.barrier_problem import Iterate
 from objpen_jax._src.primal_dual.settings import SETTINGS
+from objpen_jax._src.primal_dual.state import Iterate
 from objpen_jax._src.problem.problem import Options, Problem, Scales, WarmStart
-from objpen_jax._src.solve.certificate import objective_unit
+from objpen_jax._src.solve.tolerances import objective_unit
 
 
 def first_iterate(

@@ -156,14 +156,18 @@ class Stacked(Function):
 
 
 class Unless(Function):
-    """A function, or zero if it is set `aside`. Then its NaN goes no further."""
+    """A function, or zero if it is set `aside`.
 
-    def __init__(self, aside: Array, function: Function) -> None:
-        self.aside, self.function = aside, function
+    Its value is still NaN outside its domain, so that no step leaves that; unless x is `outside`.
+    """
+
+    def __init__(self, aside: Array, outside: Array, function: Function) -> None:
+        self.aside, self.outside, self.function = aside, outside, function
         self.vectorises, self.is_gauss_newton = function.vectorises, function.is_gauss_newton
 
     def __call__(self, x: Array) -> Array:
-        return self._masked(self.function)(x)
+        value = self.function(x)
+        return jnp.where(self.aside, jnp.where(self.outside, 0, 0 * value), value)
 
     def linearise(self, x: Array) -> Linear:
         value, forward, backward = self.function.linearise(x)

@@ -1,6 +1,8 @@
 """Values and derivatives of a problem at one point: matrix-free, dense or sparse."""
 
+import dataclasses
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -59,10 +61,6 @@ class Linearisation:
         """Below this, the factorisation's rounding would hide gentle curvature."""
         return self.problem.machine_eps**0.5
 
-    def matches_pattern(self) -> Array:
-        """Whether the matrices of the last `system` agree with a product in a random direction."""
-        return jnp.asarray(True)
-
     def row_sizes(self, scale: Array) -> Array:
         """How much each row changes over a move of `scale`."""
         return sampled_sizes(lambda probe: self.forward(scale * probe), self.x)
@@ -71,21 +69,23 @@ class Linearisation:
         """The size of the terms that are summed in each entry of `backward(weights)`."""
         return sampled_sizes(lambda probe: self.backward(weights * probe), self.rows)
 
-    @property
+    @functools.cached_property
     def objective_terms(self) -> Array:
-        """The largest term of f, which its rounding is relative to."""
+        """The largest term of f. It must first be read outside any loop or branch."""
         return inf_norm(self.gradient * self.x)
 
     @functools.cached_property
     def row_terms(self) -> Array:
-        """The size of each row's terms. It must first be read outside any loop or branch."""
+        """The size of each row's terms, likewise."""
         # A variable at zero adds a trace, so that an infinite slope in it shows.
         trace = jnp.where(self.problem.box.fixed, 0, self.problem.machine_eps).astype(self.x.dtype)
         return self.row_sizes(jnp.where(self.x == 0, trace, jnp.abs(self.x)))
 
-    def set_objective_aside(self, aside: Array) -> None:
+    def set_objective_aside(self, aside: Array, undefined: Array) -> None:
         """If `aside`, f is zero from here on, so that the rows alone lead the way."""
-        self.problem = self.problem._replace(objective=Unless(aside, self.problem.objective))
+        self.problem = self.problem._replace(
+            objective=Unless(aside, undefined, self.problem.objective)
+        )
         self.value, self.gradient = (
             jnp.where(aside, 0, each) for each in (self.value, self.gradient)
         )
@@ -100,37 +100,38 @@ class Linearisation:
         own = self.problem.objective.curvature(
             self.x, weight / scales.objective, self._stencil(scales)
         )
-        others = self._other_curvatures(weight, multipliers, scales, left)
+        others = [
+            *self._of_rows(multipliers, scales),
+            *([] if left is None else [self._of_residuals(weight, scales, left)]),
+        ]
         return lambda step: sum((product(step) for product in others), own(step))
 
     def _stencil(self, scales: Scales) -> Stencil:
         return Stencil(self.problem.box, scales.variables, self.problem.machine_eps)
 
-    def _other_curvatures(
-        self, weight: Array, multipliers: Array, scales: Scales, left: Array | None
-    ) -> list[LinearMap]:
-        stencil, products = self._stencil(scales), []
-        if multipliers.size:
-            products.append(
-                self.problem.rows.curvature(self.x, multipliers / scales.objective, stencil)
-            )
-        if left is not None and self.residuals is not None:
-            weights, function = left * (weight / scales.objective), self.residuals.function
+    def _of_rows(self, multipliers: Array, scales: Scales) -> list[LinearMap]:
+        weights, stencil = multipliers / scales.objective, self._stencil(scales)
+        return [self.problem.rows.curvature(self.x, weights, stencil)] if weights.size else []
 
-            def of_residuals(step: Array) -> Array:
-                return function.curvature(self.x, weights, stencil)(step)
-
-            wanted = inf_norm(left) > 0
-            products.append(
-                lambda step: when(wanted, lambda: of_residuals(step), jnp.zeros_like(step))
-            )
-        return products
+    def _of_residuals(self, weight: Array, scales: Scales, left: Array) -> LinearMap:
+        assert self.residuals is not None
+        weights, function = left * (weight / scales.objective), self.residuals.function
+        wanted, stencil = inf_norm(left) > 0, self._stencil(scales)
+        return lambda step: when(
+            wanted, lambda: function.curvature(self.x, weights, stencil)(step), jnp.zeros_like(step)
+        )
 
     def system(
         self, weight: Array, multipliers: Array, scales: Scales, left: Array | None = None
     ) -> System:
         """That Hessian and the Jacobian, with everything divided by its scale."""
         return self._matrix_free(self.hessian_map(weight, multipliers, scales, left), scales)
+
+    def completed(
+        self, system: Any, weight: Array, multipliers: Array, scales: Scales, left: Array
+    ) -> System:
+        """A fit's Gauss-Newton `system`, with the curvature of the residuals that are `left`."""
+        return self.system(weight, multipliers, scales, left)
 
     def differenced_system(self, multipliers: Array, scales: Scales) -> System:
         """The Lagrangian's `system` from first derivatives alone."""
@@ -189,21 +190,27 @@ class DenseLinearisation(Linearisation):
         scale, fit = scales.variables, self.residuals
         jacobian = self.jacobian * scale[None] * (1 / scales.rows)[:, None]
 
-        def formed(product: LinearMap) -> Array:
-            hessian = matrix_of(product, self.x, self.problem.vectorises, symmetric=True)
-            return moderate_or(hessian * (scale[:, None] * scale[None]), 0)
-
         if fit is None or fit.linear.value.size * scale.size > _MOST_ROOT_ENTRIES:
-            return DenseSystem(
-                formed(self.hessian_map(weight, multipliers, scales, left)), jacobian
-            )
+            product = self.hessian_map(weight, multipliers, scales, left)
+            return DenseSystem(self._formed(product, scale), jacobian)
         columns = fit.jacobian
         if columns is None:
             columns = matrix_of(fit.linear.forward, self.x, fit.function.vectorises)
         root = moderate_or(columns * (scale * jnp.sqrt(weight / scales.objective))[None], 0)
-        others = map(formed, self._other_curvatures(weight, multipliers, scales, left))
-        hessian = sum(others, jnp.zeros((scale.size,) * 2, scale.dtype))
-        return SquareRootSystem(hessian, jacobian, triangular_root(root))
+        of_rows = (self._formed(each, scale) for each in self._of_rows(multipliers, scales))
+        hessian = sum(of_rows, jnp.zeros((scale.size,) * 2, scale.dtype))
+        system = SquareRootSystem(hessian, jacobian, triangular_root(root))
+        return system if left is None else self.completed(system, weight, multipliers, scales, left)
+
+    def completed(
+        self, system: Any, weight: Array, multipliers: Array, scales: Scales, left: Array
+    ) -> System:
+        more = self._formed(self._of_residuals(weight, scales, left), scales.variables)
+        return dataclasses.replace(system, hessian=system.hessian + more)
+
+    def _formed(self, product: LinearMap, scale: Array) -> Array:
+        hessian = matrix_of(product, self.x, self.problem.vectorises, symmetric=True)
+        return moderate_or(hessian * (scale[:, None] * scale[None]), 0)
 
 
 class SparseLinearisation(Linearisation):
@@ -253,15 +260,14 @@ class SparseLinearisation(Linearisation):
         hessian *= gather(scale, plan.hessian.row) * gather(scale, plan.hessian.col)
         factors = gather(scale, plan.jacobian.col) * gather(1 / scales.rows, plan.jacobian.row)
         system = plan.system(moderate_or(hessian, 0), self.entries * factors, self._in_numpy)
-        self._checks = system, scale * probed, scales
-        return system
+        matches = self._matches_pattern(system, scale * probed, scales)
+        return dataclasses.replace(system, matches_pattern=matches)
 
     @property
     def least_delta_c(self) -> float:
         return (self.plan.eps_ratio(self.x.dtype) * self.problem.machine_eps) ** 0.5
 
-    def matches_pattern(self) -> Array:
-        system, probed, scales = self._checks
+    def _matches_pattern(self, system: System, probed: Array, scales: Scales) -> Array:
         tolerance = self.problem.machine_eps**_PATTERN_POWER
         curved = jnp.abs(system.curvature(self._probe) - probed) / (1 + system.curvature_sizes())
         size = self.row_sizes(jnp.abs(self._probe)) + scales.rows / inf_norm(scales.variables)

@@ -40,6 +40,10 @@ class Problem(NamedTuple):
         return jnp.asarray(self.equalities)
 
     @property
+    def has_rows(self) -> bool:
+        return bool(self.equalities.size)
+
+    @property
     def has_equalities(self) -> bool:
         return bool(self.equalities.any())
 

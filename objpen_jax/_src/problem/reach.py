@@ -82,13 +82,6 @@ class Reach(NamedTuple):
         return self._replace(variables=jnp.fmax(self.variables, least))
 
 
-class Survey(NamedTuple):
-    measurement: Measurement
-    reach: Reach
-    cut: Array
-    """Whether a function has just shown the scales to be too large."""
-
-
 class _Round(NamedTuple):
     number: Array
     settled: Array
@@ -97,7 +90,9 @@ class _Round(NamedTuple):
     measurement: Measurement
 
 
-def survey(derivatives: Linearisation, reach: Reach, tolerance: Array, finite: Array) -> Survey:
+def survey(
+    derivatives: Linearisation, reach: Reach, tolerance: Array, finite: Array
+) -> tuple[Scales, Reach]:
     """The scales at a point. Derivatives that are not `finite` refute none."""
     problem, x = derivatives.problem, derivatives.x
     reach = Reach(
@@ -115,7 +110,7 @@ def survey(derivatives: Linearisation, reach: Reach, tolerance: Array, finite: A
         found, again = measure(derivatives, last.scale), last.number > 0
         own = _own_terms(reach.objective, found.objective), _own_terms(reach.rows, found.rows)
         bent = _is_bent(found.objective, own[0]), _is_bent(found.rows, own[1])
-        tiny = _tiny_terms(derivatives, found, tolerance)
+        tiny = _tiny_terms(derivatives, found, tolerance) if problem.has_rows else own[1]
 
         def shorter() -> Array:
             weights = _inverse(own[0]), _inverse(jnp.where(tiny > 0, tiny, own[1]))
@@ -139,7 +134,7 @@ def survey(derivatives: Linearisation, reach: Reach, tolerance: Array, finite: A
     )
     scale = last.measurement.scales.variables
     reach = reach._replace(variables=jnp.where(scale < widest, scale, reach.variables))
-    return Survey(last.measurement, reach, cut=last.number > 1)
+    return last.measurement.scales, reach
 
 
 def mattering(

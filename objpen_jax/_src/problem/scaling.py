@@ -1,4 +1,4 @@
-"""The sizes of f and the rows, for given sizes of the variables; and the terms that they round."""
+"""The sizes of f and the rows, for given sizes of the variables."""
 
 from typing import NamedTuple
 
@@ -64,16 +64,6 @@ def stride(box: Box, scales: Scales, x: Array, before: Array) -> Array:
 def relative_size(move: Array, scales: Scales) -> Array:
     """The largest move of a variable, as a share of its scale."""
     return inf_norm(move / jnp.where(scales.variables > 0, scales.variables, 1))
-
-
-def magnitudes(derivatives: Linearisation, scales: Scales) -> Scales:
-    """The sizes that rounding is relative to. Unlike the scales, they grow far from the origin."""
-    size = jnp.abs(derivatives.x)
-    return Scales(
-        variables=jnp.maximum(scales.variables, size),
-        objective=jnp.maximum(scales.objective, derivatives.objective_terms),
-        rows=jnp.maximum(scales.rows, derivatives.row_terms),
-    )
 
 
 def measure(derivatives: Linearisation, variables: Array) -> Measurement:

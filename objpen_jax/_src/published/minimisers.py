@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from objpen_jax._src.base.arrays import select
 from objpen_jax._src.linalg.dense import DenseSystem
-from objpen_jax._src.newton.inertia import FIRST_DELTA_W, corrected_step
+from objpen_jax._src.newton.inertia import Equations, corrected_step
+from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.xla.kernels import inf_norm
 
 Penalty = Callable[[Array, Array], Array]
@@ -20,10 +21,6 @@ Test = Callable[[Array], Array]
 _NEWTON_STEPS, _LBFGS_STEPS = 100, 300
 # c₁ of Nocedal and Wright (3.4).
 _ARMIJO = 1e-4
-# Beside a kink G has next to no curvature, so Newton's step is cut to this many times x's size.
-_MOST_MOVE = 4
-# G is right to this many roundings of its terms.
-_ROUNDINGS = 10
 # Toward a kinked function, ε begins here and falls by this factor.
 _SMOOTHING = 1e-2
 
@@ -54,19 +51,20 @@ def newton(G: Penalty, x: Array, eps: Array, is_zero: Test, max_steps: Array) ->
     machine_eps, no_rows = jnp.finfo(x.dtype).eps, jnp.zeros((0, x.size), x.dtype)
 
     def step(last: _Descent) -> _Descent:
-        x, zero = last.x, jnp.zeros_like(eps)
+        x = last.x
         value, gradient = jax.value_and_grad(G)(x, eps)
         system, right = DenseSystem(jax.hessian(G)(x, eps), no_rows), (-gradient, no_rows[:, 0])
-        attempt = corrected_step(system, 0 * x, right[1], right, zero, zero + FIRST_DELTA_W)
+        attempt = corrected_step(system, Equations(0 * x, right[1], right))
         move, size = attempt.answer.step, jnp.maximum(inf_norm(x), 1)
         decrement = -gradient @ move
-        noise = _ROUNDINGS * machine_eps * (value + jnp.sqrt(value) * size + eps)
+        noise = SHARED.noise * machine_eps * (value + jnp.sqrt(value) * size + eps)
 
         def is_too_long(length: Array) -> Array:
             falls = G(x + length * move, eps) <= value - _ARMIJO * length * decrement + noise
             return ~falls & (length * inf_norm(move) > machine_eps * size)
 
-        longest = jnp.minimum(_MOST_MOVE * size / inf_norm(move), 1)
+        # Beside a kink G has next to no curvature, so Newton's step may be far too long.
+        longest = jnp.minimum(SHARED.most_move * size / inf_norm(move), 1)
         length = lax.while_loop(is_too_long, lambda length: length / 2, longest)
         is_small = ~(length * inf_norm(move) > machine_eps * size)
         # G cannot show the last digits of x, so the gradient has the last word.

@@ -9,14 +9,11 @@ from objpen_jax._src.newton.lbfgs import LBFGS
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.newton.solvers import Newton, NewtonCG, SparseNewton
 from objpen_jax._src.penalty.method import PenaltyMethod
-from objpen_jax._src.penalty.newton import NewtonStep
-from objpen_jax._src.penalty.quasi_newton import QuasiNewtonStep
 from objpen_jax._src.primal_dual.method import PrimalDual
 from objpen_jax._src.problem.structure import MOST_BYTES, Structure
 from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.xla.cholesky import SMALL
 
-_PENALTY_STEPS: dict[type, type[QuasiNewtonStep]] = {LBFGS: QuasiNewtonStep}
 # Dense Newton is more robust than conjugate gradients, so it is preferred while a step takes
 # well under a second.
 _MOST_DENSE_VARIABLES = 1000
@@ -36,7 +33,7 @@ def read_method(method: object, inner: InnerSolver) -> Method:
         raise ValueError(f"method must be 'primal-dual' or 'penalty', not {method!r}.")
     if method == "primal-dual":
         return PrimalDual()
-    return PenaltyMethod(_PENALTY_STEPS.get(type(inner), NewtonStep))
+    return PenaltyMethod(uses_gradients_alone=isinstance(inner, LBFGS))
 
 
 def choose_inner(

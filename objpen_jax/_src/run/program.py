@@ -20,8 +20,8 @@ from objpen_jax._src.report.notes import Notes
 from objpen_jax._src.run.choice import choose_inner, read_method
 from objpen_jax._src.run.result import Multipliers, Result, checkpoint_of
 from objpen_jax._src.solve import checkpoint
-from objpen_jax._src.solve.certificate import default_tolerance
 from objpen_jax._src.solve.protocol import Method
+from objpen_jax._src.solve.tolerances import default_tolerance
 from objpen_jax._src.transforms.between import entry_layout
 from objpen_jax._src.transforms.model import Model, as_fit, model_of
 

@@ -20,8 +20,8 @@ from objpen_jax._src.scipy_route import host, stepwise
 from objpen_jax._src.scipy_route.inputs import Interval, rows_in_order, traceable_rows
 from objpen_jax._src.scipy_route.script import Part, Rows
 from objpen_jax._src.scipy_route.stepwise import Snapshot, Task
-from objpen_jax._src.solve.certificate import default_tolerance
 from objpen_jax._src.solve.status import RUNNING, Status
+from objpen_jax._src.solve.tolerances import default_tolerance
 from objpen_jax._src.transforms.model import Model
 
 # Differences of values lose a third of the digits, and more if f is large beside its changes.

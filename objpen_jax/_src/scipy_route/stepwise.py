@@ -13,7 +13,7 @@ from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem.problem import Options
 from objpen_jax._src.run.lazy import LazyJit
 from objpen_jax._src.solve import driver, iteration
-from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.solve.driver import Solution
 from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.solve.status import RUNNING

@@ -10,7 +10,7 @@ from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem.problem import Options, Scales
 from objpen_jax._src.solve import checkpoint, clock, history, iteration, resume
-from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.solve.checkpoint import Marks
 from objpen_jax._src.solve.history import History
 from objpen_jax._src.solve.protocol import Method, Task

@@ -12,36 +12,62 @@ from objpen_jax._src.problem.reach import Reach, survey
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.state import State
 from objpen_jax._src.solve.status import OBJECTIVE_VALUE, Culprits
-from objpen_jax._src.xla.kernels import any_of, inf_norm, last_index
+from objpen_jax._src.solve.tolerances import Tolerances
+from objpen_jax._src.xla.kernels import any_of, dot, inf_norm, last_index
 
 
 class Evaluation(NamedTuple):
     derivatives: Linearisation
+    """Of a problem whose f is zero, while that is set aside."""
+    value: Array
+    gradient: Array
+    """These two are f's own even then."""
+    violations: Array
     scales: Scales
+    tolerances: Tolerances
     reach: Reach
-    rescaled: Array
-    """Whether the scales have just been cut, so that earlier tests were too lax."""
     culprits: Culprits
     undefined: Array
-    """Whether f has not been finite yet, and is set aside until the rows lead to where it is."""
+    """Whether f has not been finite yet, so that the rows must lead to where it is."""
+    without_f: Array
+    """For that reason, or in the restoration phase."""
+    is_nearly_feasible: Array
+    """Relative to the rows' sizes alone, which is all that a huge x allows."""
+    has_diverged: Array
+    """Whether x or f has gone so far that no minimum is to be expected."""
     blind: Array
     """Whether the derivatives here say nothing, so that x must move aside."""
     usable: Array
     """Whether a step can be made from here."""
 
+    def is_negligible(self, move: Array, scale: Array | None = None) -> Array:
+        """For the scale of each variable, or within its rounding."""
+        allowed = self.tolerances.step * (self.scales.variables if scale is None else scale)
+        rounded = self.derivatives.problem.machine_eps * jnp.abs(self.derivatives.x)
+        return ~any_of(~(jnp.abs(move) <= allowed + rounded))
 
-def evaluate(
-    problem: Problem, inner: InnerSolver, options: Options, x: Array, state: State
-) -> Evaluation:
-    record, first = state.record, state.record.steps == 0
-    derivatives = inner.linearise(problem, x)
-    culprits, undefined = _culprits(derivatives), jnp.asarray(False)
-    if derivatives.rows.size:
-        violated = inf_norm(problem.violations(derivatives.rows)) > 0
-        undefined = (culprits.bits == OBJECTIVE_VALUE) & (record.undefined | (first & violated))
-        derivatives.set_objective_aside(undefined)
+    def blur(self, multipliers: Array) -> Array:
+        """How far f may be off at a solution: by its rounding, and by what the rows' error buys."""
+        noise, resolution = self.tolerances.noise, self.derivatives.problem.resolution
+        on_purpose = 0 if resolution is None else dot(jnp.abs(multipliers), resolution)
+        return noise.of(1, multipliers) + on_purpose
+
+
+def evaluate(problem: Problem, inner: InnerSolver, options: Options, state: State) -> Evaluation:
+    x, record, tol = state.iterate.x, state.record, options.tolerance
+    derivatives, first = inner.linearise(problem, x), record.steps == 0
+    value, gradient, culprits = derivatives.value, derivatives.gradient, _culprits(derivatives)
+    violations = problem.violations(derivatives.rows)
+    undefined = without_f = jnp.asarray(False)
+    if problem.has_rows:
+        undefined = record.undefined | (first & (inf_norm(violations) > 0))
+        undefined &= culprits.bits == OBJECTIVE_VALUE
+        without_f = undefined | state.restoration.active
+        derivatives.set_objective_aside(without_f, undefined)
     finite = (culprits.bits == 0) | undefined
-    (scales, *_), reach, rescaled = survey(derivatives, state.reach, options.tolerance, finite)
+    scales, reach = survey(derivatives, state.reach, tol, finite)
+    tolerances = Tolerances.at(derivatives, scales, tol)
+    loose = jnp.maximum(tol * scales.rows, tolerances.noise.rows)
 
     # A start is often symmetric: a saddle, or the tip of a norm.
     cold_start = first & (state.stall.retreats == 0) & ~state.warm
@@ -51,8 +77,28 @@ def evaluate(
     margin = SHARED.least_push * scales.variables[None]
     cramped = cold_start & any_of(problem.box.present & (problem.box.distance(x) < margin))
     return Evaluation(
-        derivatives, scales, reach, rescaled, culprits, undefined, blind, usable=~(blind | cramped)
+        derivatives=derivatives,
+        value=jnp.where(undefined, jnp.nan, value),
+        gradient=gradient,
+        violations=violations,
+        scales=scales,
+        tolerances=tolerances,
+        reach=reach,
+        culprits=culprits,
+        undefined=undefined,
+        without_f=without_f,
+        is_nearly_feasible=inf_norm(violations / loose) <= 1,
+        has_diverged=~undefined & _has_diverged(problem, x, value, gradient / scales.objective),
+        blind=blind,
+        usable=~(blind | cramped),
     )
+
+
+def _has_diverged(problem: Problem, x: Array, value: Array, slopes: Array) -> Array:
+    precision = SHARED.precision(problem.machine_eps)
+    unlimited = jnp.isinf(jnp.where(x > 0, problem.box.upper, problem.box.lower))
+    far = unlimited & (-x * slopes > SHARED.least_reward) & (jnp.abs(x) > precision.diverged_x)
+    return any_of(far) | (value < precision.diverged_f)
 
 
 def _culprits(derivatives: Linearisation) -> Culprits:

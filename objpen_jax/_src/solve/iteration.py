@@ -6,14 +6,14 @@ from jax import Array
 from objpen_jax._src.base.arrays import select, when
 from objpen_jax._src.newton.protocol import InnerSolver
 from objpen_jax._src.problem.problem import Options, Problem
-from objpen_jax._src.solve import recovery, termination
-from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve import restoration, review, termination
+from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.solve.evaluation import evaluate
 from objpen_jax._src.solve.examination import examine
 from objpen_jax._src.solve.protocol import Method, Opening, Task
 from objpen_jax._src.solve.record import note_step
+from objpen_jax._src.solve.recovery import recovered
 from objpen_jax._src.solve.settings import SHARED
-from objpen_jax._src.solve.stall import StallCounters
 from objpen_jax._src.solve.state import State, first_state
 from objpen_jax._src.solve.status import RUNNING, Status
 
@@ -37,31 +37,36 @@ def advance(
 def iterate(
     problem: Problem, method: Method, inner: InnerSolver, options: Options, before: State
 ) -> tuple[State, Candidate]:
-    evaluation = evaluate(problem, inner, options, before.iterate.x, before)
-    state, new_level, estimates, accept = method.propose(evaluation, inner, options, before)
+    # Find a step, for the method's next parameters.
+    evaluation = evaluate(problem, inner, options, before)
+    state = before
+    if problem.has_rows:
+        state = state._replace(restoration=restoration.opened(evaluation, state))
+    state = method.update(evaluation, inner, options, state)
+    step = method.step(evaluation, inner, options, state)
 
-    findings = examine(evaluation, inner, estimates, state, options)
-    decision = termination.decide(evaluation, findings, options, method.patience(inner), state)
-    moving = evaluation.usable & (decision.record.status == RUNNING)
-    move = accept(state._replace(stall=decision.stall, record=decision.record), findings, moving)
+    # Test the point, with the multipliers that the step predicts.
+    findings = examine(step, state, options)
+    decision = termination.decide(step, findings, options, method.patience(inner), state)
 
-    state = move.state._replace(
-        stall=decision.stall.moved(move.travel, backtracked=move.trials > 1),
-        record=note_step(move.state.record, moving, new_level, move.trials),
-        reach=recovery.next_reach(evaluation, inner, findings.matters),
+    # Review a success. That needs this step's factor, so it cannot wait until the loop has ended.
+    verdict = when(
+        decision.state.record.status == Status.SUCCESS,
+        lambda: review.review(step, findings.point, decision, options),
+        review.Verdict.stands(evaluation),
+    )
+    tested = review.reviewed(decision, verdict)
+
+    # Take the step, or start again.
+    moving = evaluation.usable & (tested.record.status == RUNNING)
+    state, trials, length, travel = step.take(tested, findings, moving)
+    state = state._replace(
+        stall=state.stall.moved(length, travel),
+        record=note_step(state.record, moving, method.opens_level(before, state), trials),
         opening=jnp.asarray(False),
     )
-
-    def cold(state: State) -> State:
-        return method.forget(inner, state)._replace(
-            stall=StallCounters.zero(state.iterate.x.dtype),
-            opening=jnp.asarray(True),
-            warm=jnp.asarray(False),
-        )
-
-    afresh = recovery.must_restart(inner, findings.check, state, move.blocked)
-    state = recovery.finish_iteration(evaluation, decision.restart, before, state, afresh, cold)
-    return state, findings.point
+    states = before, tested, state
+    return recovered(step, method, inner, findings, verdict.restart, states), findings.point
 
 
 def _is_due(state: State) -> Array:

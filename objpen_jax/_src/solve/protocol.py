@@ -1,45 +1,104 @@
-"""What the driver asks of a method, and of the task that it is given."""
+"""What the driver asks of a method, of its steps, and of the task that it is given."""
 
-from collections.abc import Callable, Hashable
+import abc
+from collections.abc import Hashable
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
+import jax.numpy as jnp
 from jax import Array
 
+from objpen_jax._src.linalg.system import NegativeCurvature
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.problem import Options, Problem, Scales
+from objpen_jax._src.problem.reach import mattering
+from objpen_jax._src.problem.scaling import relative_size
 from objpen_jax._src.solve.bracket import Bracket
-from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.candidate import Candidate, Findings
 from objpen_jax._src.solve.evaluation import Evaluation
-from objpen_jax._src.solve.examination import Estimates
 from objpen_jax._src.solve.state import State
-from objpen_jax._src.solve.termination import Findings
+from objpen_jax._src.solve.weak_direction import WeakDirection
 
 Own = TypeVar("Own", bound=State)
 
 
+class Estimates(NamedTuple):
+    """A step, and the multipliers that it predicts, in the user's units.
+
+    In the restoration phase, the multipliers are those of the weighted violation.
+    """
+
+    move: Array
+    multipliers: Array
+    bound_multipliers: Array
+    distance: Array
+    """To each bound, before the step."""
+
+
+class Outlook(NamedTuple):
+    """What the next step says of a point that has passed the KKT test."""
+
+    is_negligible: Array
+    is_sliding: Array
+    """It is long, and leads downhill."""
+    is_undecided: Array
+    """It would still change which bounds are active."""
+
+
 class Move(NamedTuple):
-    """What has become of a proposed step."""
+    """What has become of a step."""
 
     state: State
     trials: Array
     """The points that the line search evaluated."""
+    length: Array
+    """The share of the step that was taken."""
     travel: Array
     """The largest move of a variable, as a share of its scale."""
-    blocked: Array
-    """Whether steps keep going nowhere, so that a warm start should be given up."""
 
 
-class Proposal(NamedTuple):
-    state: State
-    """With the parameters that the step was found for."""
-    new_level: Array
-    estimates: Estimates
-    accept: Callable[[Any, Findings, Array], Move]
-    """Given the state after the driver's tests, their findings, and whether to move at all."""
+class Step(abc.ABC):
+    """A step from one iterate. The defaults are those of one that solves no linear system."""
+
+    is_damped: Array | bool = False
+    matches_pattern: Array | bool = True
+    """As in `System`."""
+
+    def __init__(self, evaluation: Evaluation, estimates: Estimates, sees_curvature: bool) -> None:
+        self.evaluation, self.estimates, self.sees_curvature = evaluation, estimates, sees_curvature
+        self.size = relative_size(estimates.move, evaluation.scales)
+
+    @abc.abstractmethod
+    def take(self, state: Any, findings: Findings, moving: Array) -> Move:
+        """As much of it as a line search accepts, or none unless `moving`."""
+
+    @abc.abstractmethod
+    def curvature_sizes(self) -> Array:
+        """Of each row of the Lagrangian's Hessian, in scaled variables."""
+
+    def credible_curvature(self, multipliers: Array) -> Array:
+        """As much of those as may excuse a residual, in a KKT test with these `multipliers`."""
+        return self.curvature_sizes()
+
+    def negative_curvature(self, is_stationary: Array) -> NegativeCurvature:
+        return NegativeCurvature(jnp.zeros_like(self.estimates.move), jnp.zeros_like(self.size))
+
+    def outlook(self, previous: Array) -> Outlook:
+        """`previous` is the last x."""
+        no = jnp.asarray(False)
+        return Outlook(self.evaluation.is_negligible(self.estimates.move), no, no)
+
+    def weak_direction(self, point: Candidate) -> WeakDirection:
+        derivatives, scales = self.evaluation.derivatives, self.evaluation.scales
+        return WeakDirection.probed(derivatives, scales, point, self.estimates.move)
+
+    def mattering(self) -> Array:
+        """The move of each variable that changes the Lagrangian by f's size."""
+        derivatives, scales = self.evaluation.derivatives, self.evaluation.scales
+        return mattering(derivatives, scales, self.estimates.multipliers, self.curvature_sizes())
 
 
 class Method(Hashable, Protocol[Own]):
-    """An algorithm, which proposes steps and accepts them. Instances are immutable."""
+    """An algorithm, which sets its parameters and finds a step. Instances are immutable."""
 
     code: ClassVar[int]
     """Marks its results. Pickles store it, so it cannot change."""
@@ -49,9 +108,20 @@ class Method(Hashable, Protocol[Own]):
     def init(self, problem: Problem, inner: InnerSolver, shared: State) -> Own:
         """The state before the first iteration."""
 
-    def propose(
+    def update(
         self, evaluation: Evaluation, inner: InnerSolver, options: Options, state: Own
-    ) -> Proposal: ...
+    ) -> Own:
+        """With the parameters for the next step."""
+
+    def step(
+        self, evaluation: Evaluation, inner: InnerSolver, options: Options, state: Own
+    ) -> Step: ...
+
+    def opens_level(self, before: Own, after: Own) -> Array:
+        """Whether the step between them was the first of a level."""
+
+    def largest_multiplier(self, scales: Scales, state: Own) -> Array:
+        """Of the rows, scaled."""
 
     def forget(self, inner: InnerSolver, state: Own) -> Own:
         """What a fresh start from the same point must not inherit."""

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from objpen_jax._src.base.arrays import finite_or, select, when
-from objpen_jax._src.problem.linearisation import Linearisation
+from objpen_jax._src.base.arrays import finite_or, when
 from objpen_jax._src.problem.problem import Options, Problem, Scales
-from objpen_jax._src.solve.certificate import Candidate, rounding
+from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.solve.status import RUNNING, Culprits, Status
-from objpen_jax._src.xla.kernels import dot, inf_norm, once, total
+from objpen_jax._src.xla.kernels import inf_norm
 
 
 class Record(NamedTuple):
@@ -30,8 +29,6 @@ class Record(NamedTuple):
     """What the penalty method has proved so far: values below and above the optimal one."""
     left_at: Array
     """f at the last point that passed the KKT test, and was left for a restart."""
-    sloping_at: Array
-    """f at the last such point that was found to lie on a slope."""
     undefined: Array
     """As in `Evaluation`, at the point that was last examined."""
     scales: Scales
@@ -78,7 +75,6 @@ def blank_record(problem: Problem, x: Array, options: Options) -> Record:
         ceiling=ceiling,
         ends=(zero - jnp.inf, zero + jnp.inf),
         left_at=zero + jnp.inf,
-        sloping_at=zero + jnp.inf,
         undefined=jnp.asarray(False),
         scales=Scales(variables=jnp.ones_like(x), objective=zero + 1, rows=rows + 1),
         status=jnp.where(valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT)),
@@ -95,42 +91,6 @@ def _feasible_value(problem: Problem, x: Array) -> tuple[Array, Array]:
     value, rows = problem.as_written(x)
     is_feasible = inf_norm(problem.violations(rows)) == 0
     return is_feasible, jnp.where(is_feasible, finite_or(value, jnp.inf), jnp.inf)
-
-
-def note_point(
-    record: Record,
-    derivatives: Linearisation,
-    point: Candidate,
-    culprits: Culprits,
-    tolerance: Array,
-    certified: Array,
-    kept: Array,
-    locally_least: Array,
-) -> Record:
-    """Keep the more useful point: the latest that is `certified`, for as long as that is `kept`.
-
-    Otherwise it is the one with the least violation, or among nearly feasible points the least f.
-    Each of those is charged twice what its violation may have gained, by its multipliers.
-    A point whose violation is `locally_least` yields only to a feasible one, or a lesser such.
-    """
-    violations = derivatives.problem.violations(derivatives.rows)
-    real = jnp.maximum(violations - rounding(derivatives, record.scales).rows, 0)
-    excess = inf_norm(real / jnp.minimum(record.scales.rows, 1))
-    excess = jnp.where(culprits.bits == 0, jnp.maximum(excess, jnp.sqrt(tolerance)), jnp.inf)
-    merit = point.value + finite_or(2 * dot(jnp.abs(point.multipliers), violations), 0)
-    tied = (excess == record.rank[0]) & (culprits.bits == 0)
-    better = (excess < record.rank[0]) | (tied & (merit < record.rank[1]))
-    feasible, summed = excess <= jnp.sqrt(tolerance), total(violations)
-    better &= feasible | (record.least_violation == jnp.inf)
-    lesser = locally_least & (summed < record.least_violation)
-    better = certified | (lesser & ~record.was_feasible) | (better & ~kept)
-    # `UNBOUNDED` is a statement about the current point.
-    better |= record.status == Status.UNBOUNDED
-    better |= jnp.isnan(record.best.value) & (record.culprits.bits == 0)
-    point = point._replace(value=jnp.where(record.undefined, jnp.nan, point.value))
-    least = jnp.where(lesser, summed, record.least_violation)
-    best, rank = select(once(better), (point, (excess, merit)), (record.best, record.rank))
-    return record._replace(best=best, rank=rank, least_violation=least, culprits=culprits)
 
 
 def note_step(record: Record, moving: Array, opened: Array, trials: Array) -> Record:

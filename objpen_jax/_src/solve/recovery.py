@@ -1,18 +1,14 @@
 """Moving x without a step: away from NaN, or to start afresh."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.base.arrays import probes, select, when
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.problem.problem import Problem
-from objpen_jax._src.problem.reach import Reach
-from objpen_jax._src.solve.certificate import Check
+from objpen_jax._src.solve import restoration
+from objpen_jax._src.solve.candidate import Check, Findings
 from objpen_jax._src.solve.evaluation import Evaluation
-from objpen_jax._src.solve.infeasibility import another_start
+from objpen_jax._src.solve.protocol import Method, Step
 from objpen_jax._src.solve.record import Record
 from objpen_jax._src.solve.review import Restart
 from objpen_jax._src.solve.settings import SHARED
@@ -21,67 +17,71 @@ from objpen_jax._src.solve.state import State
 from objpen_jax._src.solve.status import RUNNING
 
 
-def must_restart(inner: InnerSolver, check: Check, state: State, blocked: Array) -> Array:
-    """Whether a method's `state` must start afresh.
-
-    A warm start must if it does worse than a cold one would, so that it never stalls without
-    trying one. Any solve does once, before it calls the problem infeasible.
-    """
+def must_turn_cold(inner: InnerSolver, check: Check, state: State) -> Array:
+    """Whether a warm start does worse than a cold one would. It never stalls without trying one."""
     stall = state.stall
     slow = (state.record.steps >= SHARED.most_warm_steps) & (check.error > SHARED.nearly_passing)
     idle = (stall.idle_steps > inner.patience // 2) & (stall.polishing == 0)
-    return stall.retrying | (state.warm & (slow | idle | blocked))
+    return state.warm & (slow | idle | (stall.short_steps >= SHARED.most_warm_short_steps))
 
 
-def finish_iteration(
-    evaluation: Evaluation,
+def recovered(
+    step: Step,
+    method: Method,
+    inner: InnerSolver,
+    findings: Findings,
     restart: Restart,
-    before: State,
-    after: State,
-    afresh: Array,
-    restarted: Callable[[Any], State],
+    states: tuple[State, State, State],
 ) -> State:
-    """A method's next state: `after` its step, unless that was not taken or it starts again.
+    """The next state, from those before the iteration, before its step, and after it.
 
-    It does that `afresh` from where it is, or as a review has asked in `restart`.
-    An iteration that ends the solve leaves no trace, so that a resumed solve can repeat it exactly.
+    That is the last, unless the step was not taken or the solve starts again. An iteration that
+    ends the solve leaves no trace, so that a resumed solve can repeat it exactly.
     """
-    box, record = evaluation.derivatives.problem.box, after.record
-    running = record.status == RUNNING
-    stall = select(running, after.stall, before.stall._replace(polishing=after.stall.polishing))
-    # The multipliers know nothing of an f that has only now become finite.
-    restarts = afresh | restart.wanted | (before.record.undefined & ~record.undefined)
-    reach = after.reach.after(after.iterate.x - before.iterate.x)
+    evaluation, (before, tested, after) = step.evaluation, states
+    problem, record = evaluation.derivatives.problem, after.record
+    running, box = record.status == RUNNING, problem.box
+    restarts = restart.wanted | must_turn_cold(inner, findings.check, after)
+    cold = method.forget(inner, after)._replace(
+        stall=StallCounters.zero(after.iterate.x.dtype),
+        opening=jnp.asarray(True),
+        warm=jnp.asarray(False),
+    )
+    if problem.has_rows:
+        largest = method.largest_multiplier(evaluation.scales, tested)
+        switches = restoration.should_switch(evaluation, tested, largest)
+        phase = after.restoration
+        cold = cold._replace(restoration=phase._replace(active=phase.active ^ switches))
+        # The multipliers know nothing of an f that has only now become finite.
+        restarts |= (
+            switches | findings.least_violation | (before.record.undefined & ~record.undefined)
+        )
+
+    reach = evaluation.reach
+    # Curvature that is only learned from past steps would lift a scale without reason.
+    if step.sees_curvature:
+        reach = reach.lifted(box, before.iterate.x, step.mattering)
+    reach = reach.after(after.iterate.x - before.iterate.x)
     reach = reach._replace(variables=jnp.where(restart.wanted, restart.scale, reach.variables))
-    after = after._replace(reach=reach, last_finite=before.iterate.x)
+    after = select(restarts, cold, after)._replace(reach=reach, last_finite=before.iterate.x)
 
     stepped = running & evaluation.usable
-    unmoved = before._replace(stall=stall, record=record)
-    state = select(stepped, select(restarts, restarted(after), after), unmoved)
+    stall = before.stall._replace(polishing=tested.stall.polishing)
+    stall = select(running, tested.stall, stall)
+    state = select(stepped, after, before._replace(stall=stall, record=record))
 
     def moved() -> tuple[Array, Array]:
-        x = jnp.where(stall.retrying, another_start(evaluation), after.iterate.x)
+        x = jnp.where(restart.wanted, restart.x, after.iterate.x)
+        if problem.has_rows:
+            x = jnp.where(findings.least_violation, restoration.another_start(evaluation), x)
         # The bound push of Wächter and Biegler (2006), Section 3.6.
-        x = box.interior(jnp.where(restart.wanted, restart.x, x), SHARED.bound_push * restart.scale)
+        x = box.interior(x, SHARED.bound_push * restart.scale)
         x = jnp.where(stepped, x, _retreat(evaluation, before.last_finite, stall, record))
         return x, box.positive_distance(x, state.iterate.distance)
 
     moves = running & (restarts | ~evaluation.usable)
     x, distance = when(moves, moved, (state.iterate.x, state.iterate.distance))
     return state._replace(iterate=state.iterate._replace(x=x, distance=distance))
-
-
-def next_reach(evaluation: Evaluation, inner: InnerSolver, matters: Callable[[], Array]) -> Reach:
-    """Curvature that is only learned from past steps would lift a scale without reason."""
-    box, x = evaluation.derivatives.problem.box, evaluation.derivatives.x
-    return evaluation.reach.lifted(box, x, matters) if inner.sees_curvature else evaluation.reach
-
-
-def moved_distance(problem: Problem, x: Array, updated: Array) -> Array:
-    """To each bound: as measured from x, or as `updated` by the step where x cannot resolve it."""
-    measured = problem.box.distance(x)
-    resolved = measured > SHARED.resolved_distance * problem.machine_eps * jnp.abs(x)[None]
-    return jnp.where(resolved, measured, updated)
 
 
 def _retreat(

@@ -65,7 +65,7 @@ class Settings:
     """The violation is stationary to this power of the machine epsilon: near 1/2, with room."""
 
     # Ending.
-    noticeable: float = 1e-2
+    significant: float = 1e-2
     """A change of this share is a real one, and not the tail of a convergence."""
     polishing_steps: int = 4
     """A point that has passed the KKT test this often without settling is as good as it gets."""
@@ -83,6 +83,8 @@ class Settings:
     """The same for a warm solve, as a share of `tol`, so that a solution stays one."""
     most_warm_steps: int = 10
     """A cold solve takes about this many, so a warm one that is still far off gains nothing."""
+    most_warm_short_steps: int = 3
+    """A warm start that goes nowhere this often in a row is given up."""
     first_perturbation: float = 1e-3
     """The first move aside from a start that gives NaN. Each further one is twice as long."""
     most_retreats: int = 8
@@ -100,7 +102,7 @@ class Settings:
     # Weak directions.
     superlinear: float = 0.1
     """Steps that shrink by this factor show a minimum with curvature in every direction."""
-    lent_curvature: float = 300.0
+    wall_curvature: float = 300.0
     """Up to this many roundings of the Hessian's entries, curvature may be a valley wall's."""
     valley_length: float = 32.0
     """Without curvature to turn it, a slope that rounding hides may last for this many scales."""
@@ -111,27 +113,23 @@ class Settings:
     stride_stiffness: float = 10.0
     """What a violation costs there, squared: enough to hold a row, yet slight for its bending."""
 
-    # The proximal term.
-    proximal_weight: float = 100.0
-    """A variable that it holds goes about the inverse of this in one step."""
+    # Steps.
+    most_move: float = 4.0
+    """No model is trusted beyond this many times a variable's scale."""
+    short_step: float = 0.04
+    """A step that is cut to this share was far beyond what its model can tell."""
+    short_travel: float = 0.1
+    """It went nowhere, if it also moved x by less than this."""
     distant: float = 0.25
     """A constraint is in no danger while this much slack is left."""
 
-    # Line searches.
-    most_move: float = 4.0
-    """No model is trusted beyond this many times a variable's scale."""
-    first_radius: float = 0.5
-    """Of Gauss-Newton's trust region. A longer first step could change a parameter's sign."""
-    gauss_newton_armijo: float = 0.1
-    """With large residuals it overshoots, and would zigzag if any decrease were enough."""
-    most_radius_cut: float = 10.0
-    """In one step, so that a line search that fails does not close the region."""
-    cancellation_noise: float = 1e4
-    """Roundings of the merit that a very short step may cost, as f may cancel inside."""
-    resolved_distance: float = 1e3
-    """Within this many roundings of x, a distance to a bound is updated and not measured."""
-    kappa_sigma: float = 1e10
-    """κ_Σ of IPOPT: a multiplier stays within this factor of μ over its slack."""
+    # Restoration.
+    runaway_multiplier: float = 1e8
+    """Multipliers this large have left f without any weight."""
+    most_short_steps: int = 8
+    """After this many in a row at an infeasible point, f is in the way."""
+    restored_share: float = 0.1
+    """κ_resto of Wächter and Biegler: f returns once the violation is this share of what it was."""
 
     def precision(self, machine_eps: float) -> Precision:
         return self.double if machine_eps < 1e-10 else self.single

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from objpen_jax._src.problem.problem import Problem, Scales
-from objpen_jax._src.solve.certificate import Check
+from objpen_jax._src.problem.problem import Scales
+from objpen_jax._src.solve.candidate import Check
 from objpen_jax._src.solve.settings import SHARED
 
 
@@ -18,8 +18,8 @@ class StallCounters(NamedTuple):
     """Points near this one that passed the KKT test."""
     polishing: Array
     """Iterations since one of them was certified."""
-    retrying: Array
-    """Whether this point's violation is locally least, and the solve is to start once more."""
+    short_steps: Array
+    """How many in a row went next to nowhere."""
     idle_steps: Array
     error: Array
     """The least KKT error since x last moved noticeably."""
@@ -27,8 +27,6 @@ class StallCounters(NamedTuple):
     """The least f since then."""
     travel: Array
     """Since the last step that made progress."""
-    radius: Array
-    """Of the region in which Gauss-Newton curvature is trusted, as a share of each scale."""
 
     @classmethod
     def zero(cls, dtype: np.dtype) -> "StallCounters":
@@ -37,37 +35,29 @@ class StallCounters(NamedTuple):
             retreats=count,
             passes=count,
             polishing=count,
-            retrying=jnp.asarray(False),
+            short_steps=count,
             idle_steps=count,
             error=endless,
             value=endless,
             travel=jnp.zeros((), dtype),
-            radius=jnp.full((), SHARED.first_radius, dtype),
         )
 
-    def moved(self, travel: Array, backtracked: Array) -> "StallCounters":
-        cut = jnp.maximum(travel, self.radius / SHARED.most_radius_cut)
-        # A step of several scales shows a valley that is straight, and may be very long.
-        grown = jnp.maximum(
-            jnp.minimum(2 * self.radius, 1), jnp.clip(travel, 2, SHARED.most_move) * travel
-        )
-        radius = jnp.where(backtracked, cut, jnp.maximum(self.radius, grown))
-        return self._replace(travel=self.travel + travel, radius=radius)
+    def moved(self, length: Array, travel: Array) -> "StallCounters":
+        """After the share `length` of a step."""
+        short = (length < SHARED.short_step) & (travel < SHARED.short_travel)
+        short_steps = jnp.where(short, self.short_steps + 1, 0)
+        return self._replace(travel=self.travel + travel, short_steps=short_steps)
 
     @property
-    def chases_noise(self) -> Array:
+    def is_noisy(self) -> Array:
         """Newton's steps go on without gain where f cancels inside, as a factorisation does."""
         return (self.idle_steps > SHARED.polishing_steps) & (self.polishing == 0)
-
-    def radius_for(self, problem: Problem) -> Array | None:
-        """Exact curvature needs no radius, only a line search."""
-        return self.radius if problem.objective.is_gauss_newton else None
 
     def after(
         self, check: Check, usable: Array, value: Array, tolerance: Array, scales: Scales
     ) -> "StallCounters":
         """Count a step as idle unless the KKT error, x or f has moved by more than noise."""
-        moved = usable & (self.travel > SHARED.noticeable)
+        moved = usable & (self.travel > SHARED.significant)
         closer = moved | (usable & (check.error < self.error / 2) & (self.error > 1))
         # At the end of a narrow valley, f is far below its own scale.
         size = jnp.clip(jnp.abs(value), tolerance * scales.objective, scales.objective)

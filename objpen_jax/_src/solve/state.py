@@ -20,6 +20,14 @@ class Position(NamedTuple):
     """To each bound. Kept apart from x, because it may be finer than x can resolve."""
 
 
+class Restoration(NamedTuple):
+    active: Array
+    weights: Array
+    """Of the rows, in the ℓ1 violation."""
+    aim: Array
+    """f returns once the violation is down to this."""
+
+
 @dataclasses.dataclass(frozen=True)
 class State:
     iterate: Any
@@ -29,6 +37,7 @@ class State:
     stall: StallCounters
     record: Record
     reach: Reach
+    restoration: Restoration
     last_finite: Array
     opening: Array
     """Whether the method has still to set its parameters and multipliers."""
@@ -60,6 +69,7 @@ def first_state(problem: Problem, x: Array, options: Options, tuning: Any = None
         stall=StallCounters.zero(x.dtype),
         record=blank_record(problem, x, options),
         reach=reach,
+        restoration=Restoration(jnp.asarray(False), reach.rows + 1, reach.objective + jnp.inf),
         last_finite=inside,
         opening=jnp.asarray(True),
         warm=warm,

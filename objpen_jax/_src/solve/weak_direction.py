@@ -14,7 +14,7 @@ from objpen_jax._src.newton.inertia import Attempt
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
 from objpen_jax._src.problem.scaling import relative_size
-from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.xla.kernels import dot, inf_norm, once, total
 
 # Of inverse iteration. The second weakest direction may be only ten times as firm.

@@ -21,10 +21,11 @@ from objpen_jax._src.capture.functions import Functions
 from objpen_jax._src.kinks.sites import Site
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.scaling import relative_size
-from objpen_jax._src.solve.certificate import Candidate, objective_unit
+from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.state import State
 from objpen_jax._src.solve.status import RUNNING, Status
+from objpen_jax._src.solve.tolerances import objective_unit
 from objpen_jax._src.transforms import pieces
 from objpen_jax._src.transforms.pieces import Entries, Sight
 from objpen_jax._src.transforms.probe import Probe, Sizes, View
@@ -152,7 +153,7 @@ class Kinks(Transform):
         doubted = success & any_of(ridge) & (point.value < tuning.doubted_at - blur)
         across = slopes(0, 0 * rows, jnp.where(ridge, push, 0))[0] * data.scale(x)
         across = finite_or(across / inf_norm(across), probes(1, x)[0]) * data.scale(x)
-        x = jnp.where(doubted, x + SHARED.noticeable * across, x)
+        x = jnp.where(doubted, x + SHARED.significant * across, x)
         x = data.usable(jnp.where(status == Status.UNBOUNDED, record.start[:size], x))
 
         own = own._replace(lifted=lifted & (rounds < _MOST_ROUNDS), width=audit.width)

@@ -16,7 +16,7 @@ from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.kinks import normal_form, pressure, sites
 from objpen_jax._src.kinks.graph import graph_of
 from objpen_jax._src.problem.problem import Options, Problem
-from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.solve.protocol import Opening
 from objpen_jax._src.solve.state import State
 from objpen_jax._src.transforms.between import Between

@@ -16,7 +16,7 @@ from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.problem.box import Box
 from objpen_jax._src.problem.problem import WarmStart
 from objpen_jax._src.problem.reach import Reach
-from objpen_jax._src.solve.certificate import Candidate
+from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.solve.state import State
 

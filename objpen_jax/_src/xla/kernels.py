@@ -45,6 +45,8 @@ def _larger(first: Array, second: Array) -> Array:
 
 def _reduce(combine: Any, values: Array, axis: int | None = None) -> Array:
     """From zero, as the general `lax.reduce`, which `reductions` merges with others."""
+    if axis is None and not values.size:
+        return jnp.asarray(np.zeros((), values.dtype))
     axes = range(values.ndim) if axis is None else [axis]
     return lax.reduce(values, np.zeros((), values.dtype), combine, axes)
 

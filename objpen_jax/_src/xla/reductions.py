@@ -20,7 +20,7 @@ from objpen_jax._src.xla.kernels import WINDOW
 
 def merged(jaxpr: Any) -> Any:
     """A jaxpr with its reductions merged, in its loops and calls too."""
-    live = rewriting.without_dead_code(jaxpr).eqns
+    live = rewriting.without_dead_code(rewriting.without_empty_work(jaxpr)).eqns
     equations = [rewriting.with_bodies(equation, merged) for equation in live]
     kinds = _kinds(equations)
     if any(kinds):
