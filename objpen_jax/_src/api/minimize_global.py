@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 
 from objpen_jax._src.capture import inputs
 from objpen_jax._src.capture.functions import read_functions
+from objpen_jax._src.run import attempts, execution, searching
 from objpen_jax._src.run import placement as placements
 from objpen_jax._src.run import program as programs
-from objpen_jax._src.run import searching
 from objpen_jax._src.run.auxiliary import split_aux
 from objpen_jax._src.run.searching import GlobalResult
 
@@ -67,5 +67,10 @@ def minimize_global(
     with placement.tracing():
         functions, parameters, _ = read_functions(value, ineq, eq, inputs.Layout.of(start), args)
     program, arrays = programs.prepare(functions, parameters, start, bounds=bounds, **options)
-    result = searching.run(program, placement, bool(progress), arrays, own)
+    result = attempts.of_search(
+        lambda program, arrays: searching.run(program, placement, bool(progress), arrays, own),
+        program,
+        arrays,
+        execution.is_eager((arrays, own)),
+    )
     return dataclasses.replace(result, aux=aux_at(result.x, args))

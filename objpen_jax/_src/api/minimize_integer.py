@@ -12,7 +12,7 @@ from objpen_jax._src.base.arrays import is_traced
 from objpen_jax._src.capture import inputs
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.integer.domain import most_halvings, read_domain
-from objpen_jax._src.run import branching
+from objpen_jax._src.run import attempts, branching, execution
 from objpen_jax._src.run import program as programs
 from objpen_jax._src.run.auxiliary import split_aux
 from objpen_jax._src.run.branching import IntegerResult
@@ -77,7 +77,12 @@ def minimize_integer(
     program, arrays = programs.prepare(functions, parameters, start, bounds=bounds, **options)
     sizes = branching.pool_sizes(program, most_halvings(domain, layout, arrays.limits))
     job = branching.Job(arrays, domain, share, most)
-    result = branching.run(program, sizes, bool(progress), job)
+    result = attempts.of_search(
+        lambda own, given: branching.run(own, sizes, bool(progress), job._replace(arrays=given)),
+        program,
+        arrays,
+        execution.is_eager(job),
+    )
     return dataclasses.replace(result, aux=aux_at(result.x, args))
 
 

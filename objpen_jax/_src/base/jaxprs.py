@@ -16,8 +16,8 @@ Apply = Callable[[Any, list[Any]], Sequence[Any]]
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "call_hi_primitive")
 _ROUGH = frozenset(
     """
-    abs argmax argmin ceil clamp cummax cummin cumsum floor ge gt le le_to lt lt_to max min pow
-    reduce_max reduce_min reduce_window_max reduce_window_min rem round sign sort sqrt top_k
+    abs argmax argmin ceil clamp cummax cummin cumsum eigh floor ge gt le le_to lt lt_to max min
+    pow reduce_max reduce_min reduce_window_max reduce_window_min rem round sign sort sqrt svd top_k
     """.split()  # noqa: SIM905
 )
 _JAX = f"{Path(jax.__file__).parent}{os.sep}"

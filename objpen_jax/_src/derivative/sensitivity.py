@@ -1,5 +1,6 @@
 """The solve as a `custom_jvp`, with the derivative of a failure made plain."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -29,7 +30,12 @@ def implicit(
     inner: InnerSolver,
     failure_derivative: str,
 ) -> Callable[[Parameters, Array, Any, Options], Solution]:
-    """Make a solve differentiable in its parameters, its bounds and its relaxation."""
+    """Make a solve differentiable in its parameters, its bounds and its relaxation.
+
+    A `failure_derivative` of "deferred" is "nan", but for a failed solve, which gets zero: another
+    attempt may take its place.
+    """
+    unsettled = "zero" if failure_derivative == "zero" else "nan"
 
     @jax.custom_jvp
     @solver_arithmetic()
@@ -46,14 +52,14 @@ def implicit(
         success = solution.status == Status.SUCCESS
         # A failed solve may hold NaN anywhere, and 0·NaN is NaN, so it is cut off by
         # selection on the way in and on the way out.
-        if failure_derivative == "zero":
+        if failure_derivative != "nan":
             inputs = jax.tree.map(lambda leaf: frozen_unless(success, leaf), inputs)
             change = _kept(success, change)
         else:
             # On the way in too, or in reverse mode an inactive row would mask the NaN.
             change = jax.tree.map(lambda leaf: poisoned(leaf, success), change)
-        moved = _moved(model, inner, inputs, change, solution, failure_derivative)
-        if failure_derivative == "zero":
+        moved = _moved(model, inner, inputs, change, solution, unsettled)
+        if failure_derivative != "nan":
             moved = _kept(success, moved)
         else:
             moved = jax.tree.map(lambda leaf: poisoned(leaf, success), moved)
@@ -87,7 +93,11 @@ def _moved(
         change = change._replace(
             limits=jnp.pad(change.limits, [(0, new - old) for new, old in widths])
         )
-    moved = tangent(model.functions, inner, *lifted, change, point, scales, failure_derivative)
+    task = Bound(model, *lax.stop_gradient((parameters, limits)))
+    is_valid = task.has_derivative(tuning, lax.stop_gradient(point.x))
+    moved = tangent(
+        model.functions, inner, *lifted, change, point, scales, failure_derivative, is_valid
+    )
     if relaxation is not None:
         # A relaxed solution lies inside its kinks, so the user's f is not the lifted one.
         x, own = solution.point.x, model.written.differentiated(0, parameters)
@@ -130,6 +140,19 @@ def nan_derivative_unless(success: Array, value: Array) -> Array:
 
 
 nan_derivative_unless.defjvps(None, lambda change, _, success, value: poisoned(change, success))
+
+
+@jax.custom_jvp
+def nan_slope_unless(success: Array, inputs: Any) -> Array:
+    """Zero, whose derivative in the `inputs` is zero after a success, and otherwise NaN."""
+    return jnp.zeros(())
+
+
+@functools.partial(nan_slope_unless.defjvp, symbolic_zeros=True)
+def _nan_slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    zero, changes = nan_slope_unless(*primals), moving_leaves(tangents[1]).values()
+    change = 0 * sum(jnp.sum(leaf).real.astype(zero.dtype) for leaf in changes)
+    return zero, poisoned(change, primals[0]) if changes else zero
 
 
 def _zero_tangent(value: Array) -> Any:

@@ -61,6 +61,7 @@ def tangent(
     point: Candidate,
     scales: Scales,
     failure_derivative: str,
+    is_valid: Array | bool = True,
 ) -> dict[str, Array]:
     """The change in each differentiable field of the solution's point."""
     x = point.x
@@ -80,6 +81,7 @@ def tangent(
         scales, system, found = single_kernel.call(jax.jit(analyse), frozen)
     else:
         scales, system, found = analyse(frozen)
+    found = found._replace(settled=found.settled & is_valid)
     problem = functions.bind(parameters, frozen[1])
     box, active, sides = problem.box, found.rows, found.sides
     multipliers = jnp.where(active, point.multipliers, 0)

@@ -10,6 +10,7 @@ from objpen_jax._src.base.jaxprs import interpret, scan_counts
 from objpen_jax._src.capture.degree import SUMS
 from objpen_jax._src.capture.functions import Functions
 from objpen_jax._src.capture.tracing import Traced
+from objpen_jax._src.kinks import atoms
 
 PRODUCTS = ("mul", "div", "dot_general")
 
@@ -97,7 +98,7 @@ def graph_of(functions: Functions, part: Traced) -> list[Node]:
             operands = list(map(_as_value, equation.invars, operands))
             types = [atom.aval for atom in equation.outvars]
             if equation.primitive.name != "scan":
-                return add(equation.primitive.name, equation, operands, types, loops)
+                return add(atoms.name_of(equation), equation, operands, types, loops)
 
             def passed(values: list[Value], types: Any) -> list[Value]:
                 pairs = zip(values, types, strict=True)
@@ -115,8 +116,8 @@ def graph_of(functions: Functions, part: Traced) -> list[Node]:
 
         return list(map(_as_value, jaxpr.outvars, interpret(jaxpr, inputs, apply)))
 
-    atoms = zip(part.inputs, functions.moving_inputs(part), strict=True)
-    inputs = [Value(atom.aval, moves=flag) for atom, flag in atoms]
+    pairs = zip(part.inputs, functions.moving_inputs(part), strict=True)
+    inputs = [Value(atom.aval, moves=flag) for atom, flag in pairs]
     inputs[len(part.constants)].numbers = part.numbers
     for output in follow(part.jaxpr, inputs, ()):
         output.is_returned = True
@@ -161,7 +162,8 @@ def _mark_sign(node: Node, value: Value) -> None:
         or (node.name in PRODUCTS and any(squares[: 1 if node.name == "div" else 2]))
     )
     value.is_nonnegative = (
-        node.name in ("abs", "exp", "sqrt")
+        node.name in ("abs", "exp", "sqrt", atoms.POWER)
+        or (node.name == "pow" and signs[0])
         or node.exponent == 2
         or (node.name == "max" and any(signs))
         or (node.name in (*SUMS, *PRODUCTS, "min", "reduce_max", "reduce_min") and all(signs))

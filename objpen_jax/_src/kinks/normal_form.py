@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
-from jax.extend.source_info_util import user_context
+from jax.extend.source_info_util import new_name_stack, user_context
 
 from objpen_jax._src.base.jaxprs import bind_in_place, calls_jax, interpret, name_of, rescanned
 from objpen_jax._src.capture.tracing import digest, value_key
+from objpen_jax._src.kinks import atoms, tables
 
 _CALLS = ("jit", "checkpoint", "remat2")
 # Any other custom rule may differ from its function's own derivative on purpose.
 _PLAIN_RULES = ("relu", "relu6")
 
 
-def run(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
+def run(jaxpr: Any, inputs: Sequence[Any], with_hinges: bool = False) -> list[Any]:
+    """`with_hinges` is whether tables are written as those."""
     seen: dict[Hashable, tuple[Any, list[Any]]] = {}
 
     def opened(jaxpr: Any, inputs: Sequence[Any], call: Any) -> list[Any]:
@@ -30,16 +32,26 @@ def run(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
             if function == "hypot" or name == "clamp" or _is_modulus(equation):
                 with user_context((call or equation).source_info.traceback):
                     return [_respelled(name, operands, equation.outvars[0].aval.dtype)]
-            if name in _CALLS or (name == "custom_jvp_call" and function in _PLAIN_RULES):
+            if with_hinges and tables.is_table(equation):
+                where = (call or equation).source_info.traceback
+                with user_context(where, name_stack=new_name_stack("interp")):
+                    return [tables.as_hinges(equation, operands)]
+            is_atom = atoms.name_of(equation) in atoms.NAMES
+            if (name in _CALLS and not is_atom) or (
+                name == "custom_jvp_call" and function in _PLAIN_RULES
+            ):
                 body = equation.params["call_jaxpr" if name == "custom_jvp_call" else "jaxpr"]
                 inputs = [*getattr(body, "consts", ()), *operands]
                 return opened(bodies[0], inputs, call or (equation if library else None))
             if name == "scan" and call is None:
-                return rescanned(equation, operands, lambda *given: (run(*given[:2]), None))[0]
+                return rescanned(
+                    equation, operands, lambda *given: (run(given[0], given[1], with_hinges), None)
+                )[0]
             # One `abs` may choose a branch of Huber's loss, while its twin is a kink to lift.
-            if bodies or equation.effects or name == "abs":
+            if (bodies and not is_atom) or equation.effects or name == "abs":
                 return bind_in_place(equation, operands, call)
-            key = name, value_key(equation.params), *map(_identity, equation.invars, operands)
+            given = atoms.name_of(equation) if is_atom else value_key(equation.params)
+            key = name, given, *map(_identity, equation.invars, operands)
             if key not in seen:
                 seen[key] = operands, bind_in_place(equation, operands, call)
             return seen[key][1]

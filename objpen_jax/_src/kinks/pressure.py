@@ -9,12 +9,13 @@ import enum
 from collections.abc import Collection, Sequence
 
 from objpen_jax._src.capture.degree import SUMS
+from objpen_jax._src.kinks import atoms
 from objpen_jax._src.kinks.graph import PRODUCTS, Node, Value
 from objpen_jax._src.kinks.ties import COMPARISONS
 
 # These have jumps, and whatever they read must keep its true value.
 JUMPS = frozenset("argmax argmin ceil floor le_to lt_to rem round sign".split())  # noqa: SIM905
-_KINKS = "max", "min", "reduce_max", "reduce_min"
+_KINKS = "max", "min", "reduce_max", "reduce_min", atoms.LARGEST
 _INCREASING = "atan", "exp", "expm1", "log", "log1p", "logistic", "sqrt", "tanh"
 
 

@@ -33,7 +33,16 @@ _KINKS = {
     "sqrt": ("norm", 1),
     "pow": ("norm", 1),
 }
-_UNLIFTABLE = ("cummax", "cummin", "sort", "top_k", "reduce_window_max", "reduce_window_min")
+_UNLIFTABLE = (
+    "eigh",
+    "svd",
+    "cummax",
+    "cummin",
+    "sort",
+    "top_k",
+    "reduce_window_max",
+    "reduce_window_min",
+)
 
 _Trials = Callable[[Sequence[Node]], ties.Trial]
 
@@ -78,14 +87,14 @@ def numbered(jaxpr: Any) -> dict[int, int]:
 
 def site_of(numbers: dict[int, int], node: Node, **fields: Any) -> Site:
     shape = *node.turns, *node.output.type.shape
-    return Site(numbers[id(node.equation)], _operation(node), shape, **fields)
+    return Site(numbers[id(node.equation)], operation_of(node), shape, **fields)
 
 
 @np.errstate(all="ignore")
 def survey(jaxpr: Any, nodes: list[Node], on_outputs: Pressure, variables: int) -> Survey:
     trial, switches = functools.partial(ties.Trial, ties.samples(nodes)), Switches(nodes)
     moving = [node for node in nodes if node.moves]
-    joins = {node for node in moving if (test := _comparison(node)) and trial([test]).crosses(node)}
+    joins = {node for node in moving if _is_join(trial, node)}
     pushed = pressure.pressures(nodes, on_outputs, joins)
     live = [node for node in moving if any(pushed[value] for value in node.outputs)]
     blocked = {node for node in live if Pressure.BLOCKED in pushed[node.output]}
@@ -158,7 +167,8 @@ def _kinks(
     for group in tied.values():
         # A guard may have two sides, as clip(p, 10⁻¹², 1) under a logarithm does.
         guards = group[0].name == "min" and _other_side(group[0]) in harmless
-        if guards or not trial(list(dict.fromkeys(map(_switching, group)))).bends():
+        switching = list(dict.fromkeys(map(_switching, group)))
+        if guards or not (any(map(_is_piecewise, group)) or trial(switching).bends()):
             harmless.update(node for node in group if node.name == "max")
             continue
         yield from ([node] for node in group if node in alone)
@@ -180,6 +190,17 @@ def _comparison(node: Node) -> Node | None:
     source = node.inputs[0].source if node.name == "select_n" else None
     chooses = source and source.name in ties.COMPARISONS and source.moves
     return source if source and chooses and pressure.is_jump(source) else None
+
+
+def _is_join(trial: _Trials, node: Node) -> bool:
+    """Whether it is a `where` that may be a maximum or a minimum of its branches."""
+    test = _comparison(node)
+    return bool(test and (_is_piecewise(node) or trial([test]).crosses(node)))
+
+
+def _is_piecewise(node: Node) -> bool:
+    """Its branches read their own copies of x, so no trial would see them meet."""
+    return node.name == "select_n" and operation_of(node) == "piecewise"
 
 
 def _switching(node: Node) -> Node:
@@ -223,7 +244,7 @@ def _downstream(starts: list[Node]) -> set[Node]:
     return found
 
 
-def _operation(node: Node) -> str:
+def operation_of(node: Node) -> str:
     """As the user wrote it."""
     called = str(node.equation.source_info.name_stack).rpartition("/")[2].strip("_")
     if node.name in ties.COMPARISONS and not called:
@@ -234,4 +255,4 @@ def _operation(node: Node) -> str:
 
 
 def _place(node: Node) -> str:
-    return f"{_operation(node)} ({line_of(node.equation)})"
+    return f"{operation_of(node)} ({line_of(node.equation)})"

@@ -68,9 +68,11 @@ def first_level(evaluation: Evaluation, inner: InnerSolver, options: Options, st
     # A strong level is ill-conditioned, which neither L-BFGS nor float32 can afford.
     is_double = SHARED.precision(derivatives.problem.machine_eps) is SHARED.double
     strong = ~state.restoration.active & (inner.sees_curvature and is_double)
+    # The multipliers of a trajectory or a mesh grow with the number of its rows.
+    first_weight = max(SETTINGS.most_weight / max(slopes.size, 1), SETTINGS.first_weight)
     cold = Plan(
         bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=target),
-        weight=jnp.where(strong, SETTINGS.first_weight, SETTINGS.most_weight * one),
+        weight=jnp.where(strong, first_weight, SETTINGS.most_weight * one),
         keeps_factor=jnp.asarray(False),
         eps=SETTINGS.first_eps * one,
         accuracy=SETTINGS.first_eps * one,

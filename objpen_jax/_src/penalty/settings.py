@@ -25,7 +25,7 @@ class Settings:
     most_weight: float = 0.1
     """Multipliers are rarely above 10, so most levels are exact."""
     first_weight: float = 1e-3
-    """A weak first level lets the rows give way, and the way back is long."""
+    """With many rows. A weak first level lets them give way, and the way back is long."""
     aimed_slope: float = 0.3
     """σ is steered so that the busiest row has about this p'."""
     saturated_slope: float = 0.9

@@ -48,10 +48,10 @@ class BarrierProblem:
         self._inverse = jnp.where(self.problem.is_equality, 0, 1 / iterate.multipliers)
         self._to_scaled = scales.rows / scales.objective
 
-        phase, size = (
-            state.restoration,
-            elastic.magnitude(state.restoration, self.residual, self.barrier.mu),
-        )
+        # A definition can always be met, so it stays an ordinary row.
+        active = state.restoration.active & ~self.problem.definitions
+        self.phase = phase = state.restoration._replace(active=active)
+        size = elastic.magnitude(phase, self.residual, self.barrier.mu)
         give, miss = elastic.row_equations(
             phase.weights, self.residual, size, iterate.multipliers, self.problem.machine_eps
         )

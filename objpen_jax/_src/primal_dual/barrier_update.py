@@ -44,6 +44,11 @@ def _first_iterate(evaluation: Evaluation, options: Options, state: State) -> tu
     problem, rows = evaluation.derivatives.problem, evaluation.derivatives.rows
     scales, iterate, phase = evaluation.scales, state.iterate, state.restoration
     mu = SETTINGS.first_mu * scales.objective
+    if problem.objective.is_gauss_newton and problem.written is not None and rows.size:
+        # A later round begins near a solution. A sum of squares can lose no more than its value,
+        # and a barrier that gives more away would carry x to another minimum.
+        most = evaluation.derivatives.value / pair_count(problem)
+        mu = jnp.where((state.record.first_step < 0) & (most > 0), jnp.minimum(mu, most), mu)
     if not rows.size:
         # The multipliers are then f's own slopes. Thousands of bounds that each pushed harder than
         # those do on average would together carry x far uphill.

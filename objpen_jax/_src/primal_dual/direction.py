@@ -43,19 +43,20 @@ class Direction:
     def _weigh_rows(self) -> None:
         """So that the step is one of descent for the merit."""
         local, step, scales = self.local, self.step, self.barrier.scales
-        phase, old = local.state.restoration, self.control
+        phase, old = local.phase, self.control
         change = local.evaluation.derivatives.forward(step.x) + step.slack
         weights = merit.next_row_weights(old.weights, self.prediction.multipliers, scales)
-        weights = jnp.where(phase.active, phase.weights, weights)
-        rounded = -change * local.residual / self._magnitude(local.residual)
-        decrease = dot(weights, jnp.where(phase.active, rounded, jnp.abs(change)))
+        rounded = change * local.residual / self._magnitude(local.residual)
+        # An elastic row's term stands in for f.
+        self.slope += total(jnp.where(phase.active, phase.weights * rounded, 0))
+        decrease = total(jnp.where(phase.active, 0, weights * jnp.abs(change)))
 
         # What the step adds to the barrier objective is the numerator of [NW] (18.36).
         of_slacks = dot(local.state.iterate.multipliers * step.slack, self._over_slack(step.slack))
         curvature = jnp.maximum(scales.objective * self.solved.curvature + of_slacks, 0)
         sigma = merit.next_sigma(old.sigma, self.slope + curvature / 2, decrease)
-        sigma = jnp.where(phase.active, 1, sigma)
-        self.control, self.weights = old._replace(weights=weights, sigma=sigma), weights / sigma
+        self.control = old._replace(weights=weights, sigma=sigma)
+        self.weights = jnp.where(phase.active, phase.weights, weights / sigma)
         self.slope -= decrease / sigma
         self._aim = jnp.where(phase.active, 0, local.residual + change)
 
@@ -89,7 +90,7 @@ class Direction:
         return jnp.where(self.local.problem.is_equality, 0, jnp.maximum(slack, room))
 
     def _magnitude(self, residual: Array) -> Array:
-        return elastic.magnitude(self.local.state.restoration, residual, self.barrier.mu)
+        return elastic.magnitude(self.local.phase, residual, self.barrier.mu)
 
     def _over_slack(self, change: Array) -> Array:
         return jnp.where(self.local.problem.is_equality, 0, change / self.local.state.iterate.slack)
@@ -127,9 +128,7 @@ class Direction:
         # An equality's multiplier outruns neither x nor the z that balance it.
         unsigned = old + jnp.minimum(length, found.length) * step.multipliers
         new = jnp.where(problem.is_equality, unsigned, new)
-        return Iterate(
-            x, distance, slack, z, elastic.limited(self.local.state.restoration, old, new)
-        )
+        return Iterate(x, distance, slack, z, elastic.limited(self.local.phase, old, new))
 
 
 def off_the_bounds(barrier: Barrier, step: Iterate, scaled: Array) -> Iterate:

@@ -34,6 +34,11 @@ class Problem(NamedTuple):
     """If this stands in for the user's problem: their f, and their rows, which are its first."""
     resolution: Array | None = None
     """How far each row may differ from what it stands for, on purpose."""
+    doubt: Callable[[Array, Array, Array], Array | int] | None = None
+    """Given x, multipliers and `tol`: how much of f may still be gained at a KKT point of this
+    problem that is none of the user's."""
+    definitions: np.ndarray | np.bool_ = np.False_
+    """For each row, whether it is an equality that only defines added variables."""
 
     @property
     def is_equality(self) -> Array:
@@ -105,3 +110,5 @@ class Options(NamedTuple):
     """An earlier solve's checkpoint."""
     notes: Any = np.int32(0)
     """The code of the text that a message may need."""
+    is_hasty: Array | None = None
+    """Whether to give up as soon as the solve struggles, since another attempt can follow."""

@@ -18,7 +18,7 @@ from objpen_jax._src.run import execution
 from objpen_jax._src.run import progress as bar
 from objpen_jax._src.run.explanation import explained
 from objpen_jax._src.run.placement import Placement
-from objpen_jax._src.run.program import Arrays, Program
+from objpen_jax._src.run.program import Arrays, Program, with_second
 from objpen_jax._src.run.result import Result
 from objpen_jax._src.solve import clock
 from objpen_jax._src.solve.status import Status
@@ -52,8 +52,9 @@ def solve(
     progress: bool,
 ) -> Result:
     """Solve `size` members. `mapped` says which leaves of `args` have an axis of them."""
+    program = with_second(program, arrays.parameters)
     variables, rows = program.functions.layout.size, sum(program.functions.row_counts)
-    chunk, width = chunk_size or _default_chunk(program, arrays), size
+    chunk, width = chunk_size or _default_chunk(program.second or program, arrays), size
     if jax.export.is_symbolic_dim(size) and not chunk_size:
         chunk = min(chunk, _TIMED_CHUNK if jax.default_backend() == "cpu" else _EXPORTED_CHUNK)
     if progress and not chunk_size:

@@ -12,12 +12,13 @@ from objpen_jax._src.capture import cache
 from objpen_jax._src.capture.functions import Parameters
 from objpen_jax._src.derivative import sensitivity
 from objpen_jax._src.problem.problem import Options
-from objpen_jax._src.run import conversion, plain
+from objpen_jax._src.run import attempts, conversion, plain
 from objpen_jax._src.run.callback import on_host
 from objpen_jax._src.run.lazy import lazily_jitted
-from objpen_jax._src.run.program import Arrays, Program
+from objpen_jax._src.run.program import Arrays, Program, with_second
 from objpen_jax._src.run.result import Result
-from objpen_jax._src.solve import checkpoint, driver
+from objpen_jax._src.run.slices import Slices
+from objpen_jax._src.solve import checkpoint, clock, driver
 from objpen_jax._src.solve.driver import Reports, Solution
 from objpen_jax._src.transforms.model import Bound
 from objpen_jax._src.xla import single_kernel
@@ -32,7 +33,21 @@ def is_eager(arrays: Any) -> bool:
 
 
 def solve(program: Program, arrays: Arrays) -> Result:
-    return plain.solve(program, arrays) if is_eager(arrays) else compiled(_solve, program)(arrays)
+    if is_eager(arrays):
+        limit = arrays.options.time_limit
+        attempt = functools.partial(plain.solve, slices=Slices(limit and float(limit.seconds)))
+        if program.may_lift_more or program.second:
+            return attempts.in_python(attempt, program, arrays)
+        return attempt(program, arrays)
+    program = with_second(program, arrays.parameters)
+    return compiled(_solve if program.second is None else _in_attempts, program)(arrays)
+
+
+def _in_attempts(program: Program, arrays: Arrays) -> Result:
+    if (limit := arrays.options.time_limit) is not None and limit.began is None:
+        limit = limit._replace(began=clock.now(arrays.start, arrays.parameters.args))
+        arrays = arrays._replace(options=arrays.options._replace(time_limit=limit))
+    return attempts.traced(lambda own, given: compiled(_solve, own)(given), program, arrays)
 
 
 def call(function: Callable[..., Any], static: Any, *inputs: Any, volatile: bool) -> Any:

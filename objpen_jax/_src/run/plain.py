@@ -42,16 +42,17 @@ class _Stages(NamedTuple):
     finish: LazyJit
 
 
-def solve(program: Program, arrays: Arrays) -> Result:
+def solve(program: Program, arrays: Arrays, slices: Slices) -> Result:
     shared = dataclasses.replace(program, callback=None, verbose=False, failure_derivative="nan")
     make, volatile = functools.partial(_stages, shared), program.model.written.volatile
     stages = cache.kept((_Stages, shared), make, origin=program.origin, volatile=volatile)
     placed = is_placed(arrays)
     begin, advance, finish = (stage.compiled if placed else stage for stage in stages)
 
-    limit, data = arrays.options.time_limit, (arrays.parameters, arrays.limits)
+    data = arrays.parameters, arrays.limits
     course, options, marks = begin(arrays)
-    slices, is_compiled = Slices(limit and float(limit.seconds)), stages.advance.is_due
+    is_compiled = stages.advance.is_due
+    slices.begin_again()
     at_levels, stop = np.bool_(program.verbose or program.callback is not None), False
     status = jax.device_get(course.state.record.status)
     while status == RUNNING and slices.has_time and not stop:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +22,7 @@ from objpen_jax._src.run.result import Multipliers, Result, checkpoint_of
 from objpen_jax._src.solve import checkpoint
 from objpen_jax._src.solve.protocol import Method
 from objpen_jax._src.solve.tolerances import default_tolerance
+from objpen_jax._src.transforms import respelling
 from objpen_jax._src.transforms.between import entry_layout
 from objpen_jax._src.transforms.model import Model, as_fit, model_of
 
@@ -43,6 +44,11 @@ class Program:
     """Whether `vmap` on a CPU must solve one member after another."""
     avoids_nan: bool = False
     """Whether the unused rows of the history hold zeros."""
+    may_lift_more: bool = False
+    """Whether `with_second` may find anything."""
+    asked_inner: Any = None
+    second: "Program | None" = None
+    """For the second of `attempts`."""
 
     @property
     def functions(self) -> Functions:
@@ -113,7 +119,7 @@ def prepare(
     """Check the options of `op.minimize`. `leading` is the batch shape of `warm_start`."""
     if failure_derivative not in ("nan", "zero"):
         raise ValueError(f"failure_derivative must be 'nan' or 'zero', not {failure_derivative!r}.")
-    model, inner = choose_model(functions, parameters, inner, lift)
+    asked_inner, (model, inner) = inner, choose_model(functions, parameters, inner, lift)
     layout, method = functions.layout, read_method(method, inner)
     tol = default_tolerance(functions.machine_eps) if tol is None else tol
     options = read_options(layout.dtype, method, inner, tol, max_steps, bracket)
@@ -148,19 +154,32 @@ def prepare(
         functions_given=functions,
         # `jax_debug_nans` would take the NaN in those rows for a fault.
         avoids_nan=bool(history) and jax.debug_nans.value,
+        may_lift_more=bool(lift) and respelling.may_apply(functions),
+        asked_inner=asked_inner,
     )
     start, earlier = jax.tree.map(snapshot, (start, earlier))
     return program, Arrays(start, parameters, inputs.read_bounds(bounds, layout), options, earlier)
 
 
+def with_second(program: Program, parameters: Parameters) -> Program:
+    """With the program that lifts tables, sorting and eigenvalues too, if that lifts any."""
+    if not program.may_lift_more:
+        return program
+    program, functions = replace(program, may_lift_more=False), program.functions_given
+    model, inner = choose_model(functions, parameters, program.asked_inner, True, ties=True)
+    if not model.lifting or model.lifted == program.model.lifted:
+        return program
+    return replace(program, second=replace(program, model=model, inner=inner, memory_size=0))
+
+
 def choose_model(
-    functions: Functions, parameters: Parameters, inner: Any, lift: Any
+    functions: Functions, parameters: Parameters, inner: Any, lift: Any, ties: bool = False
 ) -> tuple[Model, InnerSolver]:
     """States stand for a running sum only if that leaves the problem sparse."""
     if not isinstance(lift, bool | np.bool_):
         raise TypeError(f"lift must be True or False, not {lift!r}.")
     for sums in (True, False) if inner is None else (getattr(inner, "is_sparse", False),):
-        model = model_of(functions, bool(lift), sums)
+        model = model_of(functions, bool(lift), sums, ties)
         layout, rows = model.functions.layout, sum(model.functions.row_counts)
         find = functools.partial(structure_of, model, parameters)
         chosen = choose_inner(inner, layout.size, rows, layout.dtype, find)

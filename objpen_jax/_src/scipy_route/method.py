@@ -103,6 +103,9 @@ def scipy_method(
     intervals = [own, *inputs.read_constraints(constraints, start.size)]
     route = routes.choose(objective, args, intervals, start, keywords)
     run = _run(route, callback, start)
+    is_stuck = run.snapshot.solution.status in (Status.STALLED, Status.MAX_STEPS, Status.INFEASIBLE)
+    if is_stuck and run.faithful and route.lift_ties():
+        run = _run(route, callback, start, run.steps)
     for _ in range(_MOST_RESTARTS):
         if run.faithful:
             break

@@ -69,6 +69,10 @@ class Route(abc.ABC):
     def gradients(self, x: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of f, and of the rows times their multipliers."""
 
+    def lift_ties(self) -> bool:
+        """Go over to the second of `run.attempts`, if there is one."""
+        return False
+
     def evaluations(self, turns: int, trials: int) -> tuple[int, int]:
         """Of f and of its gradient. A turn evaluates its point, one beside it, and its trials."""
         return 2 * turns + trials, turns
@@ -88,6 +92,8 @@ class Traced(Route):
         self.intervals = intervals
         with own_settings():
             static, arrays = program.prepare(functions, parameters, start, **keywords)
+        # A `maxiter` is for both attempts together, and the first may use it all.
+        self._program = static if keywords["max_steps"] is None else None
         self.task = Task(
             static.model,
             static.method,
@@ -97,6 +103,15 @@ class Traced(Route):
             start,
             arrays.options,
         )
+
+    @own_settings()
+    def lift_ties(self) -> bool:
+        task = self.task
+        second = self._program and program.with_second(self._program, task.parameters).second
+        if second is None:
+            return False
+        self.task = task._replace(model=second.model, inner=second.inner)
+        return True
 
     def is_faithful(self, snapshot: Snapshot) -> bool:
         """A trace freezes the globals, and takes the `except` branch of what cannot be traced."""

@@ -180,6 +180,8 @@ class KKTTest:
         own = slice(rows.size)
         error = jnp.abs(value - derivatives.value)
         error += total(jnp.abs(found.rows[own] * (rows - derivatives.rows[own])))
+        if self.problem.doubt is not None:
+            error += self.problem.doubt(derivatives.x, found.rows, self.allowed.tol)
         error /= self.allowed.gap + self.evaluation.blur(found.rows)
         # A relaxed solution is meant to lie inside its kinks.
         error = jnp.where(self.relaxed | self.evaluation.without_f, 0, error)

@@ -53,7 +53,11 @@ def decide(
     found = _acceptance(step, findings, options, state, stall)
 
     stalled = stall.idle_steps > patience
-    out_of_steps = record.steps - record.first_step >= options.max_steps
+    steps = record.steps - record.first_step
+    out_of_steps = steps >= options.max_steps
+    if options.is_hasty is not None:
+        struggles = (steps >= SHARED.hasty_steps) | (record.trials > steps + SHARED.hasty_cuts)
+        out_of_steps |= options.is_hasty & struggles & ~found.kept
     # The rows have led as far as they can, and f is still not finite.
     lost = evaluation.undefined & (stalled | (check.error <= 1) | (record.steps > 2 * patience))
     feasible = usable & evaluation.is_nearly_feasible

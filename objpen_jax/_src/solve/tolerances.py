@@ -7,6 +7,7 @@ from jax import Array
 
 from objpen_jax._src.problem.linearisation import Linearisation
 from objpen_jax._src.problem.problem import Scales
+from objpen_jax._src.problem.scaling import relative_size
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.xla.kernels import dot
 
@@ -69,6 +70,7 @@ class Tolerances(NamedTuple):
         finest = jnp.where(problem.is_equality, rounding * derivatives.row_terms, 0)
         wanted = tol * jnp.minimum(scales.rows, SHARED.most_row_scale)
         share = SHARED.relative_gap * tol * size
+        of_x = jnp.maximum(rounding, machine_eps * relative_size(derivatives.x, scales))
         return cls(
             tol=tol,
             unit=unit,
@@ -78,6 +80,6 @@ class Tolerances(NamedTuple):
             margins=jnp.where(problem.is_equality, 0, jnp.maximum(noise.rows - 2 * most, 0)),
             invisible=rounding * jnp.minimum(terms, size),
             gap=share + precision.gap_floor * tol * unit,
-            gain=share + jnp.maximum(tol**2, machine_eps) * unit + rounding**2 * scales.objective,
+            gain=share + jnp.maximum(tol**2, machine_eps) * unit + of_x**2 * scales.objective,
             step=precision.negligible_step * tol,
         )

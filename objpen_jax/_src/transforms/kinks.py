@@ -157,6 +157,11 @@ class Kinks(Transform):
         x = data.usable(jnp.where(status == Status.UNBOUNDED, record.start[:size], x))
 
         own = own._replace(lifted=lifted & (rounds < _MOST_ROUNDS), width=audit.width)
+        # A poor start inflates the sizes. At a norm's tip the scales shrink, and tell nothing.
+        local = sizes.local.value + sizes.local.lead
+        own = own._replace(
+            size=jnp.where(~places.is_norm & (local > 0), jnp.minimum(own.size, local), own.size)
+        )
         tuning = Tuning(own, rounds, jnp.where(doubted, point.value, tuning.doubted_at))
         margin = _MARGIN * own.size
         start = _joined(x, self.probe.view(data, _sight(own, 0), x, margin), own, margin)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from objpen_jax._src.base.jaxprs import line_of, may_be_rough
@@ -20,9 +21,11 @@ from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.solve.protocol import Opening
 from objpen_jax._src.solve.state import State
 from objpen_jax._src.transforms.between import Between
+from objpen_jax._src.transforms.envelopes import Envelopes
 from objpen_jax._src.transforms.epigraph import Epigraph
 from objpen_jax._src.transforms.kinks import Kinks
 from objpen_jax._src.transforms.protocol import Data, Start, Transform
+from objpen_jax._src.transforms.respelling import respelled
 from objpen_jax._src.transforms.running_sums import RunningSums
 from objpen_jax._src.transforms.squares import Squares
 from objpen_jax._src.xla.kernels import inf_norm
@@ -100,12 +103,35 @@ class Bound(NamedTuple):
         if not model.is_rewritten:
             return problem
         resolution = model.lifting[-1].resolution(tuning[-1]) if model.lifting else None
-        return problem._replace(written=self._written, resolution=resolution)
+        doubt = functools.partial(self._doubt, tuning)
+        is_added = np.arange(problem.equalities.size) >= model.written.equalities.size
+        return problem._replace(
+            written=self._written,
+            resolution=resolution,
+            doubt=doubt,
+            definitions=is_added & problem.equalities,
+        )
+
+    def _doubt(self, tuning: tuple[Any, ...], x: Array, multipliers: Array, tol: Array) -> Any:
+        each = enumerate(zip(self.model.lifting, tuning or (), strict=True))
+        return sum(
+            transform.doubt(self._data(tuning[:at], tol), own, x, multipliers)
+            for at, (transform, own) in each
+        )
+
+    def has_derivative(self, tuning: tuple[Any, ...], x: Array) -> Array:
+        """At a lifted solution."""
+        found = jnp.asarray(True)
+        for at, (transform, own) in enumerate(zip(self.model.lifting, tuning, strict=True)):
+            found &= transform.has_derivative(self._data(tuning[:at], 0 * x[0]), own, x)
+        return found
 
     def opening(self, x: Array, options: Options) -> Opening:
         start, tuning = Start(x, options.warm_start), ()
         for transform in self.model.transforms:
-            start, own = transform.lift(self._data(tuning, options), start)
+            start, own = transform.lift(
+                self._data(tuning, options.tolerance, options.relaxation), start
+            )
             tuning += (own,) if transform.added else ()
         if (warm := start.warm) is not None and self.model.lifting:
             z, (sides, size) = warm.bound_multipliers, self.model.limits(self.limits, tuning).shape
@@ -116,7 +142,8 @@ class Bound(NamedTuple):
 
     def revise(self, state: State, point: Candidate, options: Options) -> tuple[Array, Opening]:
         inner = state.tuning[:-1]
-        wanted, x, own = self.model.lifting[-1].revise(self._data(inner, options), state, point)
+        data = self._data(inner, options.tolerance, options.relaxation)
+        wanted, x, own = self.model.lifting[-1].revise(data, state, point)
         return wanted, Opening(x, options._replace(warm_start=None), (*inner, own))
 
     def shown(self, point: Candidate) -> Candidate:
@@ -144,14 +171,17 @@ class Bound(NamedTuple):
     def _written(self, x: Array) -> tuple[Array, Array]:
         return self.model.written.values(self.parameters, x[: self.limits.shape[1]])
 
-    def _data(self, tuning: tuple[Any, ...], options: Options) -> Data:
+    def _data(self, tuning: tuple[Any, ...], tol: Array, relaxation: Array | None = None) -> Data:
         limits = self.model.limits(self.limits, tuning)
         parameters = self.parameters._replace(tuning=tuning)
-        return Data(parameters, limits, options.tolerance, options.relaxation)
+        return Data(parameters, limits, tol, relaxation)
 
 
-def model_of(functions: Functions, lift: bool, sums: bool) -> Model:
-    """With kinks lifted if `lift`, and long running sums if `sums` too."""
+def model_of(functions: Functions, lift: bool, sums: bool, ties: bool = False) -> Model:
+    """With kinks lifted if `lift`; and then long running sums if `sums`, and the rest if `ties`.
+
+    The rest is tables, sorting, eigenvalues, choices and powers.
+    """
     # Equal functions may be written on other lines, which a message must name.
     lines = tuple(
         line_of(each) for jaxpr in functions.jaxprs for each in jaxpr.eqns if may_be_rough(each)
@@ -159,10 +189,12 @@ def model_of(functions: Functions, lift: bool, sums: bool) -> Model:
     numbers = tuple(part.numbers for part in functions.parts)
     plain = not lines and functions.kind != "worst"
     build = _build if plain or functions.volatile else _remembered
-    return build(functions, lift, lift and sums, lines, numbers)
+    return build(functions, lift, lift and sums, ties, lines, numbers)
 
 
-def _build(written: Functions, lift: bool, sums: bool, lines: tuple[str, ...], _: Any) -> Model:
+def _build(
+    written: Functions, lift: bool, sums: bool, ties: bool, lines: tuple[str, ...], _: Any
+) -> Model:
     """The numbers are given only so that the cache can see them."""
     transforms: list[Transform] = []
 
@@ -173,7 +205,19 @@ def _build(written: Functions, lift: bool, sums: bool, lines: tuple[str, ...], _
     functions = add(Epigraph.of(add(Between.of(written))))
     if not lines:
         return Model(written, tuple(transforms))
-    normal = _in_normal_form(functions)
+    normal = _in_normal_form(functions, ties)
+    if ties:
+        parts = (
+            respelled(normal, part, _pressure_on(normal, index)) if part.jaxpr else part
+            for index, part in enumerate(normal.parts)
+        )
+        normal = replace(normal, parts=tuple(parts))
+        for is_equality in (False, True):
+            ways = {
+                at: _pressure_on(normal, at) for at, part in enumerate(normal.parts) if part.jaxpr
+            }
+            if envelopes := Envelopes.of(normal, ways, is_equality):
+                normal = _in_normal_form(add(envelopes), False)
     if sums and (running := RunningSums.of(normal)):
         normal = add(running)
     surveys = {
@@ -212,21 +256,26 @@ def _squares(functions: Functions, _: Any) -> Squares | None:
     return Squares.of(functions)
 
 
-def _in_normal_form(functions: Functions) -> Functions:
+def _in_normal_form(functions: Functions, with_hinges: bool) -> Functions:
     def normal(part: Any) -> Any:
         if part.jaxpr is None or not any(map(may_be_rough, part.jaxpr.eqns)):
             return part
         return revision.retraced(
-            functions, part, "normal", lambda inputs, *_: normal_form.run(part.jaxpr, inputs)
+            functions,
+            part,
+            ("normal", with_hinges),
+            lambda inputs, *_: normal_form.run(part.jaxpr, inputs, with_hinges),
         )
 
     return replace(functions, parts=tuple(map(normal, functions.parts)))
 
 
-def _survey(functions: Functions, index: int) -> sites.Survey:
-    part = functions.parts[index]
-    on_outputs = pressure.HELD if part.is_equality else pressure.Pressure.DOWN
+def _pressure_on(functions: Functions, index: int) -> pressure.Pressure:
     if index == 0 and functions.kind == "squares":
-        on_outputs = pressure.EITHER
-    nodes = graph_of(functions, part)
-    return sites.survey(part.jaxpr, nodes, on_outputs, functions.layout.size)
+        return pressure.EITHER
+    return pressure.HELD if functions.parts[index].is_equality else pressure.Pressure.DOWN
+
+
+def _survey(functions: Functions, index: int) -> sites.Survey:
+    part, on_outputs = functions.parts[index], _pressure_on(functions, index)
+    return sites.survey(part.jaxpr, graph_of(functions, part), on_outputs, functions.layout.size)

@@ -83,6 +83,14 @@ class Transform(abc.ABC):
         """As in `Problem`."""
         return None
 
+    def doubt(self, data: Data, tuning: Any, x: Array, multipliers: Array) -> Array | int:
+        """As in `Problem`. Its own variables and rows come after the wrapped ones."""
+        return 0
+
+    def has_derivative(self, data: Data, tuning: Any, x: Array) -> Array:
+        """Whether that of the lifted solution is the user's."""
+        return jnp.asarray(True)
+
     def revise(self, data: Data, state: State, point: Candidate) -> tuple[Array, Array, Any]:
         """Whether another round is to follow; its start; and its tuning."""
         raise NotImplementedError
