@@ -9,7 +9,7 @@ from support import barrier_problem, close
 from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.newton import inertia
 from objpen_jax._src.step import line_search
-from objpen_jax._src.step.barrier import fraction_to_boundary
+from objpen_jax._src.step.barrier import Boundary
 from objpen_jax._src.step.damping import Damping
 
 EPS = np.finfo(float).eps
@@ -17,6 +17,7 @@ YES = jnp.asarray(True)
 
 
 def test_a_step_that_is_blocked_early_keeps_further_from_the_boundary():
+    fraction_to_boundary = Boundary(0.99, 0.75).allowed_share
     for fall, mu, left in [(2.0, 0.5, 0.01), (1.0, 1e-6, 1e-6), (100.0, 1e-6, 0.0099)]:
         close((1 - fall * fraction_to_boundary(fall, mu, EPS)) / left, 1)
     assert fraction_to_boundary(0.5, 0.5, EPS) == 1

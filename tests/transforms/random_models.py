@@ -69,6 +69,43 @@ TERMS = {
 }
 
 
+def table(xp, u, a):
+    knots, values = np.array([-2.0, -1, 0, 1, 2]), xp.asarray([2 + a, 1, 0, a, 1 + a])
+    if xp is np:
+        return (np.interp(u, knots, values) + (1 + a) * relu(np, -2 - u) + relu(np, u - 2)).sum(0)
+    return jnp.interp(u, knots, values, "extrapolate", "extrapolate").sum()
+
+
+def spread(xp, u, a):
+    return xp.stack([u[0], u[1], -u[0], a * (u[0] - u[1]), 1 - u[1]], -1)
+
+
+def matrix(xp, u, a):
+    rows = [u[0], u[1], 0 * u[0]], [u[1], -a * u[0], 0 * u[0]], [0 * u[0], 0 * u[0], u[1] - a]
+    return xp.stack([xp.stack(row, -1) for row in rows], -1)
+
+
+def largest_two(xp, u, a):
+    entries = spread(xp, u, a)
+    return (np.sort(entries)[..., -2:] if xp is np else jax.lax.top_k(entries, 2)[0]).mean(-1)
+
+
+# These are lifted in a second attempt. A seed from `FIRST_WITH_TIES` on has one in f or in the cap.
+FIRST_WITH_TIES = 10_000
+TIES = {
+    "table": table,
+    "select": lambda xp, u, a: xp.select([u < -a, u < a], [-u - a, 0 * u], 2 * (u - a)).sum(0),
+    "top_k": largest_two,
+    "sort": lambda xp, u, a: -xp.sort(spread(xp, u, a))[..., :3].sum(-1),
+    "ordered weights": lambda xp, u, a: xp.sort(spread(xp, u, a)) @ np.array([0, 0, 0.2, 0.3, 1]),
+    "power": lambda xp, u, a: (xp.abs(u) ** 1.5).sum(0),
+    "largest eigenvalue": lambda xp, u, a: xp.linalg.eigvalsh(matrix(xp, u, a)).max(-1),
+    "least eigenvalue": lambda xp, u, a: -xp.linalg.eigvalsh(matrix(xp, u, a))[..., 0],
+    "two eigenvalues": lambda xp, u, a: xp.linalg.eigvalsh(matrix(xp, u, a))[..., 1:].sum(-1),
+    "spectral norm": lambda xp, u, a: xp.linalg.norm(matrix(xp, u, a)[..., :2], 2, (-2, -1)),
+}
+
+
 class Model(NamedTuple):
     """In y = (x - origin)/unit, it is |y - target|²/2 and terms, under a cap on further terms.
 
@@ -90,7 +127,7 @@ class Model(NamedTuple):
     @classmethod
     def drawn(cls, seed, bits):
         random = np.random.default_rng(seed)
-        is_linear = seed % 4 == 3
+        is_linear = seed % 4 == 3 and seed < FIRST_WITH_TIES
         size, names = 2 + 3 * is_linear, [n for n in TERMS if TERMS[n][1] or not is_linear]
 
         def terms(count):
@@ -112,7 +149,10 @@ class Model(NamedTuple):
         shifts = np.round(random.normal(size=(2, size)), 1) * random.integers(2, size=(2, 1))
         constant = factor * sometimes(0, 3 if bits == 32 else 6, 0.0)
         parts = terms(random.integers(2, 5)), terms(random.integers(3))
-        method = "penalty" if seed % 5 == 4 else "primal-dual"
+        if seed >= FIRST_WITH_TIES:
+            own = parts[random.integers(2) if parts[1] else 0]
+            own[0] = list(TIES)[seed % len(TIES)], *own[0][1:]
+        method = "penalty" if seed % (5 if seed < FIRST_WITH_TIES else 7) == 4 else "primal-dual"
         return cls(method, is_linear, origin, unit, factor, constant, maps, shifts, *parts)
 
     def total(self, xp, terms, y, one):
@@ -123,7 +163,7 @@ class Model(NamedTuple):
         ]
         return sum(
             (weight * one if is_data else weight)
-            * TERMS[name][0](xp, arguments[which], a * one if is_data else a)
+            * (TIES.get(name) or TERMS[name][0])(xp, arguments[which], a * one if is_data else a)
             for name, which, weight, a, is_data in terms
         )
 

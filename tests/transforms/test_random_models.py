@@ -5,14 +5,17 @@ import collections
 import jax
 import numpy as np
 import pytest
-from random_models import DRAWS, Model, draws, verdicts
+from random_models import DRAWS, FIRST_WITH_TIES, Model, draws, verdicts
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The solver has now been built")
 @pytest.mark.parametrize("bits", [64, 32])
-def test_no_success_is_wrong_and_nearly_all_are_solved(bits):
-    found = [each for seed in range(25) for each in verdicts(seed, bits)]
+@pytest.mark.parametrize(
+    "seeds", [range(25), range(FIRST_WITH_TIES, FIRST_WITH_TIES + 10)], ids=["kinks", "ties"]
+)
+def test_no_success_is_wrong_and_nearly_all_are_solved(seeds, bits):
+    found = [each for seed in seeds for each in verdicts(seed, bits)]
     counts = collections.Counter(found)
     assert counts["wrong"] == 0 and counts["right"] >= 0.97 * len(found), counts
 

@@ -151,7 +151,7 @@ def nan_slope_unless(success: Array, inputs: Any) -> Array:
 @functools.partial(nan_slope_unless.defjvp, symbolic_zeros=True)
 def _nan_slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     zero, changes = nan_slope_unless(*primals), moving_leaves(tangents[1]).values()
-    change = 0 * sum(jnp.sum(leaf).real.astype(zero.dtype) for leaf in changes)
+    change: Any = 0 * sum(jnp.sum(leaf).real.astype(zero.dtype) for leaf in changes)
     return zero, poisoned(change, primals[0]) if changes else zero
 
 

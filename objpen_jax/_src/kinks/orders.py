@@ -164,7 +164,7 @@ def stand_ins(
     Those outputs are inequalities if `rows`. A stand-in of the kind "ends" is for an `abs`, and
     replaces its output.
     """
-    found = {}
+    found: dict[tuple[Node | None, Value], StandIn] = {}
     for reader, value, labels in _readers(order.output, order.labels, constants):
         if reader and reader.name == "abs" and order.node.name != "svd":
             sign, groups = _ending(reader.output, None, labels, rows)
@@ -247,8 +247,9 @@ def _slope(node: Node, value: Value) -> int | None:
 
 def _is_uniform(value: Value) -> bool:
     source = value.source
-    is_spread = source is not None and source.name == "broadcast_in_dim"
-    return value.type.size == 1 or (is_spread and _is_uniform(source.inputs[0]))  # type: ignore[union-attr]
+    if source is not None and source.name == "broadcast_in_dim":
+        return _is_uniform(source.inputs[0])
+    return value.type.size == 1
 
 
 def _has_rank(groups: np.ndarray, size: int, rank: int) -> bool:

@@ -63,7 +63,12 @@ class LevelProblem:
         self.unit = unit = jnp.maximum(of_f, inf_norm(self.estimates * row_sizes))
         scales = evaluation.scales._replace(objective=unit)
         self.barrier = barrier = Barrier(
-            G.problem, scales, iterate.distance, iterate.bound_multipliers, level.mu
+            G.problem,
+            scales,
+            iterate.distance,
+            iterate.bound_multipliers,
+            level.mu,
+            SETTINGS.boundary,
         )
         # A linear term keeps a lone bound's barrier from pushing for ever.
         self.pull = barrier.central / level.neutral_distance[None]

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from objpen_jax._src.step.barrier import Boundary
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -78,6 +80,8 @@ class Settings:
     """This power of the machine epsilon, of the square's own curvature, goes on the diagonal."""
 
     # Steps.
+    boundary: Boundary = Boundary(least_tau=0.995, gap_power=0.5)
+    """μ falls by leaps here, and a variable that followed it at once could not come back."""
     damping_memory: float = 0.1
     """G's valleys are narrow, so a floor on δw falls only to this share after a whole step."""
     armijo: float = 1e-4

@@ -18,6 +18,7 @@ from objpen_jax._src.base.arrays import select
 from objpen_jax._src.linalg.system import Pair
 from objpen_jax._src.newton.inertia import Equations
 from objpen_jax._src.primal_dual import elastic
+from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.primal_dual.state import Iterate, State
 from objpen_jax._src.solve.evaluation import Evaluation
 from objpen_jax._src.step.barrier import Barrier
@@ -60,7 +61,9 @@ class BarrierProblem:
 
     def barrier_at(self, mu: Array) -> Barrier:
         iterate, scales = self.state.iterate, self.evaluation.scales
-        return Barrier(self.problem, scales, iterate.distance, iterate.bound_multipliers, mu)
+        return Barrier(
+            self.problem, scales, iterate.distance, iterate.bound_multipliers, mu, SETTINGS.boundary
+        )
 
     def central(self, mu: Array) -> Aims:
         is_equality, present = self.problem.is_equality, self.problem.box.present

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.linalg.system import Pair
+from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.solve.state import Restoration
-from objpen_jax._src.step.settings import STEP
 
 
 def magnitude(phase: Restoration, residual: Array, mu: Array) -> Array:
@@ -23,13 +23,13 @@ def row_equations(
 ) -> Pair:
     """Of weight·t = multiplier·|t|: how t changes with the multiplier, and the residual."""
     spare = weights - multipliers * residual / size
-    spare = jnp.maximum(spare, machine_eps**STEP.gap_power * weights)
+    spare = jnp.maximum(spare, machine_eps**SETTINGS.boundary.gap_power * weights)
     return size / spare, (weights * residual - multipliers * size) / spare
 
 
 def limited(phase: Restoration, old: Array, new: Array) -> Array:
     """New multipliers, which keep the fraction-to-the-boundary rule toward ±weights."""
     ends = (
-        old + STEP.fraction_to_boundary * (end - old) for end in (-phase.weights, phase.weights)
+        old + SETTINGS.boundary.least_tau * (end - old) for end in (-phase.weights, phase.weights)
     )
     return jnp.where(phase.active, jnp.clip(new, *ends), new)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from objpen_jax._src.step.barrier import Boundary
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -39,6 +41,8 @@ class Settings:
     """The factor by which it otherwise returns to the inner solver's usual value."""
 
     # The step.
+    boundary: Boundary = Boundary(least_tau=0.99, gap_power=0.75)
+    """τ_min is that of [WB] (8)."""
     slight_overshoot: float = 1e-4
     """A step may be bent by this share to stay off a bound; that hardly slows Newton's method."""
 

@@ -69,7 +69,7 @@ def traced(attempt: Attempt, program: Program, arrays: Arrays) -> Result:
         return further(last, last.is_open & is_first, lifted, given), None
 
     blank = blank_like(jax.eval_shape(lambda: attempt(written, _limited(arrays, 0, True))))
-    last, _ = lax.scan(turn, _Course(blank, jnp.asarray(True)), np.array([True, False]))
+    last, _ = lax.scan(turn, _Course(blank, jnp.asarray(True)), jnp.array([True, False]))
     return _with_failure_derivative(program, arrays, last.result)
 
 

@@ -3,6 +3,8 @@
 It keeps x inside the bounds, so that they never make a function undefined.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,14 +12,32 @@ from objpen_jax._src.problem.problem import Problem, Scales
 from objpen_jax._src.step.settings import STEP
 
 
+class Boundary(NamedTuple):
+    """The fraction-to-the-boundary rule of [WB] (8) and (15)."""
+
+    least_tau: float
+    gap_power: float
+    """However small μ is, 1 - τ stays above this power of the machine epsilon."""
+
+    def allowed_share(self, fall: Array, mu: Array, machine_eps: float) -> Array:
+        """Of a step that would take the share `fall` off a value that must stay positive.
+
+        Our own: τ nears 1 only for a step that is nearly whole. One that is blocked early is no
+        guide to where its blocker ends.
+        """
+        tau = jnp.clip(1 - mu, self.least_tau, 1 - machine_eps**self.gap_power)
+        tau = jnp.minimum(tau, self.least_tau + (1 - self.least_tau) / jnp.maximum(fall, 1))
+        return tau / jnp.maximum(fall, tau)
+
+
 class Barrier:
     """At one iterate. `scales.objective` is the size of the terms that it is added to."""
 
     def __init__(
-        self, problem: Problem, scales: Scales, distance: Array, z: Array, mu: Array
+        self, problem: Problem, scales: Scales, distance: Array, z: Array, mu: Array, rule: Boundary
     ) -> None:
         self.box, self.machine_eps, self.scales = problem.box, problem.machine_eps, scales
-        self.distance, self.z, self.mu = distance, z, mu
+        self.distance, self.z, self.mu, self.rule = distance, z, mu, rule
         # The product d·z of each side, on the central path.
         self.central = jnp.where(self.box.present, mu, 0)
 
@@ -40,8 +60,7 @@ class Barrier:
         return -self.mu * jnp.log1p(self.box.along(move) / self.distance)
 
     def allowed_share(self, fall: Array) -> Array:
-        """Of a step that would take the share `fall` off a value that must stay positive."""
-        return fraction_to_boundary(fall, self.mu / self.scales.objective, self.machine_eps)
+        return self.rule.allowed_share(fall, self.mu / self.scales.objective, self.machine_eps)
 
     def moved(self, x: Array, move: Array) -> tuple[Array, Array]:
         """x and its distances, which are updated and not measured where x cannot resolve them."""
@@ -54,18 +73,6 @@ class Barrier:
         """At the new `distance`. Without a common `length`, each goes as far as it may."""
         length = self.allowed_share(share_lost(self.z, change)) if length is None else length
         return near_central(self.z + length * change, self.central / distance)
-
-
-def fraction_to_boundary(fall: Array, mu: Array, machine_eps: float) -> Array:
-    """The rule of [WB] (8) and (15).
-
-    Our own: however small the scaled `mu`, τ nears 1 only for a step that is nearly whole. One
-    that is blocked early is no guide to where its blocker ends.
-    """
-    least = STEP.fraction_to_boundary
-    tau = jnp.clip(1 - mu, least, 1 - machine_eps**STEP.gap_power)
-    tau = jnp.minimum(tau, least + (1 - least) / jnp.maximum(fall, 1))
-    return tau / jnp.maximum(fall, tau)
 
 
 def share_lost(values: Array, change: Array) -> Array:

@@ -8,10 +8,6 @@ class Settings:
     """One set for all problems, in scaled units: f, each row and each variable have size 1."""
 
     # The barrier.
-    fraction_to_boundary: float = 0.99
-    """τ_min of [WB] (8)."""
-    gap_power: float = 0.75
-    """A value that must stay below a limit keeps this power of the machine epsilon from it."""
     kappa_sigma: float = 1e10
     """κ_Σ of [WB] (16): a multiplier stays within this factor of μ over its slack."""
     resolved_distance: float = 1e3

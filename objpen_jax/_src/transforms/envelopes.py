@@ -5,6 +5,7 @@ entry stands as it was written.
 """
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -41,8 +42,8 @@ class _Site(Site):
     """1 if every entry is pushed down; -1 if none is, or not everywhere; 0 if the data decide."""
 
     @property
-    def entries(self) -> tuple[int, ...]:
-        return self.shape[:-1]
+    def entries(self) -> int:
+        return math.prod(self.shape[:-1])
 
 
 class _Tuning(NamedTuple):
@@ -78,10 +79,10 @@ class Envelopes(Transform):
             return None
         count, entries = (
             sum(site.size for site in every),
-            sum(np.prod(site.entries, dtype=int) for site in every),
+            sum(site.entries for site in every),
         )
         kind: Any = jax.ShapeDtypeStruct
-        tuning = _Tuning(kind((count,), bool), kind((int(entries),), wrapped.layout.dtype))
+        tuning = _Tuning(kind((count,), bool), kind((entries,), wrapped.layout.dtype))
         return cls(
             wrapped,
             with_sites(wrapped, sites, tuning, _lifted, is_equality),
@@ -97,15 +98,12 @@ class Envelopes(Transform):
         return np.repeat(np.arange(widths.size), widths)
 
     def _by_entry(self, values: Sequence[Any]) -> np.ndarray:
-        return np.repeat(values, [np.prod(site.entries, dtype=int) for site in self.sites])
+        return np.repeat(values, [site.entries for site in self.sites])
 
     def _split(self, vector: Array, widths: Sequence[int]) -> list[Array]:
         """Into an array for each site, with a row of that width for each entry."""
-        sizes = [
-            np.prod(site.entries, dtype=int) * each
-            for site, each in zip(self.sites, widths, strict=True)
-        ]
-        parts = jax.lax.split(vector[: sum(sizes)], list(map(int, sizes)))
+        sizes = [site.entries * each for site, each in zip(self.sites, widths, strict=True)]
+        parts = jax.lax.split(vector[: sum(sizes)], sizes)
         return [part.reshape(-1, each) for part, each in zip(parts, widths, strict=True)]
 
     def limits(self, wrapped: Array, tuning: _Tuning) -> Array:
@@ -169,7 +167,9 @@ class Envelopes(Transform):
         return _Seen(start, size, lead, gather(slopes, firsts))
 
 
-def _sites(functions: Functions, index: int, on_outputs: Pressure, is_equality: bool) -> list[Site]:
+def _sites(
+    functions: Functions, index: int, on_outputs: Pressure, is_equality: bool
+) -> list[_Site]:
     part, found = functions.parts[index], []
     nodes, numbers = graph_of(functions, part), numbered(part.jaxpr)
     pushed = pressure.pressures(nodes, on_outputs, ())
@@ -194,7 +194,7 @@ def _sites(functions: Functions, index: int, on_outputs: Pressure, is_equality: 
                     way=sign,
                 )
             )
-    return list(found)
+    return found
 
 
 def _lifted(site: Any, equation: Any, operands: list[Any], given: Any, _: Any) -> Any:

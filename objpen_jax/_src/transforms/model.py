@@ -205,19 +205,19 @@ def _build(
     functions = add(Epigraph.of(add(Between.of(written))))
     if not lines:
         return Model(written, tuple(transforms))
-    normal = _in_normal_form(functions, ties)
+    normal = in_normal_form(functions, ties)
     if ties:
         parts = (
-            respelled(normal, part, _pressure_on(normal, index)) if part.jaxpr else part
+            respelled(normal, part, pressure_on(normal, index)) if part.jaxpr else part
             for index, part in enumerate(normal.parts)
         )
         normal = replace(normal, parts=tuple(parts))
         for is_equality in (False, True):
             ways = {
-                at: _pressure_on(normal, at) for at, part in enumerate(normal.parts) if part.jaxpr
+                at: pressure_on(normal, at) for at, part in enumerate(normal.parts) if part.jaxpr
             }
             if envelopes := Envelopes.of(normal, ways, is_equality):
-                normal = _in_normal_form(add(envelopes), False)
+                normal = in_normal_form(add(envelopes), False)
     if sums and (running := RunningSums.of(normal)):
         normal = add(running)
     surveys = {
@@ -256,7 +256,7 @@ def _squares(functions: Functions, _: Any) -> Squares | None:
     return Squares.of(functions)
 
 
-def _in_normal_form(functions: Functions, with_hinges: bool) -> Functions:
+def in_normal_form(functions: Functions, with_hinges: bool) -> Functions:
     def normal(part: Any) -> Any:
         if part.jaxpr is None or not any(map(may_be_rough, part.jaxpr.eqns)):
             return part
@@ -270,12 +270,12 @@ def _in_normal_form(functions: Functions, with_hinges: bool) -> Functions:
     return replace(functions, parts=tuple(map(normal, functions.parts)))
 
 
-def _pressure_on(functions: Functions, index: int) -> pressure.Pressure:
+def pressure_on(functions: Functions, index: int) -> pressure.Pressure:
     if index == 0 and functions.kind == "squares":
         return pressure.EITHER
     return pressure.HELD if functions.parts[index].is_equality else pressure.Pressure.DOWN
 
 
 def _survey(functions: Functions, index: int) -> sites.Survey:
-    part, on_outputs = functions.parts[index], _pressure_on(functions, index)
+    part, on_outputs = functions.parts[index], pressure_on(functions, index)
     return sites.survey(part.jaxpr, graph_of(functions, part), on_outputs, functions.layout.size)

@@ -1,6 +1,5 @@
 """A function in normal form, with its sorting, choices and powers written so that they can lift."""
 
-import collections
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -72,12 +71,12 @@ class _Writer:
     def __init__(self, nodes: Sequence[Node], stand_ins: dict[Any, StandIn]) -> None:
         self.node_of = {id(node.equation): node for node in nodes if node.name != "scan"}
         self.stand_ins = stand_ins
-        self.known: dict[Value, Any] = collections.defaultdict(lambda: None)
-        self.atoms: dict[Any, Value] = {}
+        self.known: dict[Value, Any] = {}
+        self.value_of: dict[int, Value] = {}
 
     def run(self, jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
         outputs = interpret(jaxpr, inputs, self.apply)
-        values = (self.atoms.get(id(atom)) for atom in jaxpr.outvars)
+        values = (self.value_of.get(id(atom)) for atom in jaxpr.outvars)
         return [self.operand(None, *pair) for pair in zip(values, outputs, strict=True)]
 
     def apply(self, equation: Any, operands: list[Any]) -> Sequence[Any]:
@@ -85,7 +84,7 @@ class _Writer:
         if node is None:
             return rescanned(equation, operands, lambda *given: (self.run(*given[:2]), None))[0]
         self.known.update(zip(node.inputs, operands, strict=True))
-        self.atoms.update(zip(map(id, equation.outvars), node.outputs, strict=True))
+        self.value_of.update(zip(map(id, equation.outvars), node.outputs, strict=True))
         operands = [self.operand(node, *pair) for pair in zip(node.inputs, operands, strict=True)]
         stand_in = self.stand_ins.get((node, node.inputs[0])) if node.inputs else None
         if stand_in and stand_in.kind == "ends":
