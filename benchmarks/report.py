@@ -9,7 +9,7 @@ from benchmarks.api import curves, first_answers
 from benchmarks.derivative.accuracy import COUNT
 from benchmarks.devices import gpu, plan
 from benchmarks.search import integers
-from benchmarks.solve import ablation, cutest, kinks, methods, valleys
+from benchmarks.solve import ablation, cutest, kinks, methods, ties, valleys
 from benchmarks.sparsity import meshes
 from benchmarks.support import results
 from benchmarks.support.results import table
@@ -323,10 +323,13 @@ def fits(record):
 
 
 RENDERERS = {
-    "ablation-primal-dual": lambda records: {"ablation-primal-dual": ablation.summary(records)},
-    "ablation-penalty": lambda records: {"ablation-penalty": ablation.summary(records)},
+    "ablation-primal-dual": lambda records: {
+        f"ablation-{name}": ablation.summary(records, name) for name in ("primal-dual", "stopping")
+    },
+    "ablation-penalty": lambda records: {"ablation-penalty": ablation.summary(records, "penalty")},
     "methods": lambda records: {"methods": methods.summary(records)},
     "valleys": lambda records: {"valleys": valleys.summary(records)},
+    "ties": lambda record: {"ties": ties.summary(record)},
     "kinks": lambda record: {"kinks": kinks.summary(record)},
     "gpu": lambda record: {"gpu": gpu.summary(record)},
     "gpu-plan": lambda records: {"gpu-plan": plan.summary(records)},

@@ -4,6 +4,7 @@ Their valleys are narrow, and some parameters end many orders of magnitude from 
 """
 
 import collections
+import functools
 import warnings
 
 import jax
@@ -43,17 +44,31 @@ def in_float32(name, solver, starts):
         return jax.jit(solve, compiler_options=QUICK_COMPILE)(np.float32(starts))
 
 
-def run_problem(name):
-    residuals, given = nist.load(name)
+def starts_of(name, count):
+    given = nist.load(name)[1]
+    noise = np.random.default_rng(0).normal(size=(count, *np.shape(given)))
+    return np.concatenate(given * np.exp(SPREAD * noise))
+
+
+def judge(name):
+    """A function of the parameters that says whether they are at a minimum."""
+    residuals, _ = nist.load(name)
     values, jacobian = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
-    noise = np.random.default_rng(0).normal(size=(STARTS, *np.shape(given)))
-    starts = np.concatenate(given * np.exp(SPREAD * noise))
+
+    @functools.cache
+    def is_least(*parameters):
+        x = np.array(parameters, float)
+        least = 2 * scipy.optimize.least_squares(values, x, jacobian, method="lm").cost
+        return np.sum(values(x) ** 2) <= (1 + SHARE) * least + FLOOR
+
+    return is_least
+
+
+def run_problem(name):
+    starts, is_least = starts_of(name, STARTS), judge(name)
 
     def verdict(x, success):
-        if not success:
-            return "failure"
-        least = 2 * scipy.optimize.least_squares(values, x, jacobian, method="lm").cost
-        return "right" if np.sum(values(x) ** 2) <= (1 + SHARE) * least + FLOOR else "short"
+        return "failure" if not success else "right" if is_least(*x) else "short"
 
     found = {solver: in_float32(name, solver, starts) for solver in SOLVERS}
     return {

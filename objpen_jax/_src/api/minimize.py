@@ -75,9 +75,9 @@ def minimize(
         history: Whether to keep a record of each level in `Result.history`.
         verbose: Whether to print that record as the solve runs.
         failure_derivative: The derivative of a solve that did not succeed.
-        lift: Whether kinks such as `abs` and `maximum`, and long running sums, become variables
-            and constraints inside the solve; and whether a small nonlinear sum of squares gets the
-            steps of `least_squares`. False takes the functions as they are.
+        lift: Whether kinks such as `abs`, `sort` and `eigvalsh`, and long running sums, become
+            variables and constraints inside the solve; and whether a small nonlinear sum of squares
+            gets the steps of `least_squares`. False takes the functions as they are.
 
     Returns:
         A `Result`. Check `success` before you use `x`.
