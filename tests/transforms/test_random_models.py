@@ -21,7 +21,10 @@ def test_no_success_is_wrong_and_nearly_all_are_solved(seeds, bits):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "bits"), [(0, 64), (1, 32), (2, 32), (4, 64), (5, 32), (6, 64)])
+@pytest.mark.parametrize(
+    ("seed", "bits"),
+    [(0, 64), (1, 32), (2, 32), (4, 64), (5, 32), (6, 64), (10_002, 64), (10_008, 32)],
+)
 def test_the_derivative_in_the_target(seed, bits):
     model, step = Model.drawn(seed, bits), 1e-2
     targets, starts = draws(seed, 2)

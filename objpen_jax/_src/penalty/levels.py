@@ -69,7 +69,8 @@ def first_level(evaluation: Evaluation, inner: InnerSolver, options: Options, st
     is_double = SHARED.precision(derivatives.problem.machine_eps) is SHARED.double
     strong = ~state.restoration.active & (inner.sees_curvature and is_double)
     # The multipliers of a trajectory or a mesh grow with the number of its rows.
-    first_weight = max(SETTINGS.most_weight / max(slopes.size, 1), SETTINGS.first_weight)
+    first_weight = SETTINGS.most_weight / max(slopes.size, SETTINGS.weight_change)
+    first_weight = max(first_weight, SETTINGS.first_weight)
     cold = Plan(
         bracket=Bracket(lower=-jnp.inf * one, upper=jnp.inf * one, target=target),
         weight=jnp.where(strong, first_weight, SETTINGS.most_weight * one),

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from objpen_jax._src.base.arrays import blank_like, when
+from objpen_jax._src.base.arrays import blank_like, is_traced, when
 from objpen_jax._src.derivative.sensitivity import frozen_unless, nan_slope_unless
 from objpen_jax._src.run.program import Arrays, Earlier, Program, with_second
 from objpen_jax._src.run.result import Result, checkpoint_of
@@ -32,7 +32,7 @@ _DIFFERENTIABLE = "x", "fun", "multipliers", "constraints", "weights"
 def in_python(attempt: Attempt, program: Program, arrays: Arrays) -> Result:
     """The lifted program is built only if it is needed."""
     first = attempt(program, _limited(arrays, 0, is_hasty=True))
-    if not _is_open(arrays, first):
+    if _is_final(first) or not _is_open(arrays, first):
         return first
     last, second = first, with_second(program, arrays.parameters).second
     if second is not None:
@@ -126,7 +126,9 @@ def _for_second(arrays: Arrays, spent: Array) -> Arrays:
 
 
 def _is_final(result: Result) -> Any:
-    return jnp.any(result.status == np.array(_FINAL))
+    # On the host, a plain call that succeeds compiles nothing for this.
+    status = result.status if is_traced(result.status) else np.asarray(result.status)
+    return (status == np.array(_FINAL)).any()
 
 
 def _is_open(arrays: Arrays, result: Result, is_lifted: bool = False) -> Any:
