@@ -21,8 +21,7 @@ from benchmarks.support.timing import QUICK_COMPILE
 from objpen_jax._src.base.arrays import select
 from objpen_jax._src.capture.functions import read_functions
 from objpen_jax._src.capture.inputs import Layout
-from objpen_jax._src.penalty import bisection, levels, newton
-from objpen_jax._src.penalty.settings import SETTINGS as PENALTY
+from objpen_jax._src.penalty import levels, newton
 from objpen_jax._src.primal_dual.settings import SETTINGS as DUAL
 from objpen_jax._src.problem import reach, scaling
 from objpen_jax._src.run import program
@@ -56,9 +55,11 @@ def tangent(_, G, rows, estimates):
     return jax.jvp(G.row_slopes, (rows,), (1 / G.scaling.rows,))[1]
 
 
-def midpoint(found, lower, upper, aim, fallback):
-    middle = (lower + upper) / 2
-    return found._replace(target=jnp.where(jnp.isfinite(middle), middle, found.target))
+def frozen(found, evaluation, state, weight, reached, *_):
+    """Only a new factor of f can then strengthen the penalty."""
+    bracket, keeps_factor = found
+    target = jnp.where(keeps_factor & ~reached, state.bracket.target, bracket.target)
+    return bracket._replace(target=target), keeps_factor
 
 
 # Each is its owner, its name, and its value without the rule. For a function, that comes from what
@@ -85,7 +86,7 @@ RULES = {
         "balancing the bounds' multipliers": [(KKTTest, "balanced", given(1))],
         "Newton's gain": [(KKTTest, "newton_gain", zero)],
         "the whole gap": [(KKTTest, "duality_gap", zero)],
-        "a coarser test for a noisy gradient": [(SHARED, "most_cancellation", 1)],
+        "a coarser test for a noisy gradient": [(SHARED, "noisy_gradient", 1)],
         "checking rounding by secants": [(secants, "bear_out", true)],
         "polishing": [(SHARED, "polishing_steps", 0)],
         "refuting a pass by a fall in f": [(termination, "has_fallen", zero)],
@@ -109,9 +110,8 @@ RULES = {
         "the shifts": [(levels, "row_shifts", zero)],
         "the secants": [(newton, "row_curvature", tangent)],
         "the second-order correction": [(Correction, "bend", zero)],
-        "the aim, for the midpoint": [(bisection, "with_level", midpoint)],
+        "moving M": [(levels, "_steered", frozen)],
         "the proximal term": [(STEP, "proximal_weight", 0)],
-        "a first M far below f": [(PENALTY, "first_depth", 1)],
     },
 }
 TABLES = {"primal-dual": ("primal-dual", "stopping"), "penalty": ("penalty",)}

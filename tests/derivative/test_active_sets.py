@@ -203,7 +203,7 @@ def test_a_trace_amount_is_right_in_relative_terms():
 
 def test_a_kink_that_is_not_lifted_returns_the_best_point_and_an_honest_status():
     def kink(t):
-        return jnp.interp(t, np.array([-9.0, 0, 9]), np.array([9.0, 0, 9]))
+        return jax.lax.cond(t > 0, lambda: t, lambda: -t)
 
     result = op.minimize(lambda x: kink(x[0] - 1) + x[1] / 2, [3.0, 0.0], eq=lambda x: x.sum() - 3)
     assert result.status == op.Status.STALLED

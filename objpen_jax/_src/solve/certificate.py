@@ -115,7 +115,7 @@ class KKTTest:
     def stationarity(self, found: _Multipliers, noisy: Array | bool) -> Array:
         tol, residual = self.allowed.tol, self.residual(found, self.derivatives.gradient)
         gain = self.newton_gain(residual)
-        coarse = jnp.minimum(SHARED.most_cancellation * tol, jnp.sqrt(tol))
+        coarse = jnp.minimum(SHARED.noisy_gradient * tol, jnp.sqrt(tol))
         tol = jnp.where(noisy & (gain <= self.allowed.invisible), coarse, tol)
         allowed = self.allowed_residual(found, tol)
         return jnp.maximum(inf_norm(residual / allowed), jnp.sqrt(gain / self.allowed.gain))

@@ -45,6 +45,8 @@ class Settings:
     # The KKT test.
     most_cancellation: float = 1e3
     """Multipliers may cancel each other, but beyond this multiple of ∇f that excuses nothing."""
+    noisy_gradient: float = 1e3
+    """If f cancels inside, as a factorisation does, its gradient may be this much less exact."""
     rounding_errors: float = 4
     """A function is taken to be right to this many roundings of its terms."""
     most_row_scale: float = 5
