@@ -51,11 +51,13 @@ def is_stationary(step: Step, weights: Array) -> Array:
     evaluation, (_, multipliers, bound_multipliers, distance) = step.evaluation, step.estimates
     derivatives, length = evaluation.derivatives, evaluation.scales.variables
     problem, z = derivatives.problem, jnp.maximum(bound_multipliers, 0)
+    accuracy = problem.machine_eps**SHARED.infeasibility_power
     possible = jnp.clip(multipliers, jnp.where(problem.is_equality, -weights, 0), weights)
     multipliers = jnp.where(problem.definitions, multipliers, possible)
-    accuracy = problem.machine_eps**SHARED.infeasibility_power
-    # What a barrier leaves on inactive constraints would be a slope that nothing cancels.
-    multipliers = jnp.where(jnp.abs(multipliers) > accuracy * weights, multipliers, 0)
+    # What a barrier leaves on inactive constraints would be a slope that nothing cancels. But a
+    # definition balances even that, with slopes of its own.
+    if not problem.definitions.any():
+        multipliers = jnp.where(jnp.abs(multipliers) > accuracy * weights, multipliers, 0)
     z = jnp.where(z * length[None] ** 2 > accuracy * distance, z, 0)
     residual = jnp.abs(derivatives.certain_backward(multipliers) - problem.box.transposed(z))
     summed = dot(weights, evaluation.violations)
@@ -65,8 +67,11 @@ def is_stationary(step: Step, weights: Array) -> Array:
     # A slope may be faint beside a huge violation, and yet lead out of it. So it must be made of
     # terms that cancel, or curvature must turn it back before it has gained anything.
     slope = residual * length
-    # Definitions may have many solutions, among which damped steps gain the last digits slowly.
-    cancels = slope <= accuracy * terms / (1 if problem.definitions.any() else SHARED.decisive)
+    cancels = slope <= accuracy * terms / SHARED.decisive
+    if problem.definitions.any():
+        # They may have many solutions, among which the last digits come slowly. And those of an
+        # inactive row are left with multipliers that are mere rounding.
+        cancels = slope <= accuracy * (terms + summed / SHARED.decisive)
     turns = slope**2 <= accuracy**2 * summed * jnp.minimum(step.curvature_sizes(), summed)
     return ~any_of(~(cancels | turns)) & (gap <= accuracy * summed)
 
