@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import blank_like, is_traced, when
-from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.derivative.sensitivity import frozen_unless, nan_slope_unless
 from objpen_jax._src.run.program import Arrays, Earlier, Program, with_second
 from objpen_jax._src.run.result import Result, checkpoint_of
@@ -94,11 +93,8 @@ def _deferring(program: Program) -> tuple[Program, Program]:
     """Both programs. An attempt that is not used must put no NaN into the derivative."""
     assert program.second is not None
     mode = "zero" if program.failure_derivative == "zero" else "deferred"
-    # In lockstep, a few members with ties would make all the others take their many steps. And
-    # LAPACK takes the matrices of a batch one by one anyway.
-    every = (each for jaxpr in program.model.written.jaxprs for each in equations(jaxpr))
-    in_turn = program.in_turn or any(each.primitive.name in ("eigh", "svd") for each in every)
-    written = dataclasses.replace(program, second=None, failure_derivative=mode, in_turn=in_turn)
+    written = dataclasses.replace(program, second=None, failure_derivative=mode)
+    # In lockstep, a few members with ties would make all the others take their dear steps.
     return written, dataclasses.replace(program.second, failure_derivative=mode, in_turn=True)
 
 
