@@ -22,8 +22,8 @@ from objpen_jax._src.solve.status import Status
 
 Attempt = Callable[[Program, Arrays], Result]
 
-# A lifted solve that has not ended by now leaves the other steps to the third attempt.
-_MOST_LIFTED_STEPS = 200
+# Of the default `max_steps`. A lifted solve that needs more leaves the rest to the third attempt.
+_LIFTED_SHARE = 0.4
 # No other attempt would end otherwise.
 _FINAL = Status.SUCCESS, Status.UNBOUNDED, Status.INVALID_INPUT, Status.STOPPED
 _DIFFERENTIABLE = "x", "fun", "multipliers", "constraints", "weights"
@@ -36,7 +36,9 @@ def in_python(attempt: Attempt, program: Program, arrays: Arrays) -> Result:
         return first
     last, second = first, with_second(program, arrays.parameters).second
     if second is not None:
-        last = _joined(first, attempt(second, _for_second(arrays, first.steps)), is_lifted=True)
+        last = _joined(
+            first, attempt(second, _for_second(second, arrays, first.steps)), is_lifted=True
+        )
         if not _is_open(arrays, last, is_lifted=True):
             return last
     # It can go on from where it stopped.
@@ -65,7 +67,7 @@ def traced(attempt: Attempt, program: Program, arrays: Arrays) -> Result:
 
     def turn(last: _Course, is_first: Array) -> tuple[_Course, None]:
         last = further(last, last.is_open, written, _limited(arrays, last.result.steps, is_first))
-        given = _for_second(arrays, last.result.steps)
+        given = _for_second(lifted, arrays, last.result.steps)
         return further(last, last.is_open & is_first, lifted, given), None
 
     blank = blank_like(jax.eval_shape(lambda: attempt(written, _limited(arrays, 0, True))))
@@ -120,8 +122,9 @@ def _limited(arrays: Arrays, spent: Any, is_hasty: Any) -> Arrays:
     return arrays._replace(options=options)
 
 
-def _for_second(arrays: Arrays, spent: Array) -> Arrays:
-    steps = jnp.minimum(arrays.options.max_steps - spent, _MOST_LIFTED_STEPS)
+def _for_second(second: Program, arrays: Arrays, spent: Array) -> Arrays:
+    most = round(_LIFTED_SHARE * second.method.default_max_steps(second.inner))
+    steps = jnp.minimum(arrays.options.max_steps - spent, most)
     earlier = arrays.earlier and arrays.earlier._replace(checkpoint=None)
     return arrays._replace(options=arrays.options._replace(max_steps=steps), earlier=earlier)
 

@@ -101,10 +101,8 @@ class Settings:
     round_patience: int = 4
     """So they may after this many steps without progress."""
 
-    hasty_steps: int = 40
-    """Few smooth problems take more, so by then a tie is likely enough to be worth lifting."""
-    hasty_cuts: int = 15
-    """So it is once line searches have refused this many trials."""
+    hasty_cuts: float = 0.75
+    """A first attempt gives up once line searches have refused this share of its patience."""
 
     # Weak directions.
     superlinear: float = 0.1

@@ -56,7 +56,8 @@ def decide(
     steps = record.steps - record.first_step
     out_of_steps = steps >= options.max_steps
     if options.is_hasty is not None:
-        struggles = (steps >= SHARED.hasty_steps) | (record.trials > steps + SHARED.hasty_cuts)
+        # Few smooth problems take so many steps, or have so many trials refused.
+        struggles = (steps >= 2 * patience) | (record.trials - steps > SHARED.hasty_cuts * patience)
         out_of_steps |= options.is_hasty & struggles & ~found.kept
     # The rows have led as far as they can, and f is still not finite.
     lost = evaluation.undefined & (stalled | (check.error <= 1) | (record.steps > 2 * patience))
