@@ -19,7 +19,7 @@ from objpen_jax._src.kinks import atoms
 from objpen_jax._src.kinks.graph import Node, Value
 
 # A row for each pair of an entry and a sum, or for each entry of a matrix and a sum.
-_MOST_ENTRIES, _MOST_MATRIX_ENTRIES = 100_000, 2_500
+_MOST_ENTRIES, _MOST_MATRIX_ENTRIES = 100_000, 1_600
 _MOVES = "broadcast_in_dim dynamic_slice gather reshape rev slice squeeze transpose".split()  # noqa: SIM905
 _REDUCTIONS = {"reduce_sum": 0, "reduce_max": 1, "reduce_min": -1}
 

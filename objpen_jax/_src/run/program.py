@@ -46,7 +46,8 @@ class Program:
     """Whether the unused rows of the history hold zeros."""
     may_lift_more: bool = False
     """Whether `with_second` may find anything."""
-    asked_inner: Any = None
+    asked_inner: InnerSolver | None = None
+    """Only if it forms no matrix. Which of the others suits a lifted problem is ours to choose."""
     second: "Program | None" = None
     """For the second of `attempts`."""
 
@@ -155,7 +156,7 @@ def prepare(
         # `jax_debug_nans` would take the NaN in those rows for a fault.
         avoids_nan=bool(history) and jax.debug_nans.value,
         may_lift_more=bool(lift) and respelling.may_apply(functions),
-        asked_inner=asked_inner,
+        asked_inner=None if inner.factorises else asked_inner,
     )
     start, earlier = jax.tree.map(snapshot, (start, earlier))
     return program, Arrays(start, parameters, inputs.read_bounds(bounds, layout), options, earlier)
