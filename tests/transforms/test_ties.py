@@ -223,6 +223,17 @@ def test_a_matrix_inequality_that_cannot_hold(minimize):
     assert minimize(lambda x: x @ x, [2.0, 0.3, 1], ineq=rows).status == op.Status.INFEASIBLE
 
 
+def test_limits_on_both_sides_of_the_eigenvalues():
+    given = with_eigenvalues([-3, -2, 9])
+    result = op.minimize(
+        lambda x: jnp.sum((lyapunov.symmetric(x, 3) - given) ** 2),
+        [1.0, 0.1, 0, 1.5, 0.2, 1],
+        ineq=op.between(0.5, lambda x: eigenvalues(lyapunov.symmetric(x, 3)), 2),
+    )
+    assert result.success
+    close(lyapunov.symmetric(result.x, 3), with_eigenvalues([0.5, 0.5, 2]))
+
+
 def test_the_example_has_tied_eigenvalues():
     result = op.minimize(**lyapunov.problem(lyapunov.plants()))
     assert result.success

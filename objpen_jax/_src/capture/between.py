@@ -120,6 +120,17 @@ def _widened(leaf: Any) -> Any:
     return leaf.astype(np.float32) if narrow else leaf
 
 
+def _excess(values: Array, entries: tuple[int, ...], limits: Any, sign: int) -> Array:
+    """One limit for all stays one number, so that a row on all the eigenvalues can be lifted."""
+    if len(entries) < values.size:
+        values, limits = gather(values, np.array(entries)), limits[np.array(entries)]
+    is_known = not is_traced(limits)
+    limits = jnp.asarray(limits[0] if is_known and np.ptp(limits) == 0 else limits, values.dtype)
+    excess = values - limits if sign > 0 else limits - values
+    # A traced limit may turn out to be infinite.
+    return excess if is_known else jnp.where(sign * limits == jnp.inf, -1, excess)
+
+
 def between(lo: Any, fn: Callable[..., Any], hi: Any) -> Callable[..., Any]:
     """The constraints lo <= fn(x, *args) <= hi, to pass as `ineq` or as one of its list.
 
@@ -156,12 +167,9 @@ def between(lo: Any, fn: Callable[..., Any], hi: Any) -> Callable[..., Any]:
         present = (~equal & (is_traced(side) or np.isfinite(side)) for side in (lower, upper))
         chosen = (tuple(np.flatnonzero(flags).tolist()) for flags in (*present, equal))
         sides, flat = Sides(layout, *chosen), flatten(value, layout.dtype)
-        signs = sides.signs.astype(flat.dtype)
-        low, high = (jnp.asarray(side, flat.dtype)[sides.entries] for side in (lower, upper))
-        limits = jnp.where(sides.signs < 0, low, high)
-        excess = signs * (gather(flat, sides.entries) - limits)
-        # A traced limit may turn out to be infinite.
-        return TwoSided(jnp.where(signs * limits == jnp.inf, -1, excess), sides, value)
+        kinds = (sides.lower, lower, -1), (sides.upper, upper, 1), (sides.equal, upper, 1)
+        excess = [_excess(flat, *kind) for kind in kinds if kind[0]]
+        return TwoSided(jnp.concatenate(excess or [flat[:0]]), sides, value)
 
     rows.__name__ = getattr(fn, "__name__", "")
     return rows

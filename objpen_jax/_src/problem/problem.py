@@ -38,7 +38,7 @@ class Problem(NamedTuple):
     """Given x, multipliers and `tol`: how much of f may still be gained at a KKT point of this
     problem that is none of the user's."""
     definitions: np.ndarray | np.bool_ = np.False_
-    """For each row, whether it is an equality that only defines added variables."""
+    """For each row, whether it is an equality that only defines the root of a lifted matrix."""
 
     @property
     def is_equality(self) -> Array:

@@ -62,6 +62,14 @@ class Model:
         return dict(+counts)
 
     @property
+    def definitions(self) -> np.ndarray:
+        """As in `Problem`."""
+        found = np.zeros_like(self.functions.equalities)
+        for each in (each for each in self.transforms if isinstance(each, Envelopes)):
+            found[each.wrapped.equalities.size : each.functions.equalities.size] = True
+        return found & self.functions.equalities
+
+    @property
     def tuning_types(self) -> tuple[Any, ...]:
         return tuple(tuning for _, tuning in self.functions.added)
 
@@ -104,12 +112,11 @@ class Bound(NamedTuple):
             return problem
         resolution = model.lifting[-1].resolution(tuning[-1]) if model.lifting else None
         doubt = functools.partial(self._doubt, tuning)
-        is_added = np.arange(problem.equalities.size) >= model.written.equalities.size
         return problem._replace(
             written=self._written,
             resolution=resolution,
             doubt=doubt,
-            definitions=is_added & problem.equalities,
+            definitions=model.definitions,
         )
 
     def _doubt(self, tuning: tuple[Any, ...], x: Array, multipliers: Array, tol: Array) -> Any:
