@@ -76,14 +76,18 @@ def without_empty_work(jaxpr: Any) -> Any:
         kinds = [atom.aval for atom in equation.outvars]
         if equation.effects or len(kinds) != 1 or 0 not in getattr(kinds[0], "shape", ()):
             return equation
-        return _empty(kinds[0].shape, kinds[0].dtype).replace(outvars=equation.outvars)
+        empty = _empty(kinds[0], jax.sharding.get_abstract_mesh())
+        # Under a mesh, its type may differ in how it is sharded.
+        fits = empty.outvars[0].aval == kinds[0]
+        return empty.replace(outvars=equation.outvars) if fits else equation
 
     return with_equations(jaxpr, list(map(emptied, jaxpr.eqns)))
 
 
-@functools.cache
-def _empty(shape: tuple[int, ...], dtype: Any) -> Any:
-    return jax.make_jaxpr(lambda: jax.lax.full(shape, 0, dtype))().eqns[-1]
+@functools.lru_cache
+def _empty(kind: Any, mesh: Any) -> Any:
+    """An equation keeps the mesh that it was traced under, so the cache must see that."""
+    return jax.make_jaxpr(lambda: jax.lax.full(kind.shape, 0, kind.dtype))().eqns[-1]
 
 
 def in_groups(equations: Sequence[Any], kinds: Sequence[Hashable]) -> list[list[int]]:
