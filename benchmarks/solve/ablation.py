@@ -71,6 +71,7 @@ RULES = {
         "clipping a step that barely passes a bound": [(DUAL, "slight_overshoot", 0)],
         "raising μ after a blocked step": [(DUAL, "most_mu_rise", 0)],
         "Mehrotra's second-order term": [(DUAL, "trusted_predictor", np.inf)],
+        "Mehrotra's start": [(DUAL, "blocked_start", 0)],
         "adapting δc": [(DUAL, "regularisation_change", 1)],
         "a first σ above 1": [(DUAL, "most_weight", 0.5)],
         "δw after a short step": [(SHARED, "short_step", 0)],

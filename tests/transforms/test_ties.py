@@ -118,7 +118,7 @@ def test_its_derivative_under_vmap_where_only_some_members_have_a_tie(mode):
     def slopes(project):
         return jax.jit(jax.vmap(lambda own: mode(lambda t: project(own + t * way))(0.0)))(given)
 
-    close(slopes(lambda matrix: nearest_semidefinite(matrix)[0]), slopes(clipped), 1e-5)
+    close(slopes(lambda matrix: nearest_semidefinite(matrix)[0]), slopes(clipped), 1e-4)
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from support import close
 
 import objpen_jax as op
 from objpen_jax._src.base.rewriting import rewritten
-from objpen_jax._src.xla import evaluation, scatters
+from objpen_jax._src.xla import evaluation, loops
 
 RANDOM = np.random.default_rng(0)
 MATRIX, BLOCK = RANDOM.normal(size=(3, 6)), RANDOM.normal(size=(3, 4, 2))
@@ -76,8 +76,15 @@ def test_a_small_solve_holds_no_matrix_product():
 def rewritten_solves(function, *inputs):
     closed = jax.make_jaxpr(function)(*inputs)
     plain = jax.jit(lambda *inputs: evaluation.run(closed.jaxpr, [*closed.consts, *inputs], 1)[0])
-    assert "lapack" not in plain.lower(*inputs).as_text()
     return plain
+
+
+def in_a_kernel(function, *inputs):
+    """As a single kernel runs it."""
+    plain = rewritten(jax.jit(lambda inputs: function(*inputs)), inputs, loops.as_loops)
+    text = plain.lower(inputs).as_text()
+    assert not any(name in text for name in ("lapack", "dot_general", ".sort", "reduce_window"))
+    return plain(inputs)
 
 
 @pytest.mark.parametrize(
@@ -88,10 +95,10 @@ def test_a_small_solve_keeps_its_pivoting(left, right):
     matrix, sides = RANDOM.normal(size=left), RANDOM.normal(size=right)
     matrix[..., 0, 0] = 1e-30 if left[-1] > 1 else 2
     plain = rewritten_solves(jnp.linalg.solve, matrix, sides)
-    close(plain(matrix, sides), np.linalg.solve(matrix, sides), 1e-10)
+    close(in_a_kernel(plain, matrix, sides), np.linalg.solve(matrix, sides), 1e-10)
     moves = RANDOM.normal(size=left), RANDOM.normal(size=right)
-    ours, theirs = (jax.jvp(each, (matrix, sides), moves) for each in (plain, jnp.linalg.solve))
-    close(ours[1], theirs[1], 1e-9)
+    ours = in_a_kernel(lambda *inputs: jax.jvp(plain, inputs, moves), matrix, sides)
+    close(ours[1], jax.jvp(jnp.linalg.solve, (matrix, sides), moves)[1], 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -110,20 +117,75 @@ def test_a_mapped_solve_is_right_to_second_order(axes, left):
     close(ours(*inputs), theirs(*inputs), 1e-8)
 
 
-def test_small_inverses_factors_and_substitutions_are_right():
-    root = RANDOM.normal(size=(2, 4, 4))
-    definite = root @ root.mT + np.eye(4)
-    close(rewritten_solves(jnp.linalg.inv, root)(root), np.linalg.inv(root), 1e-10)
+@pytest.mark.parametrize("size", [3, 6])
+def test_small_inverses_factors_and_substitutions_are_right(size):
+    def ours(function, *inputs):
+        return in_a_kernel(rewritten_solves(function, *inputs), *inputs)
+
+    root = RANDOM.normal(size=(2, size, size))
+    definite = root @ root.mT + np.eye(size)
+    close(ours(jnp.linalg.inv, root), np.linalg.inv(root), 1e-10)
     for part in range(3):
         pivoted = lambda matrix, part=part: jax.lax.linalg.lu(matrix)[part]  # noqa: E731
-        close(rewritten_solves(pivoted, root)(root), pivoted(root), 1e-10)
-    factor = rewritten_solves(jnp.linalg.cholesky, definite)
-    close(factor(definite), np.linalg.cholesky(definite), 1e-10)
-    assert np.isnan(factor(definite - np.diag([0, 0, 99, 0]))[:, 0, 0]).all()
+        close(ours(pivoted, root), pivoted(root), 1e-10)
+    close(ours(jnp.linalg.cholesky, definite), np.linalg.cholesky(definite), 1e-10)
+    indefinite = definite - 99 * np.diag(np.arange(size) == 1)
+    assert np.isnan(ours(jnp.linalg.cholesky, indefinite)[:, 0, 0]).all()
     for flags in itertools.product([False, True], repeat=4):
         how = dict(zip(("left_side", "lower", "transpose_a", "unit_diagonal"), flags, strict=True))
         solve = functools.partial(jax.lax.linalg.triangular_solve, **how)
-        close(rewritten_solves(solve, definite, root)(definite, root), solve(definite, root), 1e-9)
+        close(ours(solve, definite, root), solve(definite, root), 1e-9)
+
+
+def test_a_determinant_is_right_to_second_order_in_a_kernel():
+    matrix = RANDOM.normal(size=(5, 5))
+    inverse, volume = np.linalg.inv(matrix), np.linalg.det(matrix)
+    close(in_a_kernel(jax.grad(jnp.linalg.det), matrix), volume * inverse.T, 1e-10)
+    curvature = in_a_kernel(jax.hessian(lambda matrix: jnp.linalg.slogdet(matrix)[1]), matrix)
+    close(curvature, -np.einsum("li,jk->ijkl", inverse, inverse), 1e-9)
+
+
+def test_random_products_and_reductions_as_loops_agree_with_numpy():
+    random = np.random.default_rng(2)
+    for _ in range(12):
+        sizes = dict(
+            zip("abcd", random.permutation([2, 3, 9, random.choice([5, 90, 600])]), strict=True)
+        )
+        first, second, wanted = (
+            "".join(random.permutation(list(each))) for each in ("abd", "acd", "abc")
+        )
+        left, right = (random.normal(size=[sizes[at] for at in each]) for each in (first, second))
+        spelled = f"{first},{second}->{wanted}"
+        found = in_a_kernel(functools.partial(jnp.einsum, spelled), left, right)
+        close(found, np.einsum(spelled, left, right), 1e-10)
+    values = 1 + RANDOM.normal(size=(7, 300, 3)) / 100
+    for name, axes in itertools.product(["sum", "prod", "max", "min"], [None, 1, (0, 2)]):
+        found = in_a_kernel(functools.partial(getattr(jnp, name), axis=axes), values)
+        close(found, getattr(np, name)(values, axes), 1e-10)
+    for name, limit in itertools.product(["any", "all"], [0, 1, 2]):
+        flags = values > limit
+        assert in_a_kernel(getattr(jnp, name), flags) == getattr(np, name)(flags)
+    close(in_a_kernel(lambda values: jnp.cumprod(values, 1), values), np.cumprod(values, 1), 1e-10)
+    backward = in_a_kernel(lambda values: jax.lax.cumsum(values, 0, reverse=True), values)
+    close(backward, np.cumsum(values[::-1], 0)[::-1], 1e-10)
+
+
+@pytest.mark.slow
+def test_a_solve_is_one_kernel_with_library_calls_inside_its_custom_rules():
+    """The best design puts equal weights on five orthogonal experiments."""
+    basis = np.linalg.qr(RANDOM.normal(size=(5, 5)))[0]
+
+    def cost(weights):
+        information = (basis * weights[None]) @ basis.T
+        return jnp.trace(jnp.linalg.inv(information)) - jnp.log(jnp.linalg.det(information))
+
+    def solve(start):
+        return op.minimize(cost, start, eq=lambda x: jnp.cumsum(x)[-1] - 1, bounds=(0, None)).x
+
+    start = np.arange(1.0, 6)
+    compiled = jax.jit(solve).lower(start).compile()
+    assert "lapack" not in compiled.as_text()
+    close(compiled(start), np.full(5, 0.2))
 
 
 def test_scatters_as_loops_agree_on_random_indices():
@@ -139,7 +201,7 @@ def test_scatters_as_loops_agree_on_random_indices():
     for update, mode in itertools.product(updates, ["drop", "clip"]):
         whole = jax.jit(lambda inputs, update=update, mode=mode: update(*inputs, mode))
         cases = [(random.normal(size=(4, 5)), random.integers(-7, 7, 3)) for _ in range(8)]
-        looped = rewritten(whole, cases[0], scatters.as_loops)
+        looped = rewritten(whole, cases[0], loops.as_loops)
         assert "stablehlo.scatter" not in looped.lower(cases[0]).as_text()
         for case in cases:
             close(looped(case), whole(case), 1e-12)

@@ -11,12 +11,14 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 Rewrite = Callable[[Any], Any]
 
-# The parameters that hold the jaxprs of a loop, a branch or a jitted call.
+# The parameters that hold the jaxprs of a loop, a branch or a call.
 _BODIES = {
     "while": ("cond_jaxpr", "body_jaxpr"),
     "scan": ("jaxpr",),
     "cond": ("branches",),
     "jit": ("jaxpr",),
+    "custom_jvp_call": ("call_jaxpr",),
+    "custom_vmap_call": ("call",),
 }
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -18,7 +18,7 @@ from objpen_jax._src.base.rewriting import without_dead_code
 from objpen_jax._src.capture import arguments, cache, calculus, names, numbers
 from objpen_jax._src.capture.between import equalities_of, is_two_sided, rows_and_values
 from objpen_jax._src.capture.checks import checked_call, read_constraint
-from objpen_jax._src.capture.degree import degree
+from objpen_jax._src.capture.degree import Degree, degree, highest
 from objpen_jax._src.capture.inputs import Layout
 from objpen_jax._src.capture.tracing import Traced, trace
 from objpen_jax._src.problem.box import Box
@@ -29,7 +29,7 @@ from objpen_jax._src.problem.function import (
     Stacked,
     whole_jacobian,
 )
-from objpen_jax._src.problem.problem import Problem
+from objpen_jax._src.problem.problem import Form, Problem
 from objpen_jax._src.problem.squares import SumOfSquares
 from objpen_jax._src.xla import evaluation
 from objpen_jax._src.xla.cholesky import SMALL
@@ -79,6 +79,8 @@ class Functions:
     """If f was written as a value, and has been found to be half the sum of their squares."""
     entries: Traced | None = None
     """If g has a `between`: g with its function's value in place of its rows."""
+    is_settled: bool = False
+    """Whether all kinks are lifted for good, so that what was written in their place is idle."""
     given: Given = field(compare=False, default=Given())
 
     @property
@@ -173,13 +175,22 @@ class Functions:
         flags = [False] * len(part.constants) + [*part.moving, *jax.tree.leaves(added)]
         return flags[: len(part.inputs)]
 
+    def degree(self, index: int, lifted: Collection[int] = ()) -> Degree:
+        """Of a part."""
+        part = self.parts[index]
+        if part.jaxpr is None:
+            return Degree(0)
+        found = degree(part.jaxpr, self.moving_inputs(part), lifted)
+        return Degree(found.whole) if self.is_settled else found
+
     @functools.cached_property
-    def is_quadratic(self) -> bool:
-        """As in `Problem`."""
-        return self.kind == "value" and all(
-            degree(part.jaxpr, self.moving_inputs(part)) <= (1 if index else 2)
-            for index, part in enumerate(self.parts)
-            if part.jaxpr is not None
+    def form(self) -> Form:
+        objective, rows = self.degree(0), highest(map(self.degree, range(1, len(self.parts))))
+        is_quadratic = self.kind == "value" and objective.whole <= 2 and rows.whole <= 1
+        return Form(
+            is_quadratic,
+            has_constant_jacobian=rows.whole <= 1 and rows.rough < 1,
+            has_constant_hessian=is_quadratic and objective.rough < 2,
         )
 
     @functools.cached_property
@@ -239,7 +250,7 @@ class Functions:
             box=Box(limits),
             machine_eps=self.machine_eps,
             has_norms=self.has_norms,
-            is_quadratic=self.is_quadratic and not fits,
+            form=Form(has_constant_jacobian=self.form.has_constant_jacobian) if fits else self.form,
         )
 
 

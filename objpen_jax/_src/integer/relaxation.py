@@ -52,7 +52,10 @@ class Relaxation(NamedTuple):
     request: Request
 
     def solve(self) -> Outcome:
-        return self.finish(lax.while_loop(lambda now: now.is_running, self.advance, self.begin()))
+        first = self.begin()
+        constants = iteration.constants_of(self.task, self.inner, first.state)
+        own = self._replace(task=self.task.with_constants(constants))
+        return self.finish(lax.while_loop(lambda now: now.is_running, own.advance, first))
 
     def begin(self) -> Progress:
         opening = self.task.opening(self.request.start, self.request.options)

@@ -61,6 +61,8 @@ class Site:
     """How many it is the largest of. A norm has one."""
     is_steady: bool = True
     """Whether each entry is pushed the same way wherever x is."""
+    is_convex: bool = False
+    """Whether that way is on to its pieces, whatever the data are."""
     leader: int | None = None
     """The number of an earlier site with the same tie, whose variables this one shares."""
     ratio: float = 1.0
@@ -128,12 +130,13 @@ def survey(jaxpr: Any, nodes: list[Node], on_outputs: Pressure, variables: int) 
     for group in wanted:
         steady, (first, *others) = is_steady(group), group
         sign = _KINKS[first.name][1]
-        leader = site_of(numbers, first, sign=sign, pieces=_pieces(first), is_steady=steady)
+        ways = {"is_steady": steady, "is_convex": steady and Pressure.UP not in total(group)}
+        leader = site_of(numbers, first, sign=sign, pieces=_pieces(first), **ways)
         sites.append(leader)
         for node in others:
             ratio = float(switches.tie_of(node)[1] / switches.tie_of(first)[1])
             own_fields = {"sign": _KINKS[node.name][1], "leader": leader.number, "ratio": ratio}
-            sites.append(site_of(numbers, node, pieces=2, is_steady=steady, **own_fields))
+            sites.append(site_of(numbers, node, pieces=2, **ways, **own_fields))
     lifted = dict.fromkeys(node for group in wanted for node in group)
     # One that reaches a jump is not the trouble, and nor is it if the jump is harmless.
     left_alone = (group for group in kinks if Pressure.BLOCKED not in total(group))

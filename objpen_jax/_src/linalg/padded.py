@@ -27,9 +27,12 @@ class Padding:
     long_sources: np.ndarray
     order: np.ndarray
     """For each row, its place among those of the groups followed by the long ones."""
+    empty: int
+    """The rows at the end that have no entries, and so no place."""
 
     @classmethod
     def of(cls, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> "Padding":
+        height, shape = shape[0], (int(rows.max(initial=-1)) + 1, shape[1])
         numbers = scipy.sparse.csr_array((np.arange(rows.size), (rows, columns)), shape=shape)
         lengths = np.diff(numbers.indptr)
         # The length that takes the least room in all.
@@ -47,7 +50,8 @@ class Padding:
         for full, row in zip(long_sources, long, strict=True):
             own = slice(*numbers.indptr[row : row + 2])
             full[numbers.indices[own]] = numbers.data[own]
-        return cls(sources, targets, long_sources, np.argsort(np.concatenate([*groups, long])))
+        order = np.argsort(np.concatenate([*groups, long]))
+        return cls(sources, targets, long_sources, order, height - shape[0])
 
     def filled(self, entries: Array) -> "PaddedMatrix":
         padded = jnp.append(entries, jnp.zeros((), entries.dtype))
@@ -80,4 +84,5 @@ class PaddedMatrix:
         parts = [totals(entries * gather(vector, columns), axis=0) for entries, columns in groups]
         if self.long.size:
             parts.append(totals(self.long * vector[None], axis=1))
-        return parts[0] if len(parts) == 1 else gather(jnp.concatenate(parts), self.padding.order)
+        found = parts[0] if len(parts) == 1 else gather(jnp.concatenate(parts), self.padding.order)
+        return jnp.pad(found, (0, self.padding.empty)) if self.padding.empty else found

@@ -137,6 +137,7 @@ class _Direction:
             inverse_weight=jnp.where(sigma > 0, 1 / sigma, 0),
         )
         self.gradient = slopes.gradient - local.push
+        self.most_move = SHARED.most_move
         self.slope, self.fall = dot(self.gradient, move), jnp.zeros_like(sigma)
         weights = jnp.maximum(jnp.abs(slopes.rows), jnp.abs(local.estimates))
         self.noise = local.evaluation.tolerances.noise.of(jnp.abs(slopes.sigma), weights)

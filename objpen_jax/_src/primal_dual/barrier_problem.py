@@ -32,6 +32,10 @@ class Aims(NamedTuple):
     rows: Array
     bounds: Array
     """Both are μ, unless they make up for the product of the two changes."""
+    predicted: Array
+    """Whether they are Mehrotra's."""
+    starting: Array
+    """Whether the step is only to show where his start lies."""
 
 
 def residual(evaluation: Evaluation, rows: Array, slack: Array) -> Array:
@@ -40,7 +44,8 @@ def residual(evaluation: Evaluation, rows: Array, slack: Array) -> Array:
 
 
 class BarrierProblem:
-    def __init__(self, evaluation: Evaluation, state: State) -> None:
+    def __init__(self, evaluation: Evaluation, state: State, meets_rows: Array | bool) -> None:
+        """With `meets_rows`, δc takes no notice of the violations, and a whole step ends them."""
         derivatives, scales, iterate = evaluation.derivatives, evaluation.scales, state.iterate
         self.evaluation, self.state, self.problem = evaluation, state, derivatives.problem
         self.barrier = self.barrier_at(state.parameters.mu)
@@ -56,7 +61,7 @@ class BarrierProblem:
         give, miss = elastic.row_equations(
             phase.weights, self.residual, size, iterate.multipliers, self.problem.machine_eps
         )
-        usual = size / state.parameters.penalty_parameter, self.residual
+        usual = jnp.where(meets_rows, 0, size) / state.parameters.penalty_parameter, self.residual
         self._give, self._miss = select(phase.active, (give / self._to_scaled, miss), usual)
 
     def barrier_at(self, mu: Array) -> Barrier:
@@ -67,7 +72,8 @@ class BarrierProblem:
 
     def central(self, mu: Array) -> Aims:
         is_equality, present = self.problem.is_equality, self.problem.box.present
-        return Aims(mu, jnp.where(is_equality, 0, mu), jnp.where(present, mu, 0))
+        no = jnp.asarray(False)
+        return Aims(mu, jnp.where(is_equality, 0, mu), jnp.where(present, mu, 0), no, no)
 
     def equations(self, relaxation: Array | None) -> Equations:
         """Scaled, with s and z eliminated."""

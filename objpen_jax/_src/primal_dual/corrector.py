@@ -16,7 +16,7 @@ from objpen_jax._src.linalg.system import Factor, Pair, System
 from objpen_jax._src.primal_dual.barrier_problem import Aims, BarrierProblem
 from objpen_jax._src.primal_dual.barrier_update import least_mu, mean_product
 from objpen_jax._src.primal_dual.settings import SETTINGS
-from objpen_jax._src.primal_dual.state import Iterate
+from objpen_jax._src.primal_dual.state import Iterate, State
 from objpen_jax._src.problem.problem import Options, Problem
 from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.step.barrier import share_lost
@@ -28,23 +28,25 @@ class Mehrotra(NamedTuple):
 
     local: BarrierProblem
     least_mu: Array
-    wanted: Array
 
     @staticmethod
     def suits(problem: Problem) -> bool:
         has_barrier = len(problem.box.limits) > 0 or not problem.equalities.all()
-        return problem.is_quadratic and has_barrier
+        return problem.form.is_quadratic and has_barrier
 
-    @classmethod
-    def of(cls, local: BarrierProblem, options: Options) -> "Mehrotra":
-        state = local.state
-        least = least_mu(local.evaluation, state)
-        least = least if options.relaxation is None else jnp.maximum(least, options.relaxation)
+    @staticmethod
+    def is_wanted(state: State) -> Array:
         # The steps are for the way down the central path, and cannot lead back to it.
         on_path = ~(state.restoration.active | state.warm) & (state.stall.polishing == 0)
         on_path &= state.control.length > SHARED.short_step
         # They need not lower the merit. Once that has told, only Newton's own steps follow.
-        return cls(local, least, wanted=on_path & ~state.control.has_backtracked)
+        return on_path & ~state.control.has_backtracked
+
+    @classmethod
+    def of(cls, local: BarrierProblem, options: Options) -> "Mehrotra":
+        least = least_mu(local.evaluation, local.state)
+        least = least if options.relaxation is None else jnp.maximum(least, options.relaxation)
+        return cls(local, least)
 
     @property
     def usual(self) -> Aims:
@@ -71,16 +73,21 @@ class Mehrotra(NamedTuple):
         # A predictor that is blocked early has products far beyond any that a step will meet.
         # So they are weighted by its lengths; compare Colombo and Gondzio (2008).
         weight = jnp.minimum(primal * dual / SETTINGS.trusted_predictor**2, 1)
-        _, rows, bounds = local.central(mu)
-        aims = Aims(
-            mu,
-            rows - weight * step.slack * signed,
-            bounds - weight * step.distance * step.bound_multipliers,
+        central, yes = local.central(mu), jnp.asarray(True)
+        aims = central._replace(
+            rows=central.rows - weight * step.slack * signed,
+            bounds=central.bounds - weight * step.distance * step.bound_multipliers,
+            predicted=yes,
         )
         # The barrier's own curvature may hide from the factorisation that f's is negative.
         is_convex = (delta_w == 0) & (dot(solution[0], system.curvature(solution[0])) >= 0)
-        is_falling = (local.barrier.mu < mean) & jnp.isfinite(mu)
-        return select(self.wanted & is_convex & is_falling, aims, self.usual)
+        is_first = local.state.record.steps == 0
+        if problem.has_rows:
+            is_blocked = jnp.minimum(primal, dual) < SETTINGS.blocked_start
+            starts = is_first & is_blocked & ~local.evaluation.is_nearly_feasible
+            aims = select(starts, affine._replace(predicted=yes, starting=yes), aims)
+        usable = is_convex & (is_first | (local.barrier.mu < mean)) & jnp.isfinite(mu)
+        return select(self.is_wanted(local.state) & usable, aims, self.usual)
 
 
 def _longest(*pairs: Pair) -> Array:

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.base.arrays import select, when
-from objpen_jax._src.primal_dual import elastic, merit, regularisation
+from objpen_jax._src.primal_dual import elastic, merit, regularisation, start
 from objpen_jax._src.primal_dual.barrier_problem import BarrierProblem, residual
 from objpen_jax._src.primal_dual.settings import SETTINGS
 from objpen_jax._src.primal_dual.state import Control, Iterate, State
 from objpen_jax._src.solve.candidate import Findings
+from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.step.barrier import Barrier, near_central, share_lost
 from objpen_jax._src.step.line_search import Found
 from objpen_jax._src.step.subproblem import Prediction, Solved
@@ -23,7 +24,7 @@ class Direction:
     def __init__(self, local: BarrierProblem, solved: Solved, usual: Array) -> None:
         self.local, self.solved, self.usual = local, solved, usual
         evaluation, here, answer = local.evaluation, local.state.iterate, solved.attempt.answer
-        aims = solved.attempt.aims or local.central(local.barrier.mu)
+        self.aims = aims = solved.attempt.aims or local.central(local.barrier.mu)
         self.barrier = barrier = local.barrier_at(aims.mu)
         self.step = step = off_the_bounds(barrier, local.newton_step(answer[:2], aims), answer.step)
         self.prediction = Prediction(
@@ -72,6 +73,11 @@ class Direction:
     def fall(self) -> Array:
         return inf_norm(share_lost(self.local.state.iterate.slack, self.step.slack))
 
+    @property
+    def most_move(self) -> Array:
+        """A convex programme's model is exact, however far it leads."""
+        return jnp.where(self.aims.predicted, jnp.inf, SHARED.most_move)
+
     def rise(self, length: Array, move: Array, value: Array, rows: Array) -> Array:
         """Term by term, so that none swamps another."""
         local, own = self.local, value - self.local.evaluation.derivatives.value
@@ -101,12 +107,20 @@ class Direction:
             parameters = regularisation.after_step(
                 parameters, self.solved, self.prediction, self.barrier, self.usual, polishing
             )
-        has_backtracked = self.control.has_backtracked | (found.trials > 1)
-        return state._replace(
-            iterate=select(found.accepted, self._advanced(found, polishing), state.iterate),
-            parameters=parameters._replace(mu=self.barrier.mu),
-            control=Control(*self.control[:2], found.length, has_backtracked),
-        )
+        # A start lies off the central path, so its step tells nothing of later ones.
+        counts = self.aims.predicted & (state.record.steps > 0)
+        has_backtracked = self.control.has_backtracked | (counts & (found.trials > 1))
+        iterate = select(found.accepted, self._advanced(found, polishing), state.iterate)
+        control = Control(*self.control[:2], found.length, has_backtracked)
+        if self.solved.attempt.aims and self.local.problem.has_rows:
+            problem, scales = self.local.problem, self.barrier.scales
+            iterate, control = when(
+                self.aims.starting,
+                lambda: (start.centred(problem, scales, state.iterate, self.step), state.control),
+                (iterate, control),
+            )
+        parameters = parameters._replace(mu=self.barrier.mu)
+        return state._replace(iterate=iterate, parameters=parameters, control=control)
 
     def _advanced(self, found: Found, polishing: Array) -> Iterate:
         """As in [WB] (14), the multipliers take a length of their own."""

@@ -93,14 +93,16 @@ class _Subproblem:
     def __init__(
         self, evaluation: Evaluation, inner: InnerSolver, options: Options, state: State
     ) -> None:
-        self.local, self.inner, self.options = BarrierProblem(evaluation, state), inner, options
+        # A second solve is cheap only with a factor.
+        self.predicts = inner.factorises and Mehrotra.suits(evaluation.derivatives.problem)
+        self.local = BarrierProblem(evaluation, state, self.predicts and Mehrotra.is_wanted(state))
+        self.inner, self.options = inner, options
         self.barrier = self.local.barrier
         self.weights = jnp.ones_like(evaluation.value), state.iterate.multipliers
 
     def equations(self, system: System) -> Equations:
         equations = self.local.equations(self.options.relaxation)
-        # A second solve is cheap only with a factor.
-        if system.factorises and Mehrotra.suits(self.local.problem):
+        if self.predicts:
             return equations._replace(corrector=Mehrotra.of(self.local, self.options))
         return equations
 

@@ -31,6 +31,10 @@ class Settings:
     """μ falls by this power of what the predictor would gain: [NW] (14.34)."""
     trusted_predictor: float = 0.5
     """The corrector counts in full once this share of the predictor can be taken."""
+    blocked_start: float = 0.3
+    """An infeasible start gives way to Mehrotra's if less than this share of it can."""
+    start_shift: float = 1.5
+    """His first shift, over the most negative value."""
 
     # The dual regularisation δc, which is (regularisation + violation) / penalty parameter.
     penalty_margin: float = 100.0

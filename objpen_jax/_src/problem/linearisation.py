@@ -11,10 +11,11 @@ from objpen_jax._src.base.arrays import LinearMap, gather, moderate_or, probes, 
 from objpen_jax._src.linalg.columns import matrix_of
 from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.linalg.krylov import KrylovSystem
+from objpen_jax._src.linalg.padded import PaddedMatrix
 from objpen_jax._src.linalg.square_root import SquareRootSystem, triangular_root
-from objpen_jax._src.linalg.system import System
+from objpen_jax._src.linalg.system import Pair, System
 from objpen_jax._src.problem.function import Stencil, Unless, differences
-from objpen_jax._src.problem.problem import Problem, Scales
+from objpen_jax._src.problem.problem import Constants, Problem, Scales
 from objpen_jax._src.problem.squares import SumOfSquares
 from objpen_jax._src.problem.structure import Structure
 from objpen_jax._src.xla.kernels import any_of, inf_norm, once, times, transposed_times
@@ -40,6 +41,23 @@ class Linearisation:
         fit = problem.objective
         self.residuals = fit.residuals(x) if isinstance(fit, SumOfSquares) else None
 
+    def constants(self, jacobian: bool, hessian: bool) -> Constants:
+        """Those that are asked for, for later linearisations of the same kind."""
+        return Constants(
+            self._formed_jacobian() if jacobian else None,
+            self._formed_hessian(self._own_curvature()) if hessian else None,
+        )
+
+    def _formed_jacobian(self) -> Any:
+        return None
+
+    def _formed_hessian(self, product: LinearMap) -> Any:
+        return None
+
+    def _own_curvature(self) -> LinearMap:
+        stencil = Stencil(self.problem.box, jnp.ones_like(self.x), self.problem.machine_eps)
+        return self.problem.objective.curvature(self.x, jnp.ones_like(self.value), stencil)
+
     def _tamed(self, slopes: Array) -> Array:
         """A fixed variable may sit where its derivative is infinite, as a root's is at zero."""
         return jnp.where(self.problem.box.fixed, moderate_or(slopes, 0), slopes)
@@ -53,8 +71,8 @@ class Linearisation:
         return self._tamed(self._pullback(weights))
 
     def certain_backward(self, weights: Array) -> Array:
-        """The same, relying on no pattern."""
-        return self.backward(weights)
+        """The same, relying on no pattern and on no matrix that was formed elsewhere."""
+        return self._tamed(self._pullback(weights))
 
     @property
     def least_delta_c(self) -> float:
@@ -111,7 +129,9 @@ class Linearisation:
 
     def _of_rows(self, multipliers: Array, scales: Scales) -> list[LinearMap]:
         weights, stencil = multipliers / scales.objective, self._stencil(scales)
-        return [self.problem.rows.curvature(self.x, weights, stencil)] if weights.size else []
+        if not weights.size or self.problem.form.has_constant_jacobian:
+            return []
+        return [self.problem.rows.curvature(self.x, weights, stencil)]
 
     def _of_residuals(self, weight: Array, scales: Scales, left: Array) -> LinearMap:
         assert self.residuals is not None
@@ -162,15 +182,25 @@ class DenseLinearisation(Linearisation):
 
     def __init__(self, problem: Problem, x: Array) -> None:
         super().__init__(problem, x)
+        known = problem.constants.jacobian
+        self.jacobian = self._formed_jacobian() if known is None else known
+        self.value, self.gradient, self.rows = map(once, (self.value, self.gradient, self.rows))
+
+    def _formed_jacobian(self) -> Array:
+        problem, x = self.problem, self.x
         # Forward mode would multiply a fixed variable's infinite slope by zero, in every column.
         if 0 < self.rows.size * x.size <= _FEW_ENTRIES:
             columns = matrix_of(self._pullback, self.rows, problem.rows.vectorises).T
         else:
             columns = matrix_of(self._pushforward, x, problem.rows.vectorises)
-        jacobian = jnp.where(problem.box.fixed[None], moderate_or(columns, 0), columns)
-        self.value, self.gradient, self.rows, self.jacobian = map(
-            once, (self.value, self.gradient, self.rows, jacobian)
-        )
+        return once(jnp.where(problem.box.fixed[None], moderate_or(columns, 0), columns))
+
+    def _formed_hessian(self, product: LinearMap) -> Array:
+        return matrix_of(product, self.x, self.problem.vectorises, symmetric=True)
+
+    def certain_backward(self, weights: Array) -> Array:
+        is_fresh = self.problem.constants.jacobian is None
+        return self.backward(weights) if is_fresh else super().certain_backward(weights)
 
     def forward(self, step: Array) -> Array:
         return times(self.jacobian, step)
@@ -190,6 +220,8 @@ class DenseLinearisation(Linearisation):
         scale, fit = scales.variables, self.residuals
         jacobian = self.jacobian * scale[None] * (1 / scales.rows)[:, None]
 
+        if (known := self.problem.constants.hessian) is not None:
+            return DenseSystem(_scaled(known * (weight / scales.objective), scale), jacobian)
         if fit is None or fit.linear.value.size * scale.size > _MOST_ROOT_ENTRIES:
             product = self.hessian_map(weight, multipliers, scales, left)
             return DenseSystem(self._formed(product, scale), jacobian)
@@ -209,8 +241,15 @@ class DenseLinearisation(Linearisation):
         return dataclasses.replace(system, hessian=system.hessian + more)
 
     def _formed(self, product: LinearMap, scale: Array) -> Array:
-        hessian = matrix_of(product, self.x, self.problem.vectorises, symmetric=True)
-        return moderate_or(hessian * (scale[:, None] * scale[None]), 0)
+        return _scaled(self._formed_hessian(product), scale)
+
+
+def _scaled(hessian: Array, scale: Array) -> Array:
+    return moderate_or(hessian * (scale[:, None] * scale[None]), 0)
+
+
+# Its entries; J and Jᵀ; and its product with a probe, which owes nothing to the pattern.
+_SparseJacobian = tuple[Array, PaddedMatrix, PaddedMatrix, Array]
 
 
 class SparseLinearisation(Linearisation):
@@ -219,27 +258,34 @@ class SparseLinearisation(Linearisation):
     def __init__(self, problem: Problem, x: Array, structure: Structure, in_numpy: bool) -> None:
         super().__init__(problem, x)
         assert structure.plan is not None
-        self.plan, (by_rows, self.by_curvature) = structure.plan, structure.colourings
+        self.plan, (self.by_rows, self.by_curvature) = structure.plan, structure.colourings
         self._in_numpy = in_numpy
         self._probe = jnp.where(problem.box.fixed, 0, opaque(probes(1, x)[0]))
-        maps = self._pushforward, self._pullback
-        entries, self._probed = by_rows.entries(*maps, self._probe, problem.rows.vectorises)
+        formed: _SparseJacobian = problem.constants.jacobian or self._formed_jacobian()
+        self.entries, self.jacobian, self.transpose, self._probed = formed
+
+    def _formed_jacobian(self) -> _SparseJacobian:
+        problem, maps = self.problem, (self._pushforward, self._pullback)
+        entries, probed = self.by_rows.entries(*maps, self._probe, problem.rows.vectorises)
         if len(problem.box.limits):
             fixed = gather(problem.box.fixed, self.plan.jacobian.col)
             entries = jnp.where(fixed, moderate_or(entries, 0), entries)
-        self.entries = entries
         _, by_row, by_column = self.plan.paddings
-        self.jacobian = by_row.filled(self.entries)
-        self.transpose = by_column.filled(self.entries)
+        return entries, by_row.filled(entries), by_column.filled(entries), probed
+
+    def _formed_hessian(self, product: LinearMap) -> Pair:
+        """Its entries, and whether they match a product that owes nothing to the pattern."""
+        probe, vectorises = self._probe, self.problem.vectorises
+        entries, probed = self.by_curvature.entries(product, product, probe, vectorises)
+        matrix = self.plan.paddings[0].filled(entries)
+        size = matrix.mapped(jnp.abs).times(jnp.abs(probe))
+        return entries, self._is_slight(matrix.times(probe) - probed, size)
 
     def forward(self, step: Array) -> Array:
         return self.jacobian.times(step)
 
     def backward(self, weights: Array) -> Array:
         return self.transpose.times(weights)
-
-    def certain_backward(self, weights: Array) -> Array:
-        return super().backward(weights)
 
     def row_sizes(self, scale: Array) -> Array:
         return self.jacobian.mapped(jnp.abs).times(scale)
@@ -250,26 +296,27 @@ class SparseLinearisation(Linearisation):
     def system(
         self, weight: Array, multipliers: Array, scales: Scales, left: Array | None = None
     ) -> System:
-        product = self.hessian_map(weight, multipliers, scales, left)
-        scale = scales.variables
-        plan = self.plan
-        probe = scale * self._probe
-        hessian, probed = self.by_curvature.entries(
-            product, product, probe, self.problem.vectorises
-        )
+        scale, plan, known = scales.variables, self.plan, self.problem.constants.hessian
+        if known is None:
+            product = self.hessian_map(weight, multipliers, scales, left)
+            hessian, probed = self.by_curvature.entries(
+                product, product, scale * self._probe, self.problem.vectorises
+            )
+        else:
+            hessian, matches = known[0] * (weight / scales.objective), known[1]
         hessian *= gather(scale, plan.hessian.row) * gather(scale, plan.hessian.col)
         factors = gather(scale, plan.jacobian.col) * gather(1 / scales.rows, plan.jacobian.row)
         system = plan.system(moderate_or(hessian, 0), self.entries * factors, self._in_numpy)
-        matches = self._matches_pattern(system, scale * probed, scales)
+        if known is None:
+            error = system.curvature(self._probe) - scale * probed
+            matches = self._is_slight(error, 1 + system.curvature_sizes())
+        size = self.row_sizes(jnp.abs(self._probe)) + scales.rows / inf_norm(scale)
+        matches &= self._is_slight(self.forward(self._probe) - self._probed, size)
         return dataclasses.replace(system, matches_pattern=matches)
 
     @property
     def least_delta_c(self) -> float:
         return (self.plan.eps_ratio(self.x.dtype) * self.problem.machine_eps) ** 0.5
 
-    def _matches_pattern(self, system: System, probed: Array, scales: Scales) -> Array:
-        tolerance = self.problem.machine_eps**_PATTERN_POWER
-        curved = jnp.abs(system.curvature(self._probe) - probed) / (1 + system.curvature_sizes())
-        size = self.row_sizes(jnp.abs(self._probe)) + scales.rows / inf_norm(scales.variables)
-        sloped = jnp.abs(self.forward(self._probe) - self._probed) / size
-        return ~any_of(jnp.concatenate([curved, sloped]) > tolerance)
+    def _is_slight(self, error: Array, size: Array) -> Array:
+        return ~any_of(jnp.abs(error) > self.problem.machine_eps**_PATTERN_POWER * size)

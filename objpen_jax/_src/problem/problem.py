@@ -16,6 +16,23 @@ from objpen_jax._src.problem.function import Function
 from objpen_jax._src.xla.kernels import inf_norm
 
 
+class Form(NamedTuple):
+    """What the traced functions prove of a problem."""
+
+    is_quadratic: bool = False
+    """The rows are linear and f is at most quadratic, between any kinks."""
+    has_constant_jacobian: bool = False
+    has_constant_hessian: bool = False
+    """Of the Lagrangian, to which the rows then add nothing."""
+
+
+class Constants(NamedTuple):
+    """The unscaled matrices that do not depend on x, as the inner solver has formed them."""
+
+    jacobian: Any = None
+    hessian: Any = None
+
+
 class Problem(NamedTuple):
     """Minimise `objective` over `box`, with `rows` at most zero or, for an equality, zero."""
 
@@ -28,8 +45,8 @@ class Problem(NamedTuple):
     """The machine epsilon of the coarsest type among x and the functions' values."""
     has_norms: bool = False
     """Whether a start may lie on the tip of one, where it shows no slope."""
-    is_quadratic: bool = False
-    """Whether the rows are linear and f is at most quadratic, between any kinks."""
+    form: Form = Form()
+    constants: Constants = Constants()
     written: Callable[[Array], tuple[Array, Array]] | None = None
     """If this stands in for the user's problem: their f, and their rows, which are its first."""
     resolution: Array | None = None

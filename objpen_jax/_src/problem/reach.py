@@ -202,7 +202,8 @@ def _limit_by_curvature(
         length = jnp.maximum(share * scale, 8 * problem.machine_eps * jnp.abs(x))
         there = Linearisation(problem, problem.box.beside(x, length * probes(1, x)[0]))
         change = weight * jnp.abs(there.gradient - derivatives.gradient)
-        change += jnp.abs(there.backward(weights) - derivatives.backward(weights))
+        if not problem.form.has_constant_jacobian:
+            change += jnp.abs(there.backward(weights) - derivatives.backward(weights))
         found = _LEEWAY * finite_or(jnp.sqrt(jnp.abs(there.x - x)) * lax.rsqrt(change), jnp.inf)
         # A probe that overflows or leaves a function's domain was itself too long.
         return jnp.where(jnp.isfinite(change), found, _LEEWAY * length)

@@ -91,17 +91,11 @@ def _curvatures(derivatives: Linearisation, scale: Array) -> tuple[Array, Array]
         noise = 4 * problem.machine_eps * (jnp.abs(here) + terms)
         return 2 * jnp.maximum(jnp.abs(there - here - linear) - noise, 0) / (length**2 * crowd)
 
-    return (
-        curvature(
-            problem.objective.near(x, nearby),
-            derivatives.value,
-            dot(derivatives.gradient, nearby - x),
-            derivatives.objective_terms,
-        ),
-        curvature(
-            problem.rows(nearby),
-            derivatives.rows,
-            derivatives.forward(nearby - x),
-            derivatives.row_terms,
-        ),
+    slope = dot(derivatives.gradient, nearby - x)
+    own = curvature(
+        problem.objective.near(x, nearby), derivatives.value, slope, derivatives.objective_terms
     )
+    if problem.form.has_constant_jacobian:
+        return own, jnp.zeros_like(derivatives.rows)
+    slopes = derivatives.forward(nearby - x)
+    return own, curvature(problem.rows(nearby), derivatives.rows, slopes, derivatives.row_terms)

@@ -17,7 +17,7 @@ from objpen_jax._src.base.arrays import without_weak_types
 from objpen_jax._src.base.precision import solver_arithmetic
 from objpen_jax._src.capture import cache
 from objpen_jax._src.capture.functions import Parameters
-from objpen_jax._src.problem.problem import Options, WarmStart
+from objpen_jax._src.problem.problem import Constants, Options, WarmStart
 from objpen_jax._src.run import conversion
 from objpen_jax._src.run.callback import wants_to_stop
 from objpen_jax._src.run.explanation import explained
@@ -25,7 +25,7 @@ from objpen_jax._src.run.lazy import LazyJit
 from objpen_jax._src.run.program import Arrays, Program
 from objpen_jax._src.run.result import Result
 from objpen_jax._src.run.slices import Slices
-from objpen_jax._src.solve import checkpoint, driver, history, resume
+from objpen_jax._src.solve import checkpoint, driver, history, iteration, resume
 from objpen_jax._src.solve.checkpoint import Marks
 from objpen_jax._src.solve.driver import Course
 from objpen_jax._src.solve.status import RUNNING
@@ -33,7 +33,7 @@ from objpen_jax._src.transforms.model import Bound
 from objpen_jax._src.xla import single_kernel
 from objpen_jax._src.xla.emitters import plain_emitters
 
-Data = tuple[Parameters, Array]
+Data = tuple[Parameters, Array, Constants]
 
 
 class _Stages(NamedTuple):
@@ -49,8 +49,8 @@ def solve(program: Program, arrays: Arrays, slices: Slices) -> Result:
     placed = is_placed(arrays)
     begin, advance, finish = (stage.compiled if placed else stage for stage in stages)
 
-    data = arrays.parameters, arrays.limits
-    course, options, marks = begin(arrays)
+    course, options, marks, constants = begin(arrays)
+    data = arrays.parameters, arrays.limits, constants
     is_compiled = stages.advance.is_due
     slices.begin_again()
     at_levels, stop = np.bool_(program.verbose or program.callback is not None), False
@@ -114,7 +114,7 @@ def _stages(program: Program) -> _Stages:
 
 
 @solver_arithmetic()
-def _begin(program: Program, arrays: Arrays) -> tuple[Course, Options, Marks]:
+def _begin(program: Program, arrays: Arrays) -> tuple[Course, Options, Marks, Constants]:
     start, options = conversion.flat_start(program, arrays)
     data = arrays.parameters, arrays.limits
     task, marks = Bound(program.model, *data), checkpoint.marks_of(data, start, options)
@@ -126,7 +126,9 @@ def _begin(program: Program, arrays: Arrays) -> tuple[Course, Options, Marks]:
     failed = WarmStart(jnp.asarray(False), jnp.zeros_like(rows), jnp.zeros_like(bounds))
     warm = (options.warm_start or failed)._replace(weights=None)
     options = options._replace(warm_start=warm, resume=None, time_limit=None)
-    return without_weak_types((Course.first(state, start, program.history), options, marks))
+    course = Course.first(state, start, program.history)
+    constants = iteration.constants_of(task, program.inner, state)
+    return without_weak_types((course, options, marks, constants))
 
 
 @solver_arithmetic()
@@ -150,4 +152,4 @@ def _slice(program: Program, *inputs: Any) -> Course:
 def _finish(program: Program, data: Data, options: Options, course: Course, marks: Marks) -> Result:
     task, sizes = Bound(program.model, *data), program.checkpoint_sizes
     solution = driver.conclude(task, program.method, options, course, marks, sizes)
-    return conversion.as_result(program, *data, solution)
+    return conversion.as_result(program, task.parameters, task.limits, solution)

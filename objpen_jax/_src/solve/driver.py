@@ -147,6 +147,7 @@ def run(
         return course._replace(level=carry[0].level, row=carry[0].row), watch
 
     state, options, marks = resume.first_state(task, method, inner, x, options, marks)
+    task = task.with_constants(iteration.constants_of(task, inner, state))
     began = limit and limit.began
     watch = _Watch(
         jnp.asarray(False),

@@ -5,7 +5,7 @@ from jax import Array
 
 from objpen_jax._src.base.arrays import select, when
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.problem import Constants, Options, Problem
 from objpen_jax._src.solve import restoration, review, termination
 from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.solve.evaluation import evaluate
@@ -21,6 +21,17 @@ from objpen_jax._src.solve.status import RUNNING, Status
 def begin(task: Task, method: Method, inner: InnerSolver, opening: Opening) -> State:
     problem = task.problem(opening.tuning)
     return method.init(problem, inner, first_state(problem, *opening))
+
+
+def constants_of(task: Task, inner: InnerSolver, state: State) -> Constants:
+    """What a loop need not evaluate again. An iteration without them does it itself."""
+    problem = task.problem(state.tuning)
+    # Another round has other rows.
+    of_rows = problem.has_rows and problem.form.has_constant_jacobian and not task.has_rounds
+    wanted = of_rows, problem.form.has_constant_hessian
+    if not (inner.factorises and any(wanted)):
+        return Constants()
+    return inner.linearise(problem, state.iterate.x).constants(*wanted)
 
 
 def advance(

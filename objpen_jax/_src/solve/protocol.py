@@ -2,14 +2,14 @@
 
 import abc
 from collections.abc import Hashable
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from objpen_jax._src.linalg.system import NegativeCurvature
 from objpen_jax._src.newton.protocol import InnerSolver
-from objpen_jax._src.problem.problem import Options, Problem, Scales
+from objpen_jax._src.problem.problem import Constants, Options, Problem, Scales
 from objpen_jax._src.problem.reach import mattering
 from objpen_jax._src.problem.scaling import relative_size
 from objpen_jax._src.solve.bracket import Bracket
@@ -160,6 +160,9 @@ class Task(Protocol):
         """From the user's start and warm start."""
 
     def problem(self, tuning: Any) -> Problem: ...
+
+    def with_constants(self, constants: Constants) -> Self:
+        """The same, whose problems have these."""
 
     def revise(self, state: State, point: Candidate, options: Options) -> tuple[Array, Opening]:
         """Whether another round is to follow, and how it begins."""

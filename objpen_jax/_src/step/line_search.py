@@ -31,6 +31,10 @@ class Merit(Protocol):
     def fall(self) -> Array:
         """The largest share that the whole step takes off a slack."""
 
+    @property
+    def most_move(self) -> Array | float:
+        """How many strides the step's model may be trusted for."""
+
     def rise(self, length: Array, move: Array, value: Array, rows: Array) -> Array:
         """After this share of the step, which moves x so and gives f and the rows these values."""
 
@@ -108,7 +112,7 @@ def backtrack(path: Path, merit: Merit, wanted: Array, previous: Array) -> Found
     longest = barrier.allowed_share(jnp.maximum(fall, merit.fall))
     far = inf_norm(path.move / stride(box, barrier.scales, x, previous))
     trusted = longest if path.arc is None else jnp.minimum(longest, path.arc.trusted)
-    first = jnp.minimum(trusted, SHARED.most_move / far)
+    first = jnp.minimum(trusted, merit.most_move / far)
 
     size = relative_size(path.move, barrier.scales)
     tiny = size < SHARED.noise * problem.machine_eps**0.5

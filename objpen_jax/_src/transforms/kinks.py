@@ -4,11 +4,12 @@ An epigraph is exact only where the solve pushes its variable down on to the pie
 pushed up, no solution lies on it, and it can stand as it was written. Which entry is which may
 depend on the data, and even on x, so it is chosen when the solve runs, and revised between rounds.
 No success stands until each entry has been compared with the user's own operation, so a wrong
-choice costs only steps.
+choice costs only steps. A linear or quadratic programme has no rounds if its jaxpr proves the
+choice.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from objpen_jax._src.base.arrays import finite_or, gather, probes
+from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.capture.functions import Functions
 from objpen_jax._src.kinks.sites import Site
 from objpen_jax._src.problem.box import Box
@@ -61,7 +63,10 @@ class Tuning(NamedTuple):
 @dataclass(frozen=True)
 class Kinks(Transform):
     probe: Probe = field(compare=False)
-    has_rounds = True
+
+    @property
+    def has_rounds(self) -> bool:
+        return not self.functions.is_settled
 
     @classmethod
     def of(cls, wrapped: Functions, sites: Mapping[int, Sequence[Site]]) -> "Kinks | None":
@@ -72,9 +77,11 @@ class Kinks(Transform):
         kind: Any = jax.ShapeDtypeStruct
         entries = Entries(kind((count,), bool), *[kind((count,), dtype)] * 3)
         tuning = Tuning(entries, kind((), np.int32), kind((), dtype))
+        functions = with_sites(wrapped, sites, tuning, pieces.lifted)
+        is_settled = functions.form.is_quadratic and _are_all_convex(wrapped, sites)
         return cls(
             wrapped,
-            with_sites(wrapped, sites, tuning, pieces.lifted),
+            replace(functions, is_settled=is_settled),
             Probe.of(wrapped, sites),
             operations=tuple((site.operation, site.size) for site in every),
         )
@@ -227,6 +234,16 @@ class _Audit(NamedTuple):
     """It is a `where` whose comparison is further from a tie than its branches are."""
     width: Array
     """Less than before for a norm whose rounded tip matters to this solution."""
+
+
+def _are_all_convex(wrapped: Functions, sites: Mapping[int, Sequence[Site]]) -> bool:
+    """Whether these kinks are proved to be pushed down, and the functions have no others."""
+    for index, own in sites.items():
+        every = list(equations(wrapped.parts[index].jaxpr))
+        left = wrapped.degree(index, lifted={id(every[site.number]) for site in own})
+        if left.rough >= 0 or not all(site.is_convex for site in own):
+            return False
+    return True
 
 
 def _sight(own: Entries, least_share: float) -> Sight:

@@ -16,7 +16,7 @@ from objpen_jax._src.capture.cache import CAPACITY
 from objpen_jax._src.capture.functions import Functions, Parameters
 from objpen_jax._src.kinks import normal_form, pressure, sites
 from objpen_jax._src.kinks.graph import graph_of
-from objpen_jax._src.problem.problem import Options, Problem
+from objpen_jax._src.problem.problem import Constants, Options, Problem
 from objpen_jax._src.solve.candidate import Candidate
 from objpen_jax._src.solve.protocol import Opening
 from objpen_jax._src.solve.state import State
@@ -99,6 +99,10 @@ class Bound(NamedTuple):
     model: Model
     parameters: Parameters
     limits: Array
+    constants: Constants = Constants()
+
+    def with_constants(self, constants: Constants) -> "Bound":
+        return self._replace(constants=constants)
 
     @property
     def has_rounds(self) -> bool:
@@ -108,6 +112,7 @@ class Bound(NamedTuple):
         model = self.model
         parameters = self.parameters._replace(tuning=tuning) if model.lifting else self.parameters
         problem = model.functions.bind(parameters, model.limits(self.limits, tuning), exact=False)
+        problem = problem._replace(constants=self.constants)
         if not model.is_rewritten:
             return problem
         resolution = model.lifting[-1].resolution(tuning[-1]) if model.lifting else None

@@ -6,7 +6,7 @@ rows stay the first, so that the user's own can be read off at any point of a so
 
 import abc
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -57,15 +57,17 @@ class Start(NamedTuple):
 class Transform(abc.ABC):
     wrapped: Functions
     functions: Functions
-    has_rounds: ClassVar[bool] = False
-    """Whether it has a `revise`, which only the outermost transform may."""
-
     operations: tuple[tuple[str, int], ...] = field(default=(), kw_only=True)
     """What it has lifted, and how many variables each added."""
 
     @property
     def added(self) -> int:
         return self.functions.layout.size - self.wrapped.layout.size
+
+    @property
+    def has_rounds(self) -> bool:
+        """Whether it has a `revise`, which only the outermost transform may."""
+        return False
 
     @abc.abstractmethod
     def lift(self, data: Data, start: Start) -> tuple[Start, Any]:

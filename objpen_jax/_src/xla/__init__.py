@@ -6,7 +6,7 @@ In the rest of the solver:
 
 - The loop must work under `vmap`, where `lax.cond` runs both branches. Use `arrays.when` for rare,
   costly work.
-- A sort or a `dot_general` loses the single CPU kernel. XLA allocates for every
+- A sort or a call of LAPACK loses the single CPU kernel. XLA allocates for every
   reduction on every call, even in a branch that is not taken.
 - Reduce with `total`, `dot`, `inf_norm` and `any_of`, which `reductions` merges. A `jnp.sum` of
   over 32 entries takes several times as long to compile.

@@ -44,7 +44,7 @@ def rules(size: int) -> Apply:
         if primitive is primitives.dot_general_p and _is_small_product(equation, size):
             left, right = map(jnp.asarray, operands)
             return [_multiply_and_sum(left, right, parameters["dimension_numbers"], size)]
-        if plainly := small_matrices.replacement(equation):
+        if plainly := small_matrices.written_out(equation):
             return plainly(*map(jnp.asarray, operands))
         if _is_trigonometry(equation):
             return [trigonometry.FUNCTIONS[primitive.name](*operands)]
@@ -64,10 +64,8 @@ def rules(size: int) -> Apply:
         if equation.primitive is not primitives.linear_solve_p:
             is_held = equation.primitive.name == "stop_gradient"
             return operands if is_held else apply(equation, operands)
-        counts, solve = equation.params["const_lengths"], equation.params["jaxprs"].solve
-        first = counts.matvec + counts.vecmat
-        own = *operands[first : first + counts.solve], *operands[sum(counts) :]
-        return run(solve.jaxpr, [*solve.consts, *own], size)
+        solve = equation.params["jaxprs"].solve
+        return run(solve.jaxpr, [*solve.consts, *small_matrices.of_solve(equation, operands)], size)
 
     return apply
 
@@ -77,7 +75,7 @@ def _gains(jaxpr: Any, size: int) -> bool:
     return any(
         (equation.primitive is primitives.dot_general_p and _is_small_product(equation, size))
         or _is_trigonometry(equation)
-        or small_matrices.replacement(equation)
+        or small_matrices.written_out(equation)
         or (equation.primitive.name in _OPENED and _gains(equation.params["jaxpr"].jaxpr, size))
         for equation in jaxpr.eqns
     )
@@ -86,7 +84,7 @@ def _gains(jaxpr: Any, size: int) -> bool:
 def _is_small_solve(call: Any) -> bool:
     inside = equations(call.params["jaxpr"].jaxpr)
     is_small = any(
-        each.primitive.name == "lu" and small_matrices.replacement(each) for each in inside
+        each.primitive.name == "lu" and small_matrices.written_out(each) for each in inside
     )
     return is_small and calls_jax(call) and name_of(call) == "solve"
 
@@ -110,7 +108,16 @@ def _is_small_product(equation: Any, size: int) -> bool:
 
 
 def _multiply_and_sum(left: Array, right: Array, dimensions: Any, size: int) -> Array:
-    """`lax.dot_general`, whose axes are: batch, the rest of `left`, the rest of `right`."""
+    left, right, axes = aligned(left, right, dimensions)
+    terms = left * right
+    if terms.size * size <= SMALL_MATRIX:
+        return jnp.sum(terms, axis=axes)
+    first, *others = jnp.unstack(terms.reshape(*terms.shape[: axes.start], -1), axis=-1)
+    return sum(others, first)
+
+
+def aligned(left: Array, right: Array, dimensions: Any) -> tuple[Array, Array, range]:
+    """The factors of `lax.dot_general`, with its output's axes and then those to be summed."""
     (left_summed, right_summed), (left_batch, right_batch) = dimensions
     left_own = [axis for axis in range(left.ndim) if axis not in (*left_summed, *left_batch)]
     right_own = [axis for axis in range(right.ndim) if axis not in (*right_summed, *right_batch)]
@@ -118,9 +125,5 @@ def _multiply_and_sum(left: Array, right: Array, dimensions: Any, size: int) -> 
     end = middle + len(right_own)
     left = jnp.transpose(left, [*left_batch, *left_own, *left_summed])
     right = jnp.transpose(right, [*right_batch, *right_own, *right_summed])
-    terms = jnp.expand_dims(left, range(middle, end))
-    terms *= jnp.expand_dims(right, range(len(left_batch), middle))
-    if terms.size * size <= SMALL_MATRIX:
-        return jnp.sum(terms, axis=range(end, terms.ndim))
-    first, *others = jnp.unstack(terms.reshape(*terms.shape[:end], -1), axis=-1)
-    return sum(others, first)
+    left = jnp.expand_dims(left, range(middle, end))
+    return left, jnp.expand_dims(right, range(len(left_batch), middle)), range(end, left.ndim)

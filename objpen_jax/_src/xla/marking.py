@@ -17,12 +17,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import AxisType
 
-from objpen_jax._src.xla import scatters
+from objpen_jax._src.xla import loops, scatters
 
-# A kernel cannot call a library, so it allows only plain arithmetic: no matrix products
-# or sorts, and no array large enough for a library reduction.
-LARGEST_REDUCTION = 4000
-# Beyond this, dispatch is no longer the cost, and XLA may share an operation among threads.
+# XLA may share an operation on a larger array among threads, which a kernel cannot do.
 _LARGEST_ARRAY = 50_000
 # These touch only a part of their arrays.
 _INDEXING = "dynamic_slice", "dynamic_update_slice"
@@ -31,13 +28,14 @@ _DTYPES = frozenset(
 )
 ARITHMETIC = frozenset(
     """
-    abs acos acosh add add_any and argmax asin asinh atan atan2 atanh bitcast_convert_type
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
     broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy cos cosh
-    custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather
+    custom_jvp_call div dynamic_slice dynamic_update_slice empty empty2 eq erf erfc exp exp2 expm1
+    floor gather
     ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min mul ne neg not
     optimization_barrier or pad
     platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
-    reshape rev rsqrt scan select_n shift_left shift_right_logical
+    reshape rev round rsqrt scan select_n shift_left shift_right_logical
     sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
@@ -84,19 +82,15 @@ def cpu_bodies(equation: Any) -> list[Any]:
 
 
 def is_plain(equation: Any) -> bool:
-    """Whether a kernel can hold it, once its scatters are loops."""
+    """Whether a kernel can hold it, once `loops` has replaced what it can."""
     name, bodies = equation.primitive.name, cpu_bodies(equation)
     arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    # No library takes a reduction of several arrays, and one from `reductions` keeps its last.
-    joint = name == "reduce" and len(equation.outvars) > 1 and arrays[-1].dtype == bool
-    if name.startswith(("reduce", "arg")) and arrays[0].size > LARGEST_REDUCTION and not joint:
-        return False
     # Inside `shard_map`, JAX inserts changes of sharding that move nothing.
     local = name == "reshard" and set(arrays[-1].sharding.mesh.axis_types) == {AxisType.Manual}
     passes_on = bool(bodies) and name not in ("reduce", *scatters.NAMES)
-    known = name in ARITHMETIC or name in ("reduce", "custom_vmap_call", *scatters.NAMES) or local
+    known = name in ARITHMETIC or name in ("reduce", "custom_vmap_call") or local
     return (
-        known
+        (known or loops.replacement(equation) is not None)
         and all(array.dtype in _DTYPES for array in arrays)
         and (name in _INDEXING or passes_on or all(map(is_small, arrays)))
         and all(is_plain(each) for body in bodies for each in body.eqns)

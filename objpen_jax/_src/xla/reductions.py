@@ -6,7 +6,7 @@ the solver can still write each where it is needed. Without this the car's first
 3.9 (1.1) times as long.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -52,19 +52,32 @@ def _kinds(equations: list[Any]) -> list[Hashable]:
 
 
 def _joint(group: list[Any]) -> Any:
-    shape, axes = group[0].invars[0].aval.shape, group[0].params["dimensions"]
-    combiners = [jaxpr_as_fun(equation.params["jaxpr"]) for equation in group]
+    inputs = [atom for equation in group for atom in equation.invars]
+    return rewriting.as_equation(as_one(group), inputs, [equation.outvars[0] for equation in group])
+
+
+def as_one(group: list[Any]) -> Callable[..., list[Array]]:
+    """A function of all the operands of a `group` of general reductions."""
+    axes, combiners = group[0].params["dimensions"], list(map(_combiner, group))
+    return lambda *inputs: together(inputs[::2], inputs[1::2], combiners, axes)
+
+
+def _combiner(equation: Any) -> Callable[[Array, Array], Array]:
+    return lambda first, second: jaxpr_as_fun(equation.params["jaxpr"])(first, second)[0]
+
+
+def together(
+    arrays: Sequence[Array], starts: Sequence[Any], combiners: Sequence[Any], axes: Sequence[int]
+) -> list[Array]:
+    """XLA drops what is unused, and splits an array that is left alone into windows.
+
+    So there is one array more, whose result is true and which every other result needs.
+    """
 
     def combine(first: list[Array], second: list[Array]) -> list[Array]:
-        own = [each(first[at], second[at])[0] for at, each in enumerate(combiners)]
+        own = [each(first[at], second[at]) for at, each in enumerate(combiners)]
         return [*own, lax.bitwise_and(first[-1], second[-1])]
 
-    def reduce(*inputs: Array) -> list[Array]:
-        # XLA drops what is unused, and splits an array that is left alone into windows. So there
-        # is one array more, whose result is true and which every other result needs.
-        arrays, starts = [*inputs[::2], lax.full(shape, True)], [*inputs[1::2], np.True_]
-        *results, true = lax.reduce(arrays, starts, combine, axes)
-        return [lax.select(true, each, lax.full_like(each, 0)) for each in results]
-
-    inputs = [atom for equation in group for atom in equation.invars]
-    return rewriting.as_equation(reduce, inputs, [equation.outvars[0] for equation in group])
+    more = lax.full(arrays[0].shape, True)
+    *results, true = lax.reduce([*arrays, more], [*starts, np.True_], combine, axes)
+    return [lax.select(true, each, lax.full_like(each, 0)) for each in results]

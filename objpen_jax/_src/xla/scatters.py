@@ -5,6 +5,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,20 +13,15 @@ import numpy as np
 from jax import Array, lax
 
 from objpen_jax._src.base.arrays import entry
-from objpen_jax._src.base.rewriting import as_equation, with_bodies, with_equations
 
 NAMES = "scatter", "scatter-add"
 
 
-def as_loops(jaxpr: Any) -> Any:
-    def replaced(equation: Any) -> Any:
-        if equation.primitive.name not in NAMES:
-            return with_bodies(equation, as_loops)
-        how = equation.params["dimension_numbers"], equation.params["mode"]
-        loop = functools.partial(_scatter, equation.primitive.name == "scatter-add", *how)
-        return as_equation(loop, equation.invars, equation.outvars)
-
-    return with_equations(jaxpr, list(map(replaced, jaxpr.eqns)))
+def replacement(equation: Any) -> Callable[..., Array] | None:
+    if equation.primitive.name not in NAMES:
+        return None
+    how = equation.params["dimension_numbers"], equation.params["mode"]
+    return functools.partial(_scatter, equation.primitive.name == "scatter-add", *how)
 
 
 def _scatter(

@@ -17,12 +17,16 @@ from jax.sharding import NamedSharding, PartitionSpec
 from objpen_jax._src.base import memory
 from objpen_jax._src.base.arrays import without_weak_types
 from objpen_jax._src.base.groups import Groups
-from objpen_jax._src.base.jaxprs import equations
 from objpen_jax._src.base.rewriting import rewritten
-from objpen_jax._src.xla import marking, partitioning, pool, reductions, scatters
+from objpen_jax._src.xla import loops, marking, partitioning, pool, reductions, sums
 
 # Entering a marked kernel costs as much as several steps, so members of a batch share it.
 _MEMBERS_PER_CALL = 32
+# With more terms in an iteration's products and long sums, dispatch is no longer the cost, and a
+# library gains more than a kernel saves.
+_MOST_TERMS = 100_000
+# What a solve typically takes.
+_ITERATIONS = 10
 # A solve holds at least this many arrays as large as its largest: a matrix, and its factor.
 _WORKING_COPIES = 2
 
@@ -63,20 +67,27 @@ def _directly(function: Any, inputs: Any) -> Any:
 
 def _as_kernel(function: Any, inputs: Any) -> Any:
     def on_cpu(inputs: Any) -> Any:
-        plain = rewritten(function, inputs, scatters.as_loops)
+        plain = rewritten(function, inputs, loops.as_loops)
         return marking.call(plain, inputs) if marking.is_wanted() else plain(inputs)
 
     return lax.platform_dependent(inputs, cpu=on_cpu, default=function)
 
 
 def _is_small(jaxpr: Any) -> bool:
-    """Whether to make it one kernel. With longer arrays, dispatch is no longer the cost."""
-    reduced = (each.invars[0] for each in equations(jaxpr) if each.primitive.name == "reduce")
-    return (
-        all(map(marking.is_small, jaxpr.in_avals))
-        and all(map(marking.is_plain, jaxpr.eqns))
-        and all(atom.aval.size <= marking.LARGEST_REDUCTION for atom in reduced)
-    )
+    """Whether a kernel can hold it, and would save more in dispatch than it loses in its sums."""
+    fits = all(map(marking.is_small, jaxpr.in_avals)) and all(map(marking.is_plain, jaxpr.eqns))
+    return fits and _terms(jaxpr, 1 / _ITERATIONS) <= _MOST_TERMS
+
+
+def _terms(jaxpr: Any, share: float) -> float:
+    """In an iteration, which bears this `share` of the equations that lie outside any loop."""
+
+    def of(equation: Any) -> float:
+        inner = 1 if equation.primitive.name in ("scan", "while") else share
+        bodies = (_terms(body, inner) for body in marking.cpu_bodies(equation))
+        return share * sums.terms(equation) + sum(bodies)
+
+    return sum(map(of, jaxpr.eqns))
 
 
 def _with_batching(function: Any, inputs: Any, caller: Caller, order: str) -> Any:
