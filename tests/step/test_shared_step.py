@@ -38,7 +38,11 @@ def search(f, x, move, slope, **given):
     local = barrier_problem(f, [x], **given)
     here = local.evaluation.derivatives
     merit = SimpleNamespace(
-        slope=slope, noise=4 * EPS, fall=0.0, rise=lambda _, __, value, ___: value - here.value
+        slope=slope,
+        noise=4 * EPS,
+        fall=0.0,
+        most_move=4,
+        rise=lambda _, __, value, ___: value - here.value,
     )
     path = line_search.Path(here, local.barrier, jnp.array([move]), jnp.zeros(()), None, None)
     return line_search.backtrack(path, merit, YES, here.x)

@@ -189,6 +189,7 @@ class Functions:
         is_quadratic = self.kind == "value" and objective.whole <= 2 and rows.whole <= 1
         return Form(
             is_quadratic,
+            is_exact=is_quadratic and max(objective.rough, rows.rough) < 0,
             has_constant_jacobian=rows.whole <= 1 and rows.rough < 1,
             has_constant_hessian=is_quadratic and objective.rough < 2,
         )

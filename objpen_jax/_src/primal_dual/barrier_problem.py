@@ -44,7 +44,9 @@ def residual(evaluation: Evaluation, rows: Array, slack: Array) -> Array:
 
 
 class BarrierProblem:
-    def __init__(self, evaluation: Evaluation, state: State, meets_rows: Array | bool) -> None:
+    def __init__(
+        self, evaluation: Evaluation, state: State, meets_rows: Array | bool = False
+    ) -> None:
         """With `meets_rows`, δc takes no notice of the violations, and a whole step ends them."""
         derivatives, scales, iterate = evaluation.derivatives, evaluation.scales, state.iterate
         self.evaluation, self.state, self.problem = evaluation, state, derivatives.problem

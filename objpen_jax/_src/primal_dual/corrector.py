@@ -81,7 +81,7 @@ class Mehrotra(NamedTuple):
         )
         # The barrier's own curvature may hide from the factorisation that f's is negative.
         is_convex = (delta_w == 0) & (dot(solution[0], system.curvature(solution[0])) >= 0)
-        is_first = local.state.record.steps == 0
+        is_first = (local.state.record.steps == 0) & problem.form.is_exact
         if problem.has_rows:
             is_blocked = jnp.minimum(primal, dual) < SETTINGS.blocked_start
             starts = is_first & is_blocked & ~local.evaluation.is_nearly_feasible

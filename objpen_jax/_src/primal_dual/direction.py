@@ -75,8 +75,8 @@ class Direction:
 
     @property
     def most_move(self) -> Array:
-        """A convex programme's model is exact, however far it leads."""
-        return jnp.where(self.aims.predicted, jnp.inf, SHARED.most_move)
+        is_exact = self.aims.predicted & self.local.problem.form.is_exact
+        return jnp.where(is_exact, jnp.inf, SHARED.most_move)
 
     def rise(self, length: Array, move: Array, value: Array, rows: Array) -> Array:
         """Term by term, so that none swamps another."""
@@ -107,8 +107,8 @@ class Direction:
             parameters = regularisation.after_step(
                 parameters, self.solved, self.prediction, self.barrier, self.usual, polishing
             )
-        # A start lies off the central path, so its step tells nothing of later ones.
-        counts = self.aims.predicted & (state.record.steps > 0)
+        # If the model is exact, a first step is cut only because the start is off the path.
+        counts = (state.record.steps > 0) | (not self.local.problem.form.is_exact)
         has_backtracked = self.control.has_backtracked | (counts & (found.trials > 1))
         iterate = select(found.accepted, self._advanced(found, polishing), state.iterate)
         control = Control(*self.control[:2], found.length, has_backtracked)

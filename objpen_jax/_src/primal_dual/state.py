@@ -44,7 +44,7 @@ class Control(NamedTuple):
     length: Array
     """The share of the last step that was taken."""
     has_backtracked: Array
-    """In any of Mehrotra's steps since the last restart."""
+    """In any step since the last restart."""
 
     @classmethod
     def first(cls, rows: Array) -> "Control":

@@ -21,6 +21,8 @@ class Form(NamedTuple):
 
     is_quadratic: bool = False
     """The rows are linear and f is at most quadratic, between any kinks."""
+    is_exact: bool = False
+    """And no kink is left, so that Newton's model holds however far a step leads."""
     has_constant_jacobian: bool = False
     has_constant_hessian: bool = False
     """Of the Lagrangian, to which the rows then add nothing."""
