@@ -30,8 +30,8 @@ docs: $(VENV)/.with-docs
 
 bench: $(VENV)/.with-bench
 	for script in solve.cutest solve.applications solve.graphs solve.methods \
-		solve.valleys solve.kinks solve.ties solve.ablation solve.control search.rates search.record \
-		search.integers api.batch api.calls api.first_answers \
+		solve.valleys solve.kinks solve.layers solve.ties solve.ablation solve.control \
+		search.rates search.record search.integers api.batch api.calls api.first_answers \
 		api.fits api.curves training.minibatches \
 		sparsity.scaling sparsity.large sparsity.meshes derivative.accuracy \
 		xla.workarounds xla.spellings paper.tables report; do \

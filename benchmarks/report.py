@@ -9,7 +9,7 @@ from benchmarks.api import curves, first_answers
 from benchmarks.derivative.accuracy import COUNT
 from benchmarks.devices import gpu, plan
 from benchmarks.search import integers
-from benchmarks.solve import ablation, cutest, kinks, methods, ties, valleys
+from benchmarks.solve import ablation, cutest, kinks, layers, methods, ties, valleys
 from benchmarks.sparsity import meshes
 from benchmarks.support import results
 from benchmarks.support.results import table
@@ -327,6 +327,7 @@ RENDERERS = {
         f"ablation-{name}": ablation.summary(records, name) for name in ("primal-dual", "stopping")
     },
     "ablation-penalty": lambda records: {"ablation-penalty": ablation.summary(records, "penalty")},
+    "layers": lambda records: {"layers": layers.summary(records)},
     "methods": lambda records: {"methods": methods.summary(records)},
     "valleys": lambda records: {"valleys": valleys.summary(records)},
     "ties": lambda record: {"ties": ties.summary(record)},
