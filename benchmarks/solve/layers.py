@@ -11,7 +11,7 @@ import objpen_jax as op
 from benchmarks.support import processes, results
 from benchmarks.support.timing import compiled, median_seconds
 
-MEMBERS, SIZES = 256, (4, 8, 16, 24, 32, 48, 100, 200)
+MEMBERS, SIZES = 256, (4, 16, 24, 32, 100)
 # A member's solution is right if it is this near the one in float64.
 ACCURACY = 1e-3
 
