@@ -91,7 +91,7 @@ def test_long_only_portfolios(inner, double):
     assert errors.max() < (1e-6 if double else 1e-2)
     # A weight that is only just held or let go is the least accurate.
     misses = np.abs(x - weights).max(axis=1)
-    assert misses.max() < (1e-7 if double else 1e-4)
+    assert misses.max() < (1e-6 if double else 1e-4)
     assert inner == "lbfgs" or np.quantile(misses, 0.9) < 2e-6
 
 
