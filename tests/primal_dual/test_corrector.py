@@ -14,6 +14,18 @@ from objpen_jax._src.capture.degree import degree
 MATRIX = np.arange(9.0).reshape(3, 3)
 
 
+def linear_programme(costs, rows, limits, inequalities):
+    """In x ≥ 0. The rows after the first `inequalities` are equalities."""
+    return op.minimize(
+        lambda x, costs, *_: costs @ x,
+        np.zeros(len(costs)),
+        ineq=lambda x, _, rows, limits: (rows @ x - limits)[:inequalities],
+        eq=lambda x, _, rows, limits: (rows @ x - limits)[inequalities:],
+        bounds=(0, None),
+        args=(costs, rows, limits),
+    )
+
+
 def rollout(step):
     return lambda x: jax.lax.scan(lambda s, u: (step(s, u), s), 1.0, x)[1].sum()
 
@@ -109,14 +121,7 @@ def test_linear_programmes_without_a_solution_have_the_status_that_highs_gives()
         random = np.random.default_rng(seed)
         costs, rows, limits = (random.normal(size=shape) for shape in (5, (6, 5), 6))
         truth = scipy.optimize.linprog(costs, rows[:5], 50 * limits[:5], rows[5:], 50 * limits[5:])
-        result = op.minimize(
-            lambda x, costs, *_: costs @ x,
-            np.zeros(5),
-            ineq=lambda x, _, rows, limits: (rows @ x - limits)[:5],
-            eq=lambda x, _, rows, limits: (rows @ x - limits)[5:],
-            bounds=(0, None),
-            args=(costs, rows, 50 * limits),
-        )
+        result = linear_programme(costs, rows, 50 * limits, 5)
         assert result.status == statuses[truth.status], seed
         seen.add(truth.status)
     assert seen == set(statuses)
@@ -146,14 +151,7 @@ def test_linear_programmes_in_any_units_agree_with_highs(bits):
         costs = random.uniform(0, 1, 20) - random.uniform(0, 1, 12) @ rows
         truth = scipy.optimize.linprog(costs, rows[:8], limits[:8], rows[8:], limits[8:])
         with jax.enable_x64(bits == 64):
-            result = op.minimize(
-                lambda x, costs, *_: costs @ x,
-                np.zeros(20),
-                ineq=lambda x, _, rows, limits: (rows @ x - limits)[:8],
-                eq=lambda x, _, rows, limits: (rows @ x - limits)[8:],
-                bounds=(0, None),
-                args=(costs, rows, limits),
-            )
+            result = linear_programme(costs, rows, limits, 8)
         assert result.success
         close(result.fun / unit, truth.fun / unit, 1e-6 if bits == 64 else 2e-3)
 

@@ -8,6 +8,7 @@ from support import barrier_problem, close
 
 from objpen_jax._src.linalg.dense import DenseSystem
 from objpen_jax._src.newton import inertia
+from objpen_jax._src.solve.settings import SHARED
 from objpen_jax._src.step import line_search
 from objpen_jax._src.step.barrier import Boundary
 from objpen_jax._src.step.damping import Damping
@@ -41,7 +42,7 @@ def search(f, x, move, slope, **given):
         slope=slope,
         noise=4 * EPS,
         fall=0.0,
-        most_move=4,
+        most_move=SHARED.most_move,
         rise=lambda _, __, value, ___: value - here.value,
     )
     path = line_search.Path(here, local.barrier, jnp.array([move]), jnp.zeros(()), None, None)

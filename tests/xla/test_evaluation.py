@@ -76,6 +76,8 @@ def test_a_small_solve_holds_no_matrix_product():
 def rewritten_solves(function, *inputs):
     closed = jax.make_jaxpr(function)(*inputs)
     plain = jax.jit(lambda *inputs: evaluation.run(closed.jaxpr, [*closed.consts, *inputs], 1)[0])
+    # A larger matrix keeps LAPACK until it is in a kernel.
+    assert inputs[0].shape[-1] > 3 or "lapack" not in plain.lower(*inputs).as_text()
     return plain
 
 

@@ -33,6 +33,9 @@ _FEW_ENTRIES = 500
 class Linearisation:
     """Matrix-free derivatives, in O(n + m) memory."""
 
+    _kept_jacobian: Any = None
+    """In the form that `Constants` hands on."""
+
     def __init__(self, problem: Problem, x: Array) -> None:
         self.problem, self.x = problem, x
         self.value, _, backward = problem.objective.linearise(x)
@@ -44,12 +47,9 @@ class Linearisation:
     def constants(self, jacobian: bool, hessian: bool) -> Constants:
         """Those that are asked for, for later linearisations of the same kind."""
         return Constants(
-            self._formed_jacobian() if jacobian else None,
+            self._kept_jacobian if jacobian else None,
             self._formed_hessian(self._own_curvature()) if hessian else None,
         )
-
-    def _formed_jacobian(self) -> Any:
-        return None
 
     def _formed_hessian(self, product: LinearMap) -> Any:
         return None
@@ -183,7 +183,7 @@ class DenseLinearisation(Linearisation):
     def __init__(self, problem: Problem, x: Array) -> None:
         super().__init__(problem, x)
         known = problem.constants.jacobian
-        self.jacobian = self._formed_jacobian() if known is None else known
+        self.jacobian = self._kept_jacobian = self._formed_jacobian() if known is None else known
         self.value, self.gradient, self.rows = map(once, (self.value, self.gradient, self.rows))
 
     def _formed_jacobian(self) -> Array:
@@ -262,7 +262,7 @@ class SparseLinearisation(Linearisation):
         self._in_numpy = in_numpy
         self._probe = jnp.where(problem.box.fixed, 0, opaque(probes(1, x)[0]))
         formed: _SparseJacobian = problem.constants.jacobian or self._formed_jacobian()
-        self.entries, self.jacobian, self.transpose, self._probed = formed
+        self.entries, self.jacobian, self.transpose, self._probed = self._kept_jacobian = formed
 
     def _formed_jacobian(self) -> _SparseJacobian:
         problem, maps = self.problem, (self._pushforward, self._pullback)

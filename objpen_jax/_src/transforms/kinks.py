@@ -4,8 +4,8 @@ An epigraph is exact only where the solve pushes its variable down on to the pie
 pushed up, no solution lies on it, and it can stand as it was written. Which entry is which may
 depend on the data, and even on x, so it is chosen when the solve runs, and revised between rounds.
 No success stands until each entry has been compared with the user's own operation, so a wrong
-choice costs only steps. A linear or quadratic programme has no rounds if its jaxpr proves the
-choice.
+choice costs only steps. A linear or quadratic programme whose jaxpr proves the choice has no rounds
+and no such comparison. The KKT test still checks the user's own f and rows.
 """
 
 from collections.abc import Mapping, Sequence

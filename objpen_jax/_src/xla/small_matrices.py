@@ -17,6 +17,7 @@ _LARGEST = 8
 # Up to this order each column is written out, and JAX differentiates the arithmetic. XLA would copy
 # a longer chain of columns into each of its readers, for minutes.
 _WRITTEN_OUT = 3
+_OF_LAPACK = "cholesky", "lu", "triangular_solve"
 
 
 def replacement(equation: Any, largest: int = _LARGEST) -> Callable[..., list[Array]] | None:
@@ -30,7 +31,7 @@ def replacement(equation: Any, largest: int = _LARGEST) -> Callable[..., list[Ar
         is_whole = all(atom.aval.dtype.kind == "i" for atom in equation.invars)
         fits = is_whole and parameters["num_keys"] == 1 and kind.shape[axis] <= largest
         return functools.partial(_sort, axis) if fits else None
-    if name not in ("cholesky", "lu", "triangular_solve"):
+    if name not in _OF_LAPACK:
         return None
     kind = equation.invars[0].aval
     if kind.dtype.kind != "f" or not 0 < kind.shape[-1] == kind.shape[-2] <= largest:
@@ -42,7 +43,7 @@ def replacement(equation: Any, largest: int = _LARGEST) -> Callable[..., list[Ar
 
 def written_out(equation: Any) -> Callable[..., list[Array]] | None:
     """The same for a factorisation or a substitution that is still to be differentiated."""
-    is_own = equation.primitive.name in ("cholesky", "lu", "triangular_solve")
+    is_own = equation.primitive.name in _OF_LAPACK
     return replacement(equation, _WRITTEN_OUT) if is_own else None
 
 
